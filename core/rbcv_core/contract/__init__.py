@@ -1,0 +1,1 @@
+"""Requests and answers, the same in Python and over HTTP. Nothing here imports numerics."""

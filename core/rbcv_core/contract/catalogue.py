@@ -1,0 +1,78 @@
+"""How a stored model describes itself and its build."""
+
+from rbcv_core.contract.answers import Reply
+from rbcv_core.contract.variables import Described, Parameter, RandomInput
+
+
+class BasisHistory(Reply):
+    """The greedy's largest error bound at each basis size from 0, in the spec's measure."""
+
+    training: list[float]
+    fresh: list[float]
+    tolerance: float
+    enrichments: int
+    """Basis vectors added because the check on fresh samples failed."""
+    stopped: str
+
+
+class Variances(Reply):
+    """Over a set of queries, at each number of controls from 0."""
+
+    largest: list[float]
+    mean: list[float]
+    smallest: list[float]
+
+
+class BankHistory(Reply):
+    """The residual variance, on the greedy's training queries and on held-out ones."""
+
+    training: Variances
+    fresh: Variances
+    controls: int
+    evaluations: int
+    stopped: str
+
+
+class BuildRecord(Reply):
+    created: str
+    """UTC, in ISO 8601."""
+    rbcv_version: str
+    seed: int
+    seconds: float
+    unknowns: int | None = None
+    """Of the full system, for a reduced model."""
+    truth_solve_seconds: float | None = None
+    basis: BasisHistory | None = None
+    banks: dict[str, BankHistory]
+    """By output."""
+    notes: list[str]
+
+
+class ModelSummary(Reply):
+    name: str
+    version: int
+    versions: list[int]
+    description: str
+    kind: str
+    parameters: dict[str, Parameter]
+    random: dict[str, RandomInput]
+    outputs: dict[str, Described]
+
+
+class ModelInfo(ModelSummary):
+    max_samples: int
+    """The budget of a query that sets none."""
+    build: BuildRecord
+
+
+class Unavailable(Reply):
+    """A stored version that cannot be served."""
+
+    name: str
+    version: int
+    reason: str
+
+
+class Catalogue(Reply):
+    models: list[ModelSummary]
+    unavailable: list[Unavailable]

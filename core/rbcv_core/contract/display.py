@@ -1,0 +1,28 @@
+"""Writes an estimate with the digits that its interval supports."""
+
+import math
+
+from rbcv_core.contract.answers import Estimate
+
+
+def with_error(value: float, half_width: float) -> str:
+    """Two digits of the half-width, rounded up, and the value to the same place."""
+    if not half_width > 0:
+        return repr(value)
+    place = math.floor(math.log10(half_width)) - 1
+    digits = max(1, math.floor(math.log10(abs(value) or half_width)) - place + 1)
+    text = f"{value:#.{min(digits, 17)}g}".replace(".e", "e").removesuffix(".")
+    return f"{text} +/- {math.ceil(half_width / 10.0**place) * 10.0**place:.2g}"
+
+
+def describe(label: str, found: Estimate) -> list[str]:
+    """An estimate, in a few lines for a terminal."""
+    interval, budget = found.interval, found.error_budget
+    reach = max(interval.upper - found.estimate, found.estimate - interval.lower)
+    status = ("certified" if found.certified else "NOT CERTIFIED") + ("" if found.converged else ", not converged")
+    return [
+        f"{label} = {with_error(found.estimate, reach)}  ({100 * interval.confidence:g}% confidence, {status})",
+        f"  error budget: sampling {budget.sampling:.1e}, bank {budget.bank:.1e}, surrogate {budget.surrogate:.1e}",
+        f"  {found.samples} samples, {found.controls} controls, variance reduction {found.variance_reduction:.1e}",
+        *(f"  {warning}" for warning in found.warnings),
+    ]

@@ -1,0 +1,74 @@
+"""What a caller may ask."""
+
+from typing import Annotated, Any, Literal, TypedDict, TypeVar
+
+from pydantic import Field, ValidationError
+
+from rbcv_core.errors import QueryError
+from rbcv_core.validation import Count, Number, Positive, Strict, faults
+
+MAX_SAMPLES = 20_000_000
+MAX_POINTS = 20_000
+
+StatisticName = Literal["mean", "variance", "std"]
+Parameters = dict[str, Number | list[Number]]
+Budget = Annotated[Count, Field(ge=64, le=MAX_SAMPLES)]
+Seed = Annotated[int, Field(strict=True, ge=0, le=2**53)]
+
+
+class Options(Strict):
+    """What every query may set."""
+
+    confidence: Annotated[Number, Field(ge=0.5, le=0.9999)] = 0.95
+    """The probability that the interval holds."""
+    rel_tol: Positive | None = None
+    """The half-width to reach, relative to the estimate."""
+    abs_tol: Positive | None = None
+    """The half-width to reach. With `rel_tol` too, meeting either is enough."""
+    max_samples: Budget | None = None
+    """The most model evaluations to spend on one answer. Default: the model's own budget."""
+    seed: Seed | None = None
+    """Use fresh draws from this seed instead of the stored ones."""
+    version: Annotated[Count, Field(le=10**9)] | None = None
+    """The model's version. Default: the newest."""
+
+
+class OptionKeywords(TypedDict, total=False):
+    """`Options`, as keyword arguments."""
+
+    confidence: float
+    rel_tol: float | None
+    abs_tol: float | None
+    max_samples: int | None
+    seed: int | None
+    version: int | None
+
+
+class OutputOptions(Options):
+    output: str | None = None
+    """Default: the model's first output."""
+    statistic: StatisticName = "mean"
+
+
+class ExpectationRequest(OutputOptions):
+    parameters: Parameters = Field(default_factory=dict)
+    """A value for each parameter that has no default. A vector takes one number for all its entries."""
+
+
+class ExpectationsRequest(OutputOptions):
+    points: Annotated[list[Parameters], Field(min_length=1, max_length=MAX_POINTS)]
+    """The parameters of each query."""
+    parameters: Parameters = Field(default_factory=dict)
+    """Values shared by all points; a point's own value wins."""
+
+
+Request = TypeVar("Request", bound=Strict)
+
+
+def read_request(kind: type[Request], data: Any) -> Request:
+    """Validate `data`, or raise a `QueryError` about its first bad field."""
+    try:
+        return kind.model_validate(data)
+    except ValidationError as error:
+        fault = faults(error, data)[0]
+        raise QueryError(str(fault), fault.field, fault.value, fault.message.split(", got ")[0]) from None

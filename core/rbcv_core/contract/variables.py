@@ -1,0 +1,74 @@
+"""How a spec declares, and the catalogue describes, parameters and random inputs."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rbcv_core.validation import Count, Number, Strict, invalid
+
+MAX_DIMENSION = 20_000  # Sobol points exist for 21,201 dimensions.
+
+Size = Annotated[Count, Field(le=MAX_DIMENSION)]
+Argument = Number | str | Annotated[list[Number], Field(min_length=1)]
+
+
+class Described(Strict):
+    unit: str = ""
+    description: str = ""
+
+
+class Parameter(Described):
+    """A setting that a query chooses."""
+
+    min: Number
+    max: Number
+    scale: Literal["linear", "log"] = "linear"
+    default: Number | list[Number] | None = None
+    size: Size = 1
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.min < self.max:
+            raise invalid(f"must be above min ({self.min:g}), got {self.max:g}", "max")
+        if self.scale == "log" and self.min <= 0:
+            raise invalid(f"must be positive on a log scale, got {self.min:g}", "min")
+        if self.default is not None and (complaint := self.complaint(self.default)):
+            raise invalid(complaint, "default")
+        return self
+
+    @property
+    def allowed(self) -> str:
+        count = "a number" if self.size == 1 else f"one number or {self.size} numbers"
+        return f"{count} from {self.min:.15g} to {self.max:.15g}"
+
+    def complaint(self, value: float | list[float]) -> str:
+        """Why `value` is not allowed; empty if it is."""
+        entries = value if isinstance(value, list) else [value]
+        if len(entries) not in (1, self.size):
+            return f"must be {self.allowed}, got {len(entries)} numbers"
+        for entry in entries:
+            if not self.min <= entry <= self.max:
+                return f"must be {self.allowed}, got {entry!r}"
+        return ""
+
+
+class RandomInput(Described):
+    """A random input. Its law's arguments are numbers, lists, or expressions in the parameters."""
+
+    law: Literal["uniform", "normal", "lognormal", "truncated_normal", "beta", "gamma", "triangular"]
+    size: Size = 1
+    min: Argument | None = None
+    max: Argument | None = None
+    mean: Argument | None = None
+    std: Argument | None = None
+    mu: Argument | None = None
+    sigma: Argument | None = None
+    alpha: Argument | None = None
+    beta: Argument | None = None
+    shape: Argument | None = None
+    scale: Argument | None = None
+    mode: Argument | None = None
+
+    @property
+    def arguments(self) -> dict[str, float | str | list[float]]:
+        return self.model_dump(exclude={"law", "size", "unit", "description"}, exclude_none=True)

@@ -1,0 +1,1 @@
+"""The control-variate estimator and its intervals."""

@@ -1,0 +1,73 @@
+"""The stored control-variate bank."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from rbcv_core.estimation.integrands import Integrand
+from rbcv_core.estimation.intervals import Multiplier
+from rbcv_core.estimation.streams import Draws
+from rbcv_core.records import Array, Floats, Record
+
+
+class Controls(Record):
+    """Orthonormal combinations of the integrands that the greedy picked, called the sources.
+
+    The first `anchors` controls are coordinates of the draw instead, whose means are known exactly.
+    """
+
+    size: int  # the surrogate size at which the sources are evaluated
+    anchors: int
+    picks: list[tuple[int, int]]  # (source, component)
+    centre: Array  # (I,)
+    whitening: Array  # (I, I), upper triangular
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    def at(self, sources: Sequence[Integrand], points: Floats) -> Floats:
+        """Shape (samples, 1 + I): a column of ones, then the controls."""
+        values = [source.approximate(points, self.size) for source in sources]
+        raw = np.column_stack([points[:, : self.anchors], *(values[i][:, j] for i, j in self.picks)])
+        return np.column_stack([np.ones(len(points)), (raw - self.centre) @ self.whitening])
+
+
+class Plan(Record):
+    """One round of sampling.
+
+    With `corrections`, it has two levels: `samples` draws at the `coarse` size, and that many other draws of
+    the difference to the `fine` size. Without, every draw is evaluated and bounded at the `fine` size.
+    """
+
+    method: Literal["bank", "direct"]
+    samples: int
+    coarse: int
+    fine: int
+    corrections: int = 0
+
+
+class Calibration(Record):
+    """What the held-out queries showed about one statistic."""
+
+    residual: Multiplier | None  # None: too heavy-tailed for any modest multiplier
+    correction: Multiplier
+    worst_residual: float  # the largest ratio of the residual's standard deviation to the integrand's
+    worst_skewness: float  # of the integrand itself
+    use_controls: bool
+
+
+class Bank(Record):
+    seed: int
+    widen: bool
+    controls: Controls
+    fit_points: Array  # (fit samples, dimension)
+    solver: Array  # (1 + I, fit samples): turns values at the fit points into coefficients
+    test: Draws
+    test_controls: Array  # (test draws, 1 + I)
+    products: Array  # (replicates, 1 + I, 1 + I): each replicate's means of products of controls
+    replicate_samples: int
+    first: Plan  # what a query does before anything is known about it
+    direct_samples: int  # the least that direct sampling starts with
+    reach: float  # the widest range of values that a training query had
+    calibrations: dict[str, Calibration]

@@ -1,0 +1,86 @@
+"""From a sample to the half-width of its mean, and the checks on whether to trust it."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rbcv_core.jit import compiled
+from rbcv_core.records import Floats, Record
+
+CALIBRATED_RISKS = (0.2, 0.07, 0.02, 0.005)
+# A sample that missed its tail understates its skewness too, so Edgeworth's term is taken this many times.
+_SKEW_ALLOWANCE = 1.5
+
+
+class Spread(NamedTuple):
+    size: int
+    mean: float
+    std: float
+    skewness: float
+    contributors: float  # (sum |x|)^2 / sum x^2 about the mean: how many values carry the spread
+
+    def half_width(self, risk: float) -> float:
+        """Student's half-width, widened on both sides by the first Edgeworth term for a skewed sample."""
+        base, per_skewness = quantile_terms(risk, self.size)
+        return (base + per_skewness * abs(self.skewness)) * self.std / math.sqrt(self.size)
+
+
+@functools.lru_cache(maxsize=1024)
+def quantile_terms(risk: float, count: int) -> tuple[float, float]:
+    """The two-sided quantile for a symmetric sample, and what each unit of skewness adds."""
+    z = float(special.ndtri(risk / 2))
+    student = -float(special.stdtrit(max(count - 1, 1), risk / 2))
+    return student, _SKEW_ALLOWANCE * (2 * z * z + 1) / (6 * math.sqrt(count))
+
+
+@compiled
+def shape(x: Floats) -> tuple[float, float, float, float]:
+    """The fields of `Spread` after the size."""
+    count = len(x)
+    mean = x.sum() / count
+    largest = 0.0
+    for value in x:
+        largest = max(largest, abs(value - mean))
+    if count < 2 or largest == 0:
+        return mean, 0.0, 0.0, 0.0
+    first = second = third = 0.0
+    for value in x:
+        # Scaled, so that the powers of tiny or huge outputs stay in range.
+        deviation = (value - mean) / largest
+        first += abs(deviation)
+        second += deviation * deviation
+        third += deviation * deviation * deviation
+    std = largest * math.sqrt(second / (count - 1))
+    return mean, std, third * math.sqrt(count) / second**1.5, first * first / second
+
+
+def spread(x: Floats) -> Spread:
+    return Spread(len(x), *shape(x))
+
+
+def tail_index(magnitudes: Floats) -> float:
+    """Hill's estimate of k in P(X > x) ~ x^(-1/k). The variance is infinite from 0.5, the mean from 1."""
+    count = min(math.isqrt(len(magnitudes)), int(np.count_nonzero(magnitudes)) // 8)
+    if count < 8:
+        return 0.0
+    top = np.partition(magnitudes, -count - 1)[-count - 1 :]
+    return float(np.log(top[1:] / top[0]).mean())
+
+
+class Multiplier(Record):
+    """By how much `Spread.half_width` had to grow to hold on every held-out query, at `CALIBRATED_RISKS`."""
+
+    factors: list[float]
+
+    def at(self, risk: float) -> float:
+        return _interpolated(tuple(self.factors), risk)
+
+
+@functools.lru_cache(maxsize=1024)
+def _interpolated(factors: tuple[float, ...], risk: float) -> float:
+    levels, level = -np.log(CALIBRATED_RISKS), -math.log(risk)
+    slope = max(0.0, (factors[-1] - factors[0]) / (levels[-1] - levels[0]))
+    return float(np.interp(level, levels, factors) + slope * max(0.0, level - levels[-1]))

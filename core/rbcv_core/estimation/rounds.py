@@ -1,0 +1,312 @@
+"""One round of sampling, with the bank or directly, and the interval that it gives."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rbcv_core.estimation import streams
+from rbcv_core.estimation.bank import Bank, Calibration, Plan
+from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.intervals import Spread, quantile_terms, spread, tail_index
+from rbcv_core.estimation.statistics import Statistic
+from rbcv_core.estimation.streams import Draws, Key, Stream
+from rbcv_core.records import Floats
+
+DIRECT_REPLICATES = 32
+LEAST_REDUCTION = 4.0  # Below this the controls do not repay the fit.
+_LEAST_CONTRIBUTORS = 16
+_HEAVIEST_TAIL = 0.6
+_MOST_REDUCTION = 1e32  # The square of round-off.
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to estimate. `sources` gives the integrands behind the bank's controls, for fresh draws."""
+
+    integrand: Integrand
+    statistic: Statistic
+    bank: Bank
+    sources: Callable[[], Sequence[Integrand]]
+    seed: int | None = None
+    use_controls: bool = True
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.bank.calibrations[self.statistic.name]
+
+    def key(self, stream: Stream, stage: int, replicate: int = 0) -> Key:
+        return Key(self.bank.seed, stream, self.seed, stage, replicate)
+
+    def evaluations(self, plan: Plan) -> int:
+        """The model evaluations that a plan makes."""
+        draws, controls = plan.samples + 2 * plan.corrections, 0
+        if plan.method == "bank":
+            draws += len(self.bank.fit_points)
+            if self.seed is not None:
+                controls = plan.samples * sum(source.evaluations for source in self.sources())
+        return draws * self.integrand.evaluations + controls
+
+
+class Widths(NamedTuple):
+    """The parts of a half-width. The first three are independent random errors; the last two are bounds."""
+
+    sampling: float
+    correction: float
+    bank: float
+    surrogate: float
+    round_off: float
+
+    @property
+    def total(self) -> float:
+        return math.hypot(self.sampling, self.correction, self.bank) + self.surrogate + self.round_off
+
+
+@dataclass
+class Round:
+    plan: Plan
+    value: float
+    means: Floats
+    widths: Widths
+    half_width: float
+    variance_reduction: float
+    doubts: list[str] = field(default_factory=list)
+    hopeless: bool = False  # More samples cannot lift the doubts.
+
+
+class _Sample(NamedTuple):
+    """Weighted terms whose means add up to the moments' means. Each has shape (count, moments)."""
+
+    main: Floats
+    correction: Floats | None
+    bank: Floats | None
+    bounds: Floats
+
+
+def run(task: Task, plan: Plan, risk: float, stage: int) -> Round:
+    """Sample as planned. Unless it has doubts, the round's interval misses with probability `risk`."""
+    if not task.integrand.dimension:
+        return _without_inputs(task, plan)
+    return (_with_bank if plan.method == "bank" else _direct)(task, plan, risk, stage)
+
+
+def residuals(statistic: Statistic, values: Floats, fitted: Floats, weights: Floats) -> Floats:
+    """What the controls leave of each moment."""
+    return weights[:, None] * (statistic.moments(values) - statistic.moments(fitted))
+
+
+def _without_inputs(task: Task, plan: Plan) -> Round:
+    statistic = task.statistic
+    values, bounds = task.integrand.evaluate(np.empty((1, 0)), plan.fine)
+    origin = statistic.origin(values)
+    moments = statistic.moments(values - origin)
+    sample = _Sample(moments, None, None, statistic.moment_bounds(values - origin, bounds))
+    return _summarise(task, plan, sample, origin, abs(origin), 0.5)[0]
+
+
+def _with_bank(task: Task, plan: Plan, risk: float, stage: int) -> Round:
+    bank, integrand, statistic, count = task.bank, task.integrand, task.statistic, plan.samples
+    if task.seed is None:
+        points, weights, controls = (
+            bank.test.points[:count],
+            bank.test.weights[:count],
+            bank.test_controls[:count],
+        )
+    else:
+        fresh = streams.independent(task.key(Stream.TEST, stage), count, integrand.dimension, widen=bank.widen)
+        points, weights = fresh.points, fresh.weights
+        controls = bank.controls.at(task.sources(), points)
+
+    fitting = len(bank.fit_points)
+    if plan.corrections:
+        extra = _correction_draws(task, plan, stage)
+        coarse = integrand.approximate(np.concatenate([bank.fit_points, points, extra.points]), plan.coarse)
+        origin = statistic.origin(coarse)
+        coarse = coarse - origin
+        fit, values = coarse[:fitting], coarse[fitting : fitting + count]
+        correction, bounds = _correct(task, plan, extra, coarse[fitting + count :], origin)
+    else:
+        values, bounds = integrand.evaluate(points, plan.fine)
+        origin = statistic.origin(values)
+        fit, values = integrand.approximate(bank.fit_points, plan.fine) - origin, values - origin
+        correction, bounds = None, weights[:, None] * statistic.moment_bounds(values, bounds)
+
+    coefficients = bank.solver @ fit
+    sample = _Sample(
+        residuals(statistic, values, controls @ coefficients, weights),
+        correction,
+        statistic.bank_moments(bank.products, coefficients),
+        bounds,
+    )
+    magnitude = abs(origin) + float(weights @ np.abs(values[:, 0])) / count
+    result, residual, plain = _summarise(task, plan, sample, origin, magnitude, risk, (values, weights))
+    result.variance_reduction = _reduction(plain, residual.std)
+
+    widths = result.widths
+    if plain == 0:
+        result.doubts.append("every sample gave the same value")
+    elif widths.sampling > 0.1 * widths._replace(sampling=0.0).total:
+        if result.variance_reduction < LEAST_REDUCTION:
+            result.doubts.append("the controls do not reduce the variance here")
+        elif residual.std > 10 * task.calibration.worst_residual * plain:
+            result.doubts.append("the query is unlike those on which the bank was calibrated")
+        elif residual.contributors < min(4 + count / 32, count / 4):
+            result.doubts.append("a few samples carry all of the residual variance")
+    return result
+
+
+def _direct(task: Task, plan: Plan, risk: float, stage: int) -> Round:
+    integrand, statistic = task.integrand, task.statistic
+    replicates = min(DIRECT_REPLICATES, plan.samples)
+
+    def evaluate(points: Floats) -> Floats:
+        if plan.corrections:
+            return integrand.approximate(points, plan.coarse)
+        return np.hstack(integrand.evaluate(points, plan.fine))
+
+    table, weights = _replicated(task, evaluate, replicates, plan.samples // replicates, stage)
+    values = table if plan.corrections else table[:, : table.shape[1] // 2]
+    origin = statistic.origin(values)
+    values = values - origin
+    if plan.corrections:
+        extra = _correction_draws(task, plan, stage)
+        coarse = integrand.approximate(extra.points, plan.coarse) - origin
+        correction, bounds = _correct(task, plan, extra, coarse, origin)
+    else:
+        correction, bounds = (
+            None,
+            weights[:, None] * statistic.moment_bounds(values, table[:, values.shape[1] :]),
+        )
+
+    # Centred first, so that the weights' own sampling error does not multiply the mean.
+    moments = statistic.moments(values)
+    centre = weights @ moments / weights.sum()
+    means = centre + (weights[:, None] * (moments - centre)).reshape(replicates, -1, len(centre)).mean(axis=1)
+    magnitude = abs(origin) + float(weights @ np.abs(values[:, 0])) / len(weights)
+    sample = _Sample(means, correction, None, bounds)
+    result, scatter, plain = _summarise(task, plan, sample, origin, magnitude, risk, (values, weights))
+    result.variance_reduction = _reduction(plain, scatter.std * math.sqrt(plan.samples / replicates))
+    _check_tails(task, result, moments @ statistic.gradient(result.means), weights, risk)
+    return result
+
+
+def _replicated(
+    task: Task, evaluate: Callable[[Floats], Floats], replicates: int, count: int, stage: int
+) -> tuple[Floats, Floats]:
+    """Values and weights on Sobol replicates, several to a batch if they are small."""
+    dimension, tables, weights = task.integrand.dimension, [], []
+    together = max(1, min(4096 // count, (1 << 20) // (count * dimension)))
+    for start in range(0, replicates, together):
+        batch = [
+            streams.sobol(task.key(Stream.DIRECT, stage, replicate), count, dimension, widen=task.bank.widen)
+            for replicate in range(start, min(start + together, replicates))
+        ]
+        tables.append(in_batches(evaluate, np.concatenate([draws.points for draws in batch])))
+        weights += [draws.weights for draws in batch]
+    return np.concatenate(tables), np.concatenate(weights)
+
+
+def _check_tails(task: Task, result: Round, influence: Floats, weights: Floats, risk: float) -> None:
+    """Doubt a direct round whose samples cannot vouch for their own spread."""
+    count = len(influence)
+    sizes = weights * np.abs(influence - np.median(influence))
+    if not sizes.any():
+        result.doubts.append(
+            f"all {count} samples gave the same value: it is constant, or an unseen rare event changes it"
+        )
+        # No event in n draws leaves room for a probability of log(1 / risk) / n.
+        result.half_width += task.bank.reach ** len(result.means) * math.log(1 / risk) / count
+        return
+    sizes /= sizes.max()
+    contributors = float(sizes.sum() ** 2 / (sizes @ sizes))
+    if contributors < _LEAST_CONTRIBUTORS:
+        result.doubts.append(f"a rare event: about {contributors:.0f} of {count} samples carry the estimate")
+    elif (index := tail_index(sizes)) > _HEAVIEST_TAIL:
+        result.doubts.append(f"the tail is too heavy (Pareto index {index:.2f}): the variance may be infinite")
+    elif count < min(1024, 25 * task.calibration.worst_skewness**2):
+        result.doubts.append(f"{count} samples are too few for so skewed a model; raise max_samples")
+
+
+def _correction_draws(task: Task, plan: Plan, stage: int) -> Draws:
+    key = task.key(Stream.CORRECTION, stage)
+    return streams.independent(key, plan.corrections, task.integrand.dimension, widen=task.bank.widen)
+
+
+def _correct(task: Task, plan: Plan, draws: Draws, coarse: Floats, origin: float) -> tuple[Floats, Floats]:
+    """The second level: the fine surrogate's difference from the coarse one, and its bounds."""
+    fine, bounds = task.integrand.evaluate(draws.points, plan.fine)
+    fine = fine - origin
+    return (
+        residuals(task.statistic, fine, coarse, draws.weights),
+        draws.weights[:, None] * task.statistic.moment_bounds(fine, bounds),
+    )
+
+
+def _reduction(plain_std: float, reduced_std: float) -> float:
+    if not reduced_std:
+        return _MOST_REDUCTION if plain_std else 1.0
+    return min(min(plain_std / reduced_std, 1e100) ** 2, _MOST_REDUCTION)
+
+
+def _summarise(
+    task: Task,
+    plan: Plan,
+    sample: _Sample,
+    origin: float,
+    magnitude: float,
+    risk: float,
+    plain: tuple[Floats, Floats] | None = None,
+) -> tuple[Round, Spread, float]:
+    """The round, the spread of its main term, and the standard deviation that plain sampling would have."""
+    statistic, calibration = task.statistic, task.calibration
+    means = sum(term.sum(axis=0) / len(term) for term in sample[:3] if term is not None) + np.zeros(1)
+    gradient = statistic.gradient(means)
+    plain_std = 0.0
+    if plain is not None:
+        influence, weights = statistic.moments(plain[0]) @ gradient, plain[1]
+        plain_std = spread(np.sqrt(weights) * (influence - weights @ influence / weights.sum())).std
+
+    proved = np.isfinite(sample.bounds)
+    bounds = sample.bounds if proved.all() else np.where(proved, sample.bounds, 0.0)
+
+    def widths_along(direction: Floats, floor: float) -> tuple[Widths, Spread]:
+        main = spread(sample.main @ direction)
+        sampling = main.half_width(risk)
+        if plan.method == "bank" and calibration.residual:
+            sampling *= calibration.residual.at(risk)
+        elif plan.method == "bank":
+            # Too heavy-tailed to speak for itself: the worst held-out residual stands in.
+            sampling = 3 * max(sampling, main._replace(std=floor).half_width(risk))
+        correction = bank = 0.0
+        if sample.correction is not None:
+            correction = spread(sample.correction @ direction).half_width(risk) * calibration.correction.at(risk)
+        if sample.bank is not None:
+            bank = spread(sample.bank @ direction).half_width(risk)
+        return Widths(sampling, correction, bank, _upper_mean(bounds @ np.abs(direction), risk), 0.0), main
+
+    widths, main = widths_along(gradient, calibration.worst_residual * plain_std)
+    widths = widths._replace(round_off=statistic.round_off(means, origin, magnitude))
+    half_width = widths.total
+    if not statistic.linear:
+        first = widths_along(np.eye(len(means))[0], 0.0)[0].total
+        half_width += statistic.remainder(means, half_width, first)
+    result = Round(plan, statistic.value(means, origin), means, widths, half_width, 1.0)
+    if bounds is not sample.bounds:
+        result.hopeless = True
+        result.doubts.append(
+            f"the surrogate's error has no bound at {np.count_nonzero(~proved.all(axis=1))} of {len(proved)} "
+            "samples, where coercivity is not proved; the interval leaves that error out"
+        )
+    return result, main, plain_std
+
+
+def _upper_mean(bounds: Floats, risk: float) -> float:
+    """An upper confidence bound on the mean of the surrogate's error bound."""
+    sample = spread(bounds)
+    if sample.size == 1:
+        return sample.mean
+    return sample.mean + quantile_terms(risk, sample.size)[0] * math.hypot(sample.mean, sample.std) / math.sqrt(
+        sample.size
+    )

@@ -1,0 +1,117 @@
+"""Statistics: smooth functions of the means of some moments of an integrand."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from rbcv_core.records import EPSILON, Floats
+
+_ROUND_OFF = 32 * EPSILON
+
+
+class Statistic(Protocol):
+    """Values are shifted by `origin` before anything else sees them, so that no moment cancels."""
+
+    @property
+    def name(self) -> str:
+        """Statistics with the same name share a calibration."""
+
+    @property
+    def linear(self) -> bool: ...
+
+    def origin(self, values: Floats) -> float: ...
+
+    def moments(self, values: Floats) -> Floats:
+        """(samples, components) -> (samples, moments)."""
+
+    def moment_bounds(self, values: Floats, bounds: Floats) -> Floats: ...
+
+    def bank_moments(self, products: Floats, coefficients: Floats) -> Floats:
+        """Each replicate's mean of `moments(controls @ coefficients)`, from its products of controls."""
+
+    def value(self, means: Floats, origin: float) -> float: ...
+
+    def gradient(self, means: Floats) -> Floats: ...
+
+    def remainder(self, means: Floats, half_width: float, first_half_width: float) -> float:
+        """What the linearisation leaves out, given its half-width and that of the first moment."""
+
+    def round_off(self, means: Floats, origin: float, magnitude: float) -> float:
+        """The least half-width, for values of the given magnitude before the shift."""
+
+    def reported(self, value: float) -> float:
+        """An increasing map to the reported quantity, applied to the estimate and the interval's ends."""
+
+
+class Mean:
+    name = "mean"
+    linear = True
+
+    def origin(self, values: Floats) -> float:
+        return float(values[0, 0] + (values[:, 0] - values[0, 0]).sum() / len(values))
+
+    def moments(self, values: Floats) -> Floats:
+        return values
+
+    def moment_bounds(self, values: Floats, bounds: Floats) -> Floats:
+        return bounds
+
+    def bank_moments(self, products: Floats, coefficients: Floats) -> Floats:
+        return products[:, 0] @ coefficients
+
+    def value(self, means: Floats, origin: float) -> float:
+        return origin + float(means[0])
+
+    def gradient(self, means: Floats) -> Floats:
+        return np.ones(1)
+
+    def remainder(self, means: Floats, half_width: float, first_half_width: float) -> float:
+        return 0.0
+
+    def round_off(self, means: Floats, origin: float, magnitude: float) -> float:
+        return _ROUND_OFF * magnitude
+
+    def reported(self, value: float) -> float:
+        return value
+
+
+class Variance(Mean):
+    """The square of the controls' fit is the control for the square, so the mean's bank serves."""
+
+    name = "variance"
+    linear = False
+
+    def moments(self, values: Floats) -> Floats:
+        return np.concatenate([values, values * values], axis=1)
+
+    def moment_bounds(self, values: Floats, bounds: Floats) -> Floats:
+        return np.concatenate([bounds, bounds * (2 * np.abs(values) + bounds)], axis=1)
+
+    def bank_moments(self, products: Floats, coefficients: Floats) -> Floats:
+        half = products @ coefficients[:, 0]
+        return np.stack([half[:, 0], half @ coefficients[:, 0]], axis=1)
+
+    def value(self, means: Floats, origin: float) -> float:
+        return float(means[1] - means[0] ** 2)
+
+    def gradient(self, means: Floats) -> Floats:
+        return np.array([-2 * means[0], 1.0])
+
+    def remainder(self, means: Floats, half_width: float, first_half_width: float) -> float:
+        return first_half_width**2
+
+    def round_off(self, means: Floats, origin: float, magnitude: float) -> float:
+        error = _ROUND_OFF * magnitude
+        return error * (2 * math.sqrt(abs(means[1])) + error)
+
+    def reported(self, value: float) -> float:
+        return max(value, 0.0)
+
+
+class StandardDeviation(Variance):
+    def reported(self, value: float) -> float:
+        return math.sqrt(max(value, 0.0))
+
+
+STATISTICS: dict[str, Statistic] = {"mean": Mean(), "variance": Variance(), "std": StandardDeviation()}

@@ -1,0 +1,112 @@
+"""Independent streams of standard normal draws.
+
+Draws may be *widened*: taken from a broader normal law and weighted back. That reaches rare events and turns a
+skewed residual into a bounded one, which is what a t interval needs.
+"""
+
+import functools
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rbcv_core.records import Array, Floats, Record
+
+# Beyond this lies a probability of 2e-16, which a double-precision uniform draw cannot reach either.
+FARTHEST = 8.2
+# In more dimensions the weights cost Sobol points more than they gain.
+WIDENED_SOBOL_DIMENSIONS = 3
+_CACHED_NUMBERS = 1 << 14
+
+
+class Stream(IntEnum):
+    BASIS = 0
+    BASIS_CHECK = 1
+    TRAINING = 2
+    HELD_OUT = 3
+    GREEDY = 4
+    FIT = 5
+    TEST = 6
+    BANK = 7
+    CALIBRATION = 8
+    CORRECTION = 9
+    DIRECT = 10
+    MODEL_ERROR = 11
+    VERIFY = 12
+    SEARCH = 13
+    LIKELIHOOD = 14
+
+
+class Key(NamedTuple):
+    """Names one stream. Different keys give independent draws."""
+
+    seed: int
+    stream: Stream
+    query_seed: int | None = None
+    stage: int = 0
+    replicate: int = 0
+
+    def generator(self) -> np.random.Generator:
+        query = (0, 0, 0) if self.query_seed is None else (1, *divmod(self.query_seed, 1 << 32))
+        path = (int(self.stream), *query, self.stage, self.replicate)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=path))
+
+
+class Draws(Record):
+    """The mean of `weights * f(points)` is an unbiased estimate of the standard normal mean of f."""
+
+    points: Array  # (samples, dimension)
+    weights: Array  # (samples,)
+
+
+def _weighted(normal: Floats, *, widen: bool) -> Draws:
+    count, dimension = normal.shape
+    if not widen or not dimension:
+        return Draws(points=normal.clip(-FARTHEST, FARTHEST), weights=np.ones(count))
+    # The scale at which the weights' second moment is 2.
+    c = 2 ** (2 / dimension)
+    scale = min(2.0, math.sqrt(c + math.sqrt(c * c - c)))
+    log_weights = dimension * math.log(scale) - 0.5 * (scale**2 - 1) * np.einsum("ij,ij->i", normal, normal)
+    return Draws(points=(scale * normal).clip(-FARTHEST, FARTHEST), weights=np.exp(log_weights))
+
+
+def _independent(key: Key, count: int, dimension: int, widen: bool) -> Draws:
+    return _weighted(key.generator().standard_normal((count, dimension)), widen=widen)
+
+
+def _sobol(key: Key, count: int, dimension: int, widen: bool) -> Draws:
+    generator = key.generator()
+    shift = generator.random(dimension)
+    unit = unit_sobol(generator, count, dimension) + shift
+    # A net puts the same number of points beyond a jump in almost every replicate, so that their spread can
+    # be zero while their mean is wrong. A random rotation frees the count; folding keeps the map continuous.
+    unit = np.abs(2 * (unit - np.floor(unit)) - 1)
+    return _weighted(special.ndtri(unit), widen=widen and dimension <= WIDENED_SOBOL_DIMENSIONS)
+
+
+_cached_independent = functools.lru_cache(maxsize=64)(_independent)
+_cached_sobol = functools.lru_cache(maxsize=256)(_sobol)
+
+
+def independent(key: Key, count: int, dimension: int, *, widen: bool = False) -> Draws:
+    """Independent draws. The result may be shared: do not change it."""
+    draw = _cached_independent if count * dimension <= _CACHED_NUMBERS else _independent
+    return draw(key, count, dimension, widen)
+
+
+def sobol(key: Key, count: int, dimension: int, *, widen: bool = False) -> Draws:
+    """One replicate of scrambled Sobol draws. The result may be shared: do not change it."""
+    draw = _cached_sobol if count * dimension <= _CACHED_NUMBERS else _sobol
+    return draw(key, count, dimension, widen)
+
+
+def unit_sobol(generator: np.random.Generator, count: int, dimension: int) -> Floats:
+    """Scrambled Sobol points in the unit cube, best balanced when `count` is a power of two."""
+    from scipy.stats import qmc  # Slow to import, and most queries do without.
+
+    if not dimension:
+        return np.empty((count, 0))
+    points: Floats = qmc.Sobol(dimension, rng=generator).random_base2((count - 1).bit_length())[:count]
+    return points

@@ -1,0 +1,1 @@
+"""Models: batch functions of parameters and standard draws that bound their own error."""

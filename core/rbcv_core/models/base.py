@@ -1,0 +1,60 @@
+"""What every model offers."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from rbcv_core.errors import EvaluationError
+from rbcv_core.records import Floats, Integers, Record
+from rbcv_core.variables.space import Space
+
+
+class Bounded(NamedTuple):
+    """Values, and how far the truth can be from each. An infinite bound means that there is no proof."""
+
+    values: Floats
+    bounds: Floats
+
+
+class Model(Record):
+    """A batch function of parameters (samples or 1, p) and standard normal draws (samples, d).
+
+    A surrogate comes in nested sizes. An exact model has the one size 0, and bounds of zero.
+    """
+
+    space: Space
+
+    @property
+    def sizes(self) -> dict[int, float]:
+        """Each size on offer, ascending, with its error bound relative to the other sizes'."""
+        return {0: 0.0}
+
+    def cost(self, output: str, size: int, *, bounded: bool) -> float:
+        """The work of one sample, relative to other sizes of this model."""
+        return 1.0
+
+    def columns(self, output: str) -> Integers:
+        """The columns of the draws on which `output` can depend."""
+        return np.arange(self.space.dimension)
+
+    @abstractmethod
+    def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
+        """The output at each sample, without the work of a bound."""
+
+    def evaluate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        """The output at each sample, with its bound."""
+        values = self.approximate(output, parameters, draws, size)
+        return Bounded(values, np.zeros_like(values))
+
+    def finite(self, values: Floats, output: str, parameters: Floats, draws: Floats, hint: str = "") -> Floats:
+        """Return `values`, or raise at the first that is not finite: dropping it would bias the mean."""
+        good = np.isfinite(values)
+        if good.all():
+            return values
+        sample = int(np.argmin(good))
+        raise EvaluationError(
+            f"output {output!r} is {values[sample]} at {self.space.describe(parameters, draws, sample)}. "
+            f"{hint}The model must be finite wherever its inputs can fall: "
+            "narrow a range, or use a bounded law such as truncated_normal"
+        )

@@ -1,0 +1,136 @@
+"""The certified reduced-basis surrogate of an affine system."""
+
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from rbcv_core.models import kernel
+from rbcv_core.models.base import Bounded, Model
+from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Thetas
+from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
+from rbcv_core.records import EPSILON, Array, Floats, Integers, Record
+
+_NOT_DEFINITE = "The operator is singular or not positive definite there. "
+_NO_CROSS = np.empty((0, 0))
+
+
+class ProjectedSystem(Record):
+    """An affine system on a nested basis of N vectors, orthonormal in the inner product X.
+
+    The residual is a combination of Qf load terms and N * Q operator terms, in that order, which are
+    expanded in an orthonormal residual basis (Buhr et al., arXiv:1407.8005).
+    """
+
+    lower: Array  # (N (N + 1) / 2, Q): each term's lower triangle, by rows
+    upper: Array  # the upper triangles by columns; no rows if the operator is symmetric
+    load: Array  # (N, Qf)
+    residual: Array  # (rank, Qf + N Q): coordinates in the residual basis
+    starts: Array  # (rank,): each row's first non-zero column, ascending
+    slack: Array  # (Qf + N Q,): the norm of what the residual basis leaves out of each column
+    sensitivity: Array  # (Q,): the largest |u|' |A_q| |u| / |u|_X^2 over the snapshots
+
+    @cached_property
+    def arrays(self) -> kernel.System:
+        return kernel.System(self.lower, self.upper, self.load, self.residual, self.starts, self.slack)
+
+
+class ReducedOutput(Record):
+    """A compliant output's vector is `compliance` times the one load vector; any other has a dual system."""
+
+    functional: Array  # (N,)
+    compliance: float = 0.0
+    dual: ProjectedSystem | None = None
+    cross: Array = _NO_CROSS  # (dual N, Qf + N Q): the residual's columns tested with the dual basis
+
+
+class Certificate(NamedTuple):
+    """Each has shape (samples,). The output's bound is `reduction + round_off`."""
+
+    values: Floats
+    reduction: Floats
+    round_off: Floats
+    solution_bound: Floats  # on |u - u_N|_X
+
+
+class ReducedModel(Model):
+    kind: Literal["reduced"] = "reduced"
+    coefficients: Coefficients
+    proofs: list[CoercivityProof]
+    primal: ProjectedSystem
+    outputs: dict[str, ReducedOutput]
+    decay: list[float]  # the greedy's largest bound at each basis size from 0
+
+    @cached_property
+    def thetas(self) -> CoefficientFunction:
+        return CoefficientFunction(self.coefficients, self.space)
+
+    @cached_property
+    def sizes(self) -> dict[int, float]:
+        least = np.minimum.accumulate(self.decay)
+        return {size: max(float(least[size]), 1e-300) for size in range(min(1, len(least) - 1), len(least))}
+
+    def cost(self, output: str, size: int, *, bounded: bool) -> float:
+        """Multiply-adds, plus a constant for the laws and coefficients."""
+        terms, dual = self.primal.lower.shape[1], self.outputs[output].dual
+        work = 150.0 * terms + (terms * size**2 if dual else 0)
+        for system in [self.primal, dual] if dual else [self.primal]:
+            work += terms * size**2 / 2 + size**3 / 4
+            if bounded:
+                work += float(np.maximum(size * terms - system.starts, 0).sum())
+        return float(work)
+
+    def columns(self, output: str) -> Integers:
+        return self.thetas.columns
+
+    def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
+        thetas = self.thetas(output, parameters, draws)
+        values = thetas.factor * self._solve(output, thetas, size, bounded=False)[kernel.VALUE] + thetas.offset
+        return self.finite(values, output, parameters, draws, _NOT_DEFINITE)
+
+    def evaluate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        certificate = self.certify(output, self.thetas(output, parameters, draws), size)
+        values = self.finite(certificate.values, output, parameters, draws, _NOT_DEFINITE)
+        return Bounded(values, certificate.reduction + certificate.round_off)
+
+    def certify(self, output: str, thetas: Thetas, size: int) -> Certificate:
+        """Solve and bound. The bounds are guaranteed, and infinite where coercivity is not proved."""
+        reduced = self.outputs[output]
+        value, residual, dual_residual, norm, dual_norm = self._solve(output, thetas, size, bounded=True)
+        alpha = coercivity_bound(self.proofs, thetas.operator)
+        proved = alpha > 0
+        solution_bound = residual / np.where(proved, alpha, np.inf)
+        if reduced.dual:
+            reduction = solution_bound * dual_residual
+        else:
+            # The dual solution is `ratio` times the primal one, and the error has the sign of `ratio`,
+            # so the middle of the one-sided bound halves it.
+            load = thetas.load[:, 0]
+            ratio = reduced.compliance / np.where(load == 0, np.inf, load)
+            shift = 0.5 * ratio * solution_bound * residual
+            value, reduction, dual_norm = value + shift, np.abs(shift), np.abs(ratio) * norm
+        # What rounding each entry of the operator does to the output, to first order.
+        sensitivity = np.sqrt(self.primal.sensitivity * (reduced.dual or self.primal).sensitivity)
+        round_off = (np.abs(thetas.operator) @ (8 * EPSILON * sensitivity)) * norm * dual_norm
+        scale = np.abs(thetas.factor)
+        value = thetas.factor * value + thetas.offset
+        return Certificate(
+            value,
+            np.where(proved, scale * reduction, np.inf),
+            scale * round_off + 4 * EPSILON * np.abs(value),
+            np.where(proved, solution_bound, np.inf),
+        )
+
+    def _solve(self, output: str, thetas: Thetas, size: int, *, bounded: bool) -> Floats:
+        reduced = self.outputs[output]
+        return kernel.solve_batch(
+            self.primal.arrays,
+            (reduced.dual or self.primal).arrays,
+            reduced.functional,
+            reduced.cross,
+            min(size, len(self.primal.load)),
+            min(size, len(reduced.cross)),
+            thetas.operator,
+            thetas.load,
+            (2 if reduced.dual else 1) if bounded else 0,
+        )

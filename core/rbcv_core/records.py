@@ -1,0 +1,38 @@
+"""Immutable records that hold arrays. A bundle is a tree of them."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def _take(value: Any, info: ValidationInfo) -> NDArray[Any]:
+    if isinstance(value, str):
+        if not info.context or value not in info.context:
+            raise ValueError(f"array {value} is missing")
+        value = info.context[value]
+    # One layout for every array, so that each kernel compiles once.
+    return np.asarray(np.require(value, requirements=["C", "A", "W"]))
+
+
+def _put(value: NDArray[Any], info: SerializationInfo) -> str:
+    arrays: Any = info.context
+    key = f"array{len(arrays)}"
+    arrays[key] = value
+    return key
+
+
+# In JSON an array is a key into the dict of arrays that is passed as pydantic's context.
+Array = Annotated[NDArray[Any], PlainValidator(_take), PlainSerializer(_put, when_used="json")]
+
+
+class Record(BaseModel):
+    """Field names are part of the bundle format: changing one needs a migration."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")

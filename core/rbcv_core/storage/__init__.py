@@ -1,0 +1,1 @@
+"""Bundles and the store that holds them."""

@@ -1,0 +1,108 @@
+"""The bundle format: a JSON manifest and one safetensors file. Reading one runs no code."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import safetensors.numpy
+from pydantic import Field, ValidationError
+from safetensors import SafetensorError
+
+from rbcv_core.contract.catalogue import BuildRecord
+from rbcv_core.contract.requests import Budget
+from rbcv_core.contract.variables import Described
+from rbcv_core.errors import BundleError
+from rbcv_core.estimation.bank import Bank
+from rbcv_core.models.discretisation import Discretisation
+from rbcv_core.models.formula import FormulaModel
+from rbcv_core.models.reduced import ReducedModel
+from rbcv_core.records import Array, Record
+from rbcv_core.validation import Positive, Strict
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+ARRAYS = "arrays.safetensors"
+
+AnyModel = Annotated[FormulaModel | ReducedModel, Field(discriminator="kind")]
+
+
+class QueryDefaults(Strict):
+    """What a query gets if it does not say."""
+
+    rel_tol: Positive | None = None
+    abs_tol: Positive | None = None
+    max_samples: Budget = 400_000
+
+
+class OutputBank(Record):
+    bank: Bank
+    sources: Array  # (sources, parameter entries): the parameter values that the greedy picked
+
+
+class Bundle(Record):
+    name: str
+    description: str
+    kind: str
+    spec: dict[str, Any]  # a record of what was built; nothing online depends on it
+    outputs: dict[str, Described]
+    build: BuildRecord
+    defaults: QueryDefaults
+    model: AnyModel
+    banks: dict[str, OutputBank]
+    discretisation: Discretisation | None = None
+
+
+def _digest(manifest: dict[str, Any]) -> str:
+    """Of the content, so that a change of line endings does not count as damage."""
+    content = {key: value for key, value in manifest.items() if key != "checksums"}
+    return hashlib.sha256(json.dumps(content, separators=(",", ":")).encode()).hexdigest()
+
+
+def write_bundle(bundle: Bundle, folder: Path) -> None:
+    """Write both files into `folder`, and flush them to the disk."""
+    arrays: dict[str, Any] = {}
+    manifest = {"format_version": FORMAT_VERSION, **bundle.model_dump(mode="json", context=arrays)}
+    data = safetensors.numpy.save(arrays)
+    manifest["checksums"] = {MANIFEST: _digest(manifest), ARRAYS: hashlib.sha256(data).hexdigest()}
+    for name, content in ((ARRAYS, data), (MANIFEST, json.dumps(manifest, indent=1).encode())):
+        with (folder / name).open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """The manifest, with its format version and checksum verified."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except OSError as error:
+        raise BundleError(f"cannot read {MANIFEST}: {error.strerror}") from None
+    except (ValueError, RecursionError):
+        raise BundleError(f"{MANIFEST} is truncated or not JSON") from None
+    if not isinstance(manifest, dict) or not isinstance(manifest.get("format_version"), int):
+        raise BundleError(f"{MANIFEST} is not an rbcv manifest")
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise BundleError(
+            f"the bundle has format {manifest['format_version']}, newer than {FORMAT_VERSION}: upgrade rbcv"
+        )
+    checksums = manifest.get("checksums")
+    if not isinstance(checksums, dict) or checksums.get(MANIFEST) != _digest(manifest):
+        raise BundleError(f"{MANIFEST} does not match its checksum: it was altered")
+    return manifest
+
+
+def read_bundle(folder: Path) -> Bundle:
+    manifest = read_manifest(folder)
+    try:
+        data = (folder / ARRAYS).read_bytes()
+    except OSError as error:
+        raise BundleError(f"cannot read {ARRAYS}: {error.strerror}") from None
+    if hashlib.sha256(data).hexdigest() != manifest.pop("checksums").get(ARRAYS):
+        raise BundleError(f"{ARRAYS} does not match its checksum: it is truncated or was altered")
+    del manifest["format_version"]
+    try:
+        return Bundle.model_validate(manifest, context=safetensors.numpy.load(data))
+    except (ValidationError, SafetensorError) as error:
+        raise BundleError(f"the bundle does not follow its format: {str(error)[:300]}") from None

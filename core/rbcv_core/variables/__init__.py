@@ -1,0 +1,1 @@
+"""Parameters, random inputs and the expressions that combine them."""

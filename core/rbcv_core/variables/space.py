@@ -1,0 +1,153 @@
+"""A model's parameters and random inputs, laid out as the columns of two arrays.
+
+`parameters` has shape (samples or 1, parameter entries). `draws` has shape (samples, input entries) and
+holds standard normal numbers, which each input's law transforms.
+"""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from rbcv_core.contract.variables import Parameter, RandomInput
+from rbcv_core.errors import EvaluationError, QueryError, SpecError, unknown
+from rbcv_core.records import Floats, Integers, Record
+from rbcv_core.variables.expressions import Expression, parse
+from rbcv_core.variables.laws import LAWS
+
+
+def _slices(variables: Mapping[str, Parameter | RandomInput]) -> dict[str, slice]:
+    slices, start = {}, 0
+    for name, variable in variables.items():
+        slices[name] = slice(start, start + variable.size)
+        start += variable.size
+    return slices
+
+
+class Space(Record):
+    parameters: dict[str, Parameter]
+    inputs: dict[str, RandomInput]
+
+    @cached_property
+    def parameter_columns(self) -> dict[str, slice]:
+        return _slices(self.parameters)
+
+    @cached_property
+    def input_columns(self) -> dict[str, slice]:
+        return _slices(self.inputs)
+
+    @cached_property
+    def parameter_count(self) -> int:
+        return sum(parameter.size for parameter in self.parameters.values())
+
+    @cached_property
+    def dimension(self) -> int:
+        return sum(variable.size for variable in self.inputs.values())
+
+    @cached_property
+    def widths(self) -> dict[str, int]:
+        return {name: variable.size for name, variable in (self.parameters | self.inputs).items()}
+
+    def columns_of(self, names: Collection[str]) -> Integers:
+        """The columns of `draws` that the inputs among `names` use."""
+        spans = [span for name, span in self.input_columns.items() if name in names]
+        return np.array([i for span in spans for i in range(span.start, span.stop)], dtype=np.int64)
+
+    def scatter(self, points: Floats, columns: Integers) -> Floats:
+        """Draws that hold `points` in `columns`, and every other input at its median."""
+        if len(columns) == self.dimension:
+            return points
+        draws = np.zeros((len(points), self.dimension))
+        draws[:, columns] = points
+        return draws
+
+    def pack(self, given: Mapping[str, float | list[float]], field: str = "parameters") -> Floats:
+        """A query's parameters as one row, checked and with defaults filled in."""
+        for name in given:
+            if name not in self.parameters:
+                key = f"{field}.{name[:80]}"
+                message = unknown("parameter", name, self.parameters)
+                raise QueryError(f"{key}: {message}", key, given[name], ", ".join(self.parameters))
+        row = np.empty((1, self.parameter_count))
+        for name, parameter in self.parameters.items():
+            value = given.get(name, parameter.default)
+            complaint = f"is required: {parameter.allowed}" if value is None else parameter.complaint(value)
+            if complaint:
+                raise QueryError(f"{field}.{name}: {complaint}", f"{field}.{name}", value, parameter.allowed)
+            row[0, self.parameter_columns[name]] = value
+        return row
+
+    def unpack(self, row: Floats) -> dict[str, float | list[float]]:
+        """The inverse of `pack`."""
+        entries = {name: row.reshape(-1)[span].tolist() for name, span in self.parameter_columns.items()}
+        return {name: values[0] if len(values) == 1 else values for name, values in entries.items()}
+
+    def from_unit(self, unit: Floats) -> Floats:
+        """Map the unit cube onto the parameter ranges, each on its own scale."""
+        rows = np.empty_like(unit)
+        for name, p in self.parameters.items():
+            u = unit[:, self.parameter_columns[name]]
+            value = p.min * (p.max / p.min) ** u if p.scale == "log" else p.min + (p.max - p.min) * u
+            rows[:, self.parameter_columns[name]] = np.clip(value, p.min, p.max)
+        return rows
+
+    def to_unit(self, rows: Floats) -> Floats:
+        """The inverse of `from_unit`."""
+        unit = np.empty_like(rows)
+        for name, p in self.parameters.items():
+            x = rows[:, self.parameter_columns[name]]
+            u = np.log(x / p.min) / np.log(p.max / p.min) if p.scale == "log" else (x - p.min) / (p.max - p.min)
+            unit[:, self.parameter_columns[name]] = u
+        return unit
+
+    @cached_property
+    def law_arguments(self) -> dict[str, list[Expression]]:
+        """Each input's arguments, in its law's order. Raises `SpecError` for a bad one."""
+        widths = {name: parameter.size for name, parameter in self.parameters.items()}
+        parsed: dict[str, list[Expression]] = {}
+        for name, variable in self.inputs.items():
+            law = LAWS[variable.law]
+            given = {**law.defaults, **variable.arguments}
+            for key in given.keys() - set(law.arguments):
+                raise SpecError(f"random.{name}.{key}: {unknown(variable.law + ' argument', key, law.arguments)}")
+            parsed[name] = []
+            for key in law.arguments:
+                if key not in given:
+                    raise SpecError(f"random.{name}.{key}: is required by the {variable.law} law")
+                argument = parse(given[key], widths, f"random.{name}.{key}")
+                if argument.width not in (1, variable.size):
+                    raise SpecError(f"random.{name}.{key}: has {argument.width} entries, but size is {variable.size}")
+                parsed[name].append(argument)
+            constant = not any(argument.names for argument in parsed[name])
+            if constant and not np.all(law.holds(*[argument.evaluate({}) for argument in parsed[name]])):
+                raise SpecError(f"random.{name}: the {variable.law} law needs {law.requirement}")
+        return parsed
+
+    def values(self, parameters: Floats, draws: Floats, names: Collection[str] | None = None) -> dict[str, Floats]:
+        """Every parameter, and the inputs among `names` (default: all), by name."""
+        values = {name: parameters[:, span] for name, span in self.parameter_columns.items()}
+        for name, span in self.input_columns.items():
+            if names is not None and name not in names:
+                continue
+            law, expressions = LAWS[self.inputs[name].law], self.law_arguments[name]
+            arguments = [expression.evaluate(values) for expression in expressions]
+            if any(expression.names for expression in expressions):
+                valid = law.holds(*arguments).all(axis=1)
+                if not valid.all():
+                    raise EvaluationError(
+                        f"random.{name}: the {self.inputs[name].law} law needs {law.requirement}, "
+                        f"which fails at {self.unpack(parameters[int(np.argmin(valid))])}"
+                    )
+            values[name] = law.transform(draws[:, span], *arguments)
+        return values
+
+    def describe(self, parameters: Floats, draws: Floats, sample: int) -> str:
+        """One sample's parameters and inputs, for an error message."""
+        row = parameters[[sample % len(parameters)]]
+        with np.errstate(all="ignore"):
+            values = self.values(row, draws[[sample]])
+        parts = []
+        for name, value in values.items():
+            text = ", ".join(map(repr, value[0, :20].tolist())) + ", ..." * (value.shape[1] > 20)
+            parts.append(f"{name} = {text}" if value.shape[1] == 1 else f"{name} = [{text}]")
+        return ", ".join(parts)
