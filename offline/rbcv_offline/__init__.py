@@ -1,0 +1,1 @@
+"""The builder: from a spec to a bundle."""

@@ -1,0 +1,29 @@
+"""The bank for one output's mean and variance."""
+
+from rbcv_core.contract.catalogue import BankHistory
+from rbcv_core.estimation.integrands import OutputIntegrand
+from rbcv_core.estimation.statistics import Mean, Variance
+from rbcv_core.estimation.streams import Stream
+from rbcv_core.models.base import Model
+from rbcv_core.storage.bundle import OutputBank
+from rbcv_offline.bank.training import Family, train_bank
+from rbcv_offline.designs import parameter_grid, parameter_set
+from rbcv_offline.spec.settings import BankSettings
+from rbcv_offline.workshop import Workshop
+
+
+def output_bank(model: Model, output: str, settings: BankSettings, shop: Workshop) -> tuple[OutputBank, BankHistory]:
+    space = model.space
+    if settings.grid:
+        training = parameter_grid(space, settings.grid)
+    else:
+        training = parameter_set(space, shop.key(Stream.TRAINING), settings.training)
+    held_out = parameter_set(space, shop.key(Stream.HELD_OUT), settings.held_out)
+    family = Family(
+        f"Bank for {output}",
+        [OutputIntegrand(model, output, row) for row in training],
+        [OutputIntegrand(model, output, row) for row in held_out],
+        [Mean(), Variance()],
+    )
+    trained = train_bank(family, settings, shop)
+    return OutputBank(bank=trained.bank, sources=training[trained.sources]), trained.history

@@ -1,0 +1,191 @@
+"""Builds one bank for a family of integrands, from four independent streams: greedy, fit, test and means."""
+
+import bisect
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbcv_core.contract.catalogue import BankHistory
+from rbcv_core.estimation import rounds, streams
+from rbcv_core.estimation.bank import Bank, Controls, Plan
+from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.statistics import Statistic
+from rbcv_core.estimation.streams import Draws, Key, Stream
+from rbcv_core.records import Floats
+from rbcv_offline.bank.calibration import HeldOut, calibrate
+from rbcv_offline.bank.selection import choose_fit, nested_variances, select, summarise
+from rbcv_offline.spec.settings import BankSettings
+from rbcv_offline.workshop import Workshop
+
+_CORRECTIONS = 32
+_STORED_NUMBERS = 1 << 20  # of spare test draws
+_SIZING_QUERIES, _SIZING_DRAWS = 16, 64
+
+
+@dataclass(frozen=True)
+class Family:
+    """Integrands of one dimension. Each held-out one comes with the statistics that may be asked of it."""
+
+    label: str
+    training: Sequence[Integrand]
+    held_out: Sequence[Integrand]
+    statistics: Sequence[Statistic]
+    importance: tuple[float, ...] = (1.0,)
+    anchors: int = 0
+
+
+@dataclass(frozen=True)
+class TrainedBank:
+    bank: Bank
+    sources: list[int]  # positions in the family's training set
+    history: BankHistory
+
+
+def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> TrainedBank:
+    example = family.training[0]
+    top, importance = max(example.sizes), np.array(family.importance)
+
+    def draw(stream: Stream, count: int) -> Draws:
+        return streams.independent(shop.key(stream), count, example.dimension, widen=settings.widen)
+
+    greedy_draws = draw(Stream.GREEDY, settings.greedy_samples)
+    coarse = _coarse_size(family, greedy_draws, settings) if settings.two_level else top
+    values = np.stack(
+        shop.map(f"{family.label}: training", lambda f: f.approximate(greedy_draws.points, coarse), family.training),
+        axis=1,
+    )
+    selection = select(values, greedy_draws, importance, family.anchors, coarse, settings)
+    controls, sources = selection.controls, [family.training[i] for i in selection.sources]
+
+    fit_count = settings.fit_samples or max(32, 3 * (1 + len(controls)))
+    fit_pool = draw(Stream.FIT, max(4 * fit_count, settings.calibration_samples // 2))
+    rows, solver = choose_fit(
+        controls.at(sources, fit_pool.points),
+        fit_pool.weights,
+        fit_count,
+        shop.key(Stream.FIT, 1).generator(),
+    )
+    fit_points = fit_pool.points[rows]
+
+    pool = draw(Stream.CALIBRATION, settings.calibration_samples)
+    pool_controls = controls.at(sources, pool.points)
+    held_out = shop.map(
+        f"{family.label}: calibration",
+        functools.partial(_held_out, fit_points, pool.points, coarse, top),
+        family.held_out,
+    )
+    counts, generator = (settings.test_samples, _CORRECTIONS), shop.key(Stream.CALIBRATION, 1).generator()
+    calibrations = {
+        statistic.name: calibrate(statistic, held_out, pool_controls, solver, pool.weights, counts, generator)
+        for statistic in family.statistics
+    }
+
+    # A bank that no statistic would use is not worth its means.
+    useful = any(calibration.use_controls for calibration in calibrations.values())
+    replicates = range(settings.replicates if useful else 0)
+    keys = [shop.key(Stream.BANK, replicate=replicate) for replicate in replicates]
+    products = shop.map(f"{family.label}: means", functools.partial(_products, controls, sources, settings), keys)
+    spare = min(settings.calibration_samples, _STORED_NUMBERS // max(example.dimension, 1))
+    test = draw(Stream.TEST, max(settings.test_samples, spare) if useful else 0)
+
+    bank = Bank(
+        seed=shop.seed,
+        widen=settings.widen,
+        controls=controls,
+        fit_points=fit_points,
+        solver=solver,
+        test=test,
+        test_controls=controls.at(sources if useful else [], test.points) if useful else np.empty((0, 1)),
+        products=np.array(products).reshape(len(keys), len(solver), len(solver)),
+        replicate_samples=settings.replicate_samples,
+        first=Plan(
+            method="bank",
+            samples=settings.test_samples,
+            coarse=coarse,
+            fine=top,
+            corrections=_CORRECTIONS if coarse < top else 0,
+        ),
+        direct_samples=settings.direct_samples,
+        reach=float(np.ptp(values[:, :, 0], axis=0).max()),
+        calibrations=calibrations,
+    )
+    if coarse < top and useful:
+        bank = bank.model_copy(update={"first": _balanced(family, bank, sources)})
+
+    main = int(np.argmax(importance))
+    fresh = nested_variances(pool_controls, np.column_stack([q.values[:, main] for q in held_out]), pool.weights)
+    shared = len(fit_pool.points) + len(pool.points) + len(test.points) + len(keys) * settings.replicate_samples
+    evaluations = (
+        sum(f.evaluations for f in family.training) * len(greedy_draws.points)
+        + sum(f.evaluations for f in sources) * shared
+        + sum(f.evaluations for f in family.held_out) * (fit_count + len(pool.points) * (1 + (coarse < top)))
+    )
+    stopped = selection.stopped
+    if not useful:
+        stopped += "; on held-out queries the controls gave no trustworthy gain, so queries sample directly"
+    history = BankHistory(
+        training=selection.history,
+        fresh=summarise(fresh),
+        controls=len(controls),
+        evaluations=evaluations,
+        stopped=stopped,
+    )
+    return TrainedBank(bank, selection.sources, history)
+
+
+def _coarse_size(family: Family, draws: Draws, settings: BankSettings) -> int:
+    """The least size whose error varies no more than the controls are meant to leave."""
+    sizes, points = list(family.training[0].sizes), draws.points[:_SIZING_DRAWS]
+    if len(sizes) == 1:
+        return sizes[0]
+    queries, importance = family.training[:_SIZING_QUERIES], np.array(family.importance)
+    best = [query.approximate(points, sizes[-1]) for query in queries]
+
+    def enough(size: int) -> bool:
+        return all(
+            ((query.approximate(points, size) - values).var(axis=0) * importance**2).max() * settings.variance_reduction
+            <= (values.var(axis=0) * importance**2).max()
+            for query, values in zip(queries, best, strict=True)
+        )
+
+    return sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)]
+
+
+def _held_out(fit_points: Floats, pool: Floats, coarse: int, top: int, query: Integrand) -> HeldOut:
+    fine = query.approximate(pool, top) if coarse < top else None
+    return HeldOut(query.approximate(fit_points, coarse), query.approximate(pool, coarse), fine)
+
+
+def _products(controls: Controls, sources: Sequence[Integrand], settings: BankSettings, key: Key) -> Floats:
+    """One replicate's means of the controls and of their products."""
+    sample = streams.sobol if settings.sampling == "sobol" else streams.independent
+    dimension = sources[0].dimension if sources else controls.anchors
+    draws = sample(key, settings.replicate_samples, dimension, widen=settings.widen)
+    table = in_batches(functools.partial(controls.at, sources), draws.points)
+    products: Floats = table.T @ (draws.weights[:, None] * table) / len(table)
+    # What is known exactly is not estimated: the mean of 1, and of each anchor's coordinate, which is 0.
+    known = 1 + controls.anchors
+    exact = np.concatenate([[1.0], (-controls.centre @ controls.whitening)[: controls.anchors]])
+    products[0, :known] = products[:known, 0] = exact
+    return products
+
+
+def _balanced(family: Family, bank: Bank, sources: Sequence[Integrand]) -> Plan:
+    """The first plan with the least fine size whose bound is below the random error on every held-out query."""
+    tasks = [rounds.Task(query, family.statistics[0], bank, lambda: sources) for query in family.held_out]
+    sizes = [size for size in family.training[0].sizes if size >= bank.first.coarse]
+
+    def plan(size: int) -> Plan:
+        return bank.first.model_copy(update={"fine": size})
+
+    def widths(size: int) -> list[rounds.Widths]:
+        return [rounds.run(task, plan(size), 0.05, 0).widths for task in tasks]
+
+    allowed = [max(0.5 * best._replace(surrogate=0.0).total, 1.5 * best.surrogate) for best in widths(sizes[-1])]
+
+    def enough(size: int) -> bool:
+        return all(found.surrogate <= limit for found, limit in zip(widths(size), allowed, strict=True))
+
+    return plan(sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)])

@@ -1,0 +1,1 @@
+"""Affine systems and their certified reduced bases."""

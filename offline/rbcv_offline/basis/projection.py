@@ -1,0 +1,149 @@
+"""Projects an affine system onto a basis that grows one snapshot at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from rbcv_core.models.reduced import ProjectedSystem
+from rbcv_core.records import Floats
+from rbcv_offline.basis.system import Matrix
+
+_DEPENDENT = 1e-11
+
+
+class OrthonormalRows:
+    """Vectors, orthonormal in an inner product, in an array that doubles as needed."""
+
+    def __init__(self, inner_product: Matrix) -> None:
+        self.inner_product = inner_product
+        self._storage = np.empty((16, inner_product.shape[0]))
+        self._count = 0
+
+    @property
+    def rows(self) -> Floats:
+        return self._storage[: self._count]
+
+    def norms(self, vectors: Floats) -> Floats:
+        squares = np.einsum("ij,ji->i", vectors, self.inner_product @ vectors.T)
+        return np.asarray(np.sqrt(np.maximum(squares, 0)))
+
+    def remove_from(self, vectors: Floats) -> Floats:
+        """Subtract, in place, each row's part in the span. Returns its coordinates, (basis, vectors)."""
+        coordinates = np.zeros((self._count, len(vectors)))
+        for _ in range(2):  # One pass loses orthogonality when little is left.
+            step = self.rows @ (self.inner_product @ vectors.T)
+            vectors -= step.T @ self.rows
+            coordinates += step
+        return coordinates
+
+    def add(self, vector: Floats) -> bool:
+        """Extend the span by `vector`; False if it lies in it, up to round-off."""
+        rest = np.array([vector])
+        before = self.norms(rest)[0]
+        self.remove_from(rest)
+        after = self.norms(rest)[0]
+        if not after > _DEPENDENT * before:
+            return False
+        if self._count == len(self._storage):
+            grown = np.empty((2 * self._count, len(vector)))
+            grown[: self._count] = self._storage
+            self._storage = grown
+        self._storage[self._count] = rest[0] / after
+        self._count += 1
+        return True
+
+
+class Projection:
+    """`negligible` is the share of a residual term's norm that may be bounded instead of stored."""
+
+    def __init__(
+        self,
+        operators: list[Matrix],
+        loads: Floats,
+        inner_product: Matrix,
+        riesz: Any,
+        negligible: float,
+        symmetric: bool,
+    ) -> None:
+        self.operators, self.loads, self.symmetric = operators, loads, symmetric
+        self.riesz, self.negligible = riesz, negligible
+        self.basis = OrthonormalRows(inner_product)
+        self._residual_basis = OrthonormalRows(inner_product)
+        self._lower, self._upper = [np.empty((0, len(operators)))], [np.empty((0, len(operators)))]
+        self._blocks: list[Floats] = []
+        self._slack: list[Floats] = []
+        self._sensitivity = np.zeros(len(operators))
+        self._add_residual_terms(loads)
+
+    def __len__(self) -> int:
+        return len(self.basis.rows)
+
+    def images(self, vector: Floats, *, transposed: bool = False) -> Floats:
+        """Each term applied to `vector`, (terms, unknowns)."""
+        return np.array([vector @ term if transposed else term @ vector for term in self.operators])
+
+    def extend(self, snapshot: Floats) -> bool:
+        if not self.basis.add(snapshot):
+            return False
+        rows = self.basis.rows
+        images = self.images(rows[-1])
+        if self.symmetric:
+            self._lower.append(rows @ images.T)
+        else:
+            self._lower.append(rows @ self.images(rows[-1], transposed=True).T)
+            self._upper.append(rows @ images.T)
+        self._add_residual_terms(images)
+        size = np.abs(snapshot) / self.basis.norms(snapshot[None])[0]
+        self._sensitivity = np.maximum(self._sensitivity, [size @ (abs(term) @ size) for term in self.operators])
+        return True
+
+    def _add_residual_terms(self, functionals: Floats) -> None:
+        span = self._residual_basis
+        rest = np.ascontiguousarray(self.riesz.solve(functionals.T).T)
+        floors = self.negligible * span.norms(rest)
+        coordinates = [span.remove_from(rest)]
+        while ((norms := span.norms(rest)) > floors).any():
+            if not span.add(rest[np.argmax(np.where(norms > floors, norms, 0))]):
+                break
+            coordinates.append((rest @ (span.inner_product @ span.rows[-1]))[None])
+            rest -= coordinates[-1].T * span.rows[-1]
+        self._blocks.append(np.concatenate(coordinates))
+        self._slack.append(norms)
+
+    def projected(self) -> ProjectedSystem:
+        rank = len(self._residual_basis.rows)
+        residual, starts = np.zeros((rank, sum(map(len, self._slack)))), np.zeros(rank, dtype=np.int64)
+        column = known = 0
+        for block in self._blocks:
+            residual[: len(block), column : column + block.shape[1]] = block
+            starts[known : len(block)] = column
+            column, known = column + block.shape[1], len(block)
+        return ProjectedSystem(
+            lower=np.concatenate(self._lower),
+            upper=np.concatenate(self._upper),
+            load=self.basis.rows @ self.loads.T,
+            residual=residual,
+            starts=starts,
+            slack=np.concatenate(self._slack),
+            sensitivity=self._sensitivity,
+        )
+
+
+class CrossTerms:
+    """The primal residual's terms, tested with a dual basis; kept up to date as both grow."""
+
+    def __init__(self, primal: Projection, dual: Projection) -> None:
+        self.primal, self.dual = primal, dual
+        self._terms = np.empty((0, 0, len(primal.operators)))
+
+    def matrix(self) -> Floats:
+        trial, test = self.primal.basis.rows, self.dual.basis.rows
+        known_test, known_trial, count = self._terms.shape
+        terms = np.empty((len(test), len(trial), count))
+        terms[:known_test, :known_trial] = self._terms
+        for i in range(known_trial, len(trial)):
+            terms[:, i] = test @ self.primal.images(trial[i]).T
+        for i in range(known_test, len(test)):
+            terms[i] = trial @ self.dual.images(test[i]).T
+        self._terms = terms
+        return np.hstack([test @ self.primal.loads.T, terms.reshape(len(test), len(trial) * count)])

@@ -1,0 +1,180 @@
+"""Builds the certified reduced basis: a weak greedy on the error bound, checked on fresh samples."""
+
+import math
+
+import numpy as np
+
+from rbcv_core.contract.catalogue import BasisHistory
+from rbcv_core.errors import BuildError
+from rbcv_core.estimation import streams
+from rbcv_core.estimation.streams import Stream
+from rbcv_core.models.coercivity import coercivity_bound
+from rbcv_core.models.reduced import ReducedModel, ReducedOutput
+from rbcv_core.records import Floats
+from rbcv_offline.basis.projection import CrossTerms, Projection
+from rbcv_offline.basis.system import AffineSystem, Geometry, factorise
+from rbcv_offline.designs import Samples, sample_set
+from rbcv_offline.greedy import Stop, greedy
+from rbcv_offline.spec.settings import BasisSettings
+from rbcv_offline.workshop import Workshop
+
+_MAX_CHECKS = 4
+_SMALLEST_SCALE = 1e-3  # An output near zero is measured against this share of its largest value.
+_LABEL = "Reduced basis"
+
+
+class Reducer:
+    """The primal basis and one dual basis for each output that is not compliant. They grow together."""
+
+    def __init__(self, system: AffineSystem, geometry: Geometry, tolerance: float) -> None:
+        self.system, self.geometry = system, geometry
+        negligible = min(max(1e-4 * math.sqrt(tolerance), 1e-12), 1e-7)
+        shared = (geometry.inner_product, factorise(geometry.inner_product), negligible, system.symmetric)
+        self.primal = Projection(system.operators, system.loads, *shared)
+        self.compliances = {name: _compliance(system, vector) for name, vector in system.outputs.items()}
+        transposes = system.operators if system.symmetric else [term.T.tocsr() for term in system.operators]
+        self.duals = {
+            name: CrossTerms(self.primal, Projection(transposes, vector[None], *shared))
+            for name, vector in system.outputs.items()
+            if self.compliances[name] is None
+        }
+        self.size = 0
+
+    def extend(self, sample: Samples) -> bool:
+        """Add the snapshots at one sample; one factorisation gives them all."""
+        snapshots = self.system.solve(*sample, tuple(self.duals))
+        projections = [self.primal, *(cross.dual for cross in self.duals.values())]
+        grown = [projection.extend(snapshot) for projection, snapshot in zip(projections, snapshots, strict=True)]
+        self.size += any(grown)
+        return any(grown)
+
+    def model(self, decay: list[float] | None = None) -> ReducedModel:
+        outputs = {}
+        for name, vector in self.system.outputs.items():
+            functional = self.primal.basis.rows @ vector
+            if cross := self.duals.get(name):
+                outputs[name] = ReducedOutput(functional=functional, dual=cross.dual.projected(), cross=cross.matrix())
+            else:
+                outputs[name] = ReducedOutput(functional=functional, compliance=self.compliances[name] or 0.0)
+        return ReducedModel(
+            space=self.system.space,
+            coefficients=self.system.coefficients,
+            proofs=self.geometry.proofs,
+            primal=self.primal.projected(),
+            outputs=outputs,
+            decay=decay or [1.0] * (self.size + 1),
+        )
+
+
+def _compliance(system: AffineSystem, vector: Floats) -> float | None:
+    """The ratio of the output's vector to the only load vector, if it is a multiple of it."""
+    load = system.loads[0]
+    if not system.symmetric or len(system.loads) > 1 or not load.any():
+        return None
+    ratio = float(vector @ load / (load @ load))
+    return ratio if np.allclose(vector, ratio * load, rtol=1e-14, atol=0) else None
+
+
+def _errors(model: ReducedModel, samples: Samples, size: int, measure: str) -> tuple[Floats, Floats]:
+    """Each sample's largest bound over the outputs; and the same with zero for what is at round-off."""
+    errors, unresolved = np.zeros((2, len(samples.draws)))
+    for output in model.outputs:
+        found = model.certify(output, model.thetas(output, *samples), size)
+        model.finite(found.values, output, *samples)
+        if measure == "solution":
+            error = found.solution_bound
+        else:
+            scale = np.maximum(np.abs(found.values), _SMALLEST_SCALE * np.abs(found.values).max())
+            error = found.reduction / np.where(scale > 0, scale, found.reduction.max() or 1.0)
+        errors = np.maximum(errors, error)
+        unresolved = np.maximum(unresolved, np.where(found.reduction > found.round_off, error, 0))
+    return errors, unresolved
+
+
+def _require_proof(system: AffineSystem, geometry: Geometry, samples: Samples) -> None:
+    thetas = system.thetas(next(iter(system.outputs)), *samples)
+    finite = np.isfinite(thetas.operator).all(axis=1) & np.isfinite(thetas.load).all(axis=1)
+    if not finite.all():
+        raise BuildError(f"a coefficient is not finite at {system.space.describe(*samples, int(np.argmin(finite)))}")
+    alpha = coercivity_bound(geometry.proofs, thetas.operator)
+    if alpha.min() > 0:
+        return
+    sample = int(np.argmin(alpha))
+    theta, proof = thetas.operator[sample], geometry.proofs[0]
+    shares = np.minimum(proof.lower * theta, proof.upper * theta)
+    piece = int(np.argmin(shares.sum(axis=1)))
+    involved = (proof.lower[piece] != 0) | (proof.upper[piece] != 0)
+    term = int(np.argmin(np.where(involved, shares[piece], np.inf)))
+    raise BuildError(
+        f"{system.labels[term]}: coercivity cannot be proved at {system.space.describe(*samples, sample)}, where "
+        f"this term's coefficient is {theta[term]:.3g}, so no error bound would hold. Keep the coefficient positive, "
+        "or a perturbation smaller than the term that it perturbs: narrow a range, lower a standard deviation, "
+        "or use a bounded law such as uniform or truncated_normal"
+    )
+
+
+def reduce(
+    system: AffineSystem, geometry: Geometry, settings: BasisSettings, shop: Workshop, *, widen: bool = False
+) -> tuple[ReducedModel, BasisHistory]:
+    """With `widen`, coercivity must also be proved as far out as widened draws go."""
+    space = system.space
+    training = sample_set(space, shop.key(Stream.BASIS), settings.training)
+    _require_proof(system, geometry, training)
+    far = sample_set(space, shop.key(Stream.BASIS, 1), 2048).parameters
+    _require_proof(
+        system,
+        geometry,
+        Samples(far, streams.independent(shop.key(Stream.BASIS, 2), len(far), space.dimension, widen=widen).points),
+    )
+    reducer = Reducer(system, geometry, settings.tolerance)
+    history: dict[int, float] = {}
+
+    def errors() -> Floats:
+        shop.progress(_LABEL, reducer.size, None)
+        bounds, unresolved = _errors(reducer.model(), training, reducer.size, settings.measure)
+        history[reducer.size] = float(bounds.max())
+        # The empty basis is never enough, unless the solution is zero.
+        return unresolved if reducer.size else np.where(bounds > 0, bounds + settings.tolerance, 0)
+
+    sizes = []
+    for check in range(_MAX_CHECKS):
+        room = settings.max_size - reducer.size
+        stop = greedy(errors, lambda i: reducer.extend(training.take([i])), settings.tolerance, room)  # noqa: B023
+        sizes.append(reducer.size)
+        fresh = sample_set(space, shop.key(Stream.BASIS_CHECK, check), settings.check)
+        _require_proof(system, geometry, fresh)
+        unresolved = _errors(reducer.model(), fresh, reducer.size, settings.measure)[1]
+        failed = fresh.take(np.flatnonzero(unresolved > settings.tolerance).tolist())
+        if stop is not Stop.TOLERANCE or not len(failed.draws):
+            break
+        training = Samples(*(np.concatenate(pair) for pair in zip(training, failed, strict=True)))
+
+    shop.progress(_LABEL, reducer.size, reducer.size)
+    decay = [history[size] for size in range(reducer.size + 1)]
+    decay[0] = max(decay)
+    model = reducer.model(decay)
+    on_fresh = shop.map(
+        "Checking the basis",
+        lambda size: float(_errors(model, fresh, size, settings.measure)[0].max()),
+        range(reducer.size + 1),
+    )
+    on_fresh[0] = max(on_fresh)
+    stopped = _reason(stop, decay[-1], on_fresh[-1], reducer.size, settings)
+    if stop is not Stop.TOLERANCE or decay[-1] > settings.tolerance:
+        shop.notes.append(f"The reduced basis {stopped}.")
+    return model, BasisHistory(
+        training=decay,
+        fresh=on_fresh,
+        tolerance=settings.tolerance,
+        enrichments=sizes[-1] - sizes[0],
+        stopped=stopped,
+    )
+
+
+def _reason(stop: Stop, error: float, fresh: float, size: int, settings: BasisSettings) -> str:
+    reached = f"stopped at {size} vector{'s' * (size != 1)} with a bound of {error:.1e} ({fresh:.1e} on fresh samples)"
+    if stop is Stop.LIMIT:
+        return f"{reached}: basis.max_size is reached"
+    if stop is Stop.DEPENDENT or error > settings.tolerance:
+        return f"{reached}: every further snapshot lies in its span, up to round-off"
+    return f"{reached}: the tolerance is met"

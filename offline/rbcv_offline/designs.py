@@ -1,0 +1,54 @@
+"""Sets of parameter values and draws on which the builder trains and checks."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rbcv_core.errors import SpecError
+from rbcv_core.estimation.streams import FARTHEST, Key, unit_sobol
+from rbcv_core.records import Floats
+from rbcv_core.variables.space import Space
+
+_MAX_GRID = 20_000
+_OVERHANG = 0.1
+
+
+class Samples(NamedTuple):
+    parameters: Floats
+    draws: Floats
+
+    def take(self, rows: list[int]) -> "Samples":
+        return Samples(self.parameters[rows], self.draws[rows])
+
+
+def _reaching_the_edges(unit: Floats) -> Floats:
+    """Put a share of the points on the cube's faces and corners, where errors are largest."""
+    return ((1 + 2 * _OVERHANG) * unit - _OVERHANG).clip(0, 1)
+
+
+def parameter_set(space: Space, key: Key, count: int) -> Floats:
+    """Scattered parameter values; with few parameters, the corners of their range come first."""
+    dimension = space.parameter_count
+    if not dimension:
+        return np.empty((1, 0))
+    unit = _reaching_the_edges(unit_sobol(key.generator(), count, dimension))
+    if 2**dimension <= count // 4:
+        unit[: 2**dimension] = list(itertools.product((0, 1), repeat=dimension))
+    return space.from_unit(unit)
+
+
+def parameter_grid(space: Space, count: int) -> Floats:
+    if count**space.parameter_count > _MAX_GRID:
+        raise SpecError(f"bank.grid: {count}^{space.parameter_count} points are more than {_MAX_GRID}")
+    return space.from_unit(np.array(list(itertools.product(np.linspace(0, 1, count), repeat=space.parameter_count))))
+
+
+def sample_set(space: Space, key: Key, count: int) -> Samples:
+    """Scattered pairs of parameters and draws."""
+    unit = unit_sobol(key.generator(), count, space.parameter_count + space.dimension)
+    return Samples(
+        space.from_unit(_reaching_the_edges(unit[:, : space.parameter_count])),
+        special.ndtri(unit[:, space.parameter_count :]).clip(-FARTHEST, FARTHEST),
+    )

@@ -1,0 +1,1 @@
+"""Finite elements: from a diffusion spec to an affine system."""

@@ -1,0 +1,63 @@
+"""A simplex mesh with named regions and boundaries, and linear elements on it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from skfem import Basis, BilinearForm, FacetBasis, LinearForm
+from skfem.helpers import dot, grad
+
+from rbcv_core.records import Floats, Integers
+from rbcv_offline.basis.system import Matrix
+
+_STIFFNESS = BilinearForm(lambda u, v, w: w.weight * dot(grad(u), grad(v)))
+_MASS = BilinearForm(lambda u, v, w: w.weight * u * v)
+_INTEGRAL = LinearForm(lambda v, w: w.weight * v)
+
+
+class Place:
+    """A region or a boundary. Weights are given at its quadrature points, whose own weights are positive."""
+
+    def __init__(self, basis: Any, form: Any) -> None:
+        self._basis, self._form = basis, form
+        self.measures: Floats = basis.dx.ravel()
+
+    @property
+    def points(self) -> Floats:
+        coordinates = np.asarray(self._basis.global_coordinates())
+        return coordinates.reshape(len(coordinates), -1).T
+
+    def matrix(self, weight: Floats | None = None) -> Matrix:
+        """The stiffness matrix of a region; the mass matrix of a boundary."""
+        return self._form.assemble(self._basis, weight=self._shaped(weight)).tocsr()
+
+    def vector(self, weight: Floats | None = None) -> Floats:
+        return np.asarray(_INTEGRAL.assemble(self._basis, weight=self._shaped(weight)))
+
+    def _shaped(self, weight: Floats | None) -> Floats | float:
+        return 1.0 if weight is None else weight.reshape(self._basis.dx.shape)
+
+
+@dataclass(frozen=True)
+class Domain:
+    mesh: Any
+    regions: dict[str, Integers]  # cells
+    boundaries: dict[str, Integers]  # facets
+    _places: dict[tuple[str, str], Place] = field(default_factory=dict)
+
+    def region(self, name: str) -> Place:
+        if ("region", name) not in self._places:
+            basis = Basis(self.mesh, self.mesh.elem(), elements=self.regions[name], intorder=2)
+            self._places["region", name] = Place(basis, _STIFFNESS)
+        return self._places["region", name]
+
+    def boundary(self, name: str) -> Place:
+        if ("boundary", name) not in self._places:
+            # On edges a high order is cheap, and resolves a field's modes that vary within one edge.
+            order = 11 if self.mesh.dim() == 2 else 4
+            basis = FacetBasis(self.mesh, self.mesh.elem(), facets=self.boundaries[name], intorder=order)
+            self._places["boundary", name] = Place(basis, _MASS)
+        return self._places["boundary", name]
+
+    def nodes(self, boundary: str) -> Integers:
+        return np.unique(self.mesh.facets[:, self.boundaries[boundary]])

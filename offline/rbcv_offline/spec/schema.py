@@ -1,0 +1,64 @@
+"""The keys of a spec."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rbcv_core.contract.variables import MAX_DIMENSION, Described, Parameter, RandomInput
+from rbcv_core.storage.bundle import QueryDefaults
+from rbcv_core.storage.store import NAME_PATTERN
+from rbcv_core.validation import Strict, invalid
+from rbcv_core.variables.expressions import check_name
+from rbcv_core.variables.space import Space
+from rbcv_offline.spec.diffusion import DiffusionSpec
+from rbcv_offline.spec.settings import BankSettings, BasisSettings
+
+
+class FormulaOutput(Described):
+    expression: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_expression(cls, data: Any) -> Any:
+        bare = isinstance(data, str | int | float) and not isinstance(data, bool)
+        return {"expression": str(data)} if bare else data
+
+
+class FormulaSpec(Strict):
+    kind: Literal["formula"]
+    outputs: Annotated[dict[str, FormulaOutput], Field(min_length=1)]
+
+
+class Spec(Strict):
+    name: str
+    description: str = ""
+    parameters: dict[str, Parameter] = Field(default_factory=dict)
+    random: dict[str, RandomInput] = Field(default_factory=dict)
+    model: Annotated[FormulaSpec | DiffusionSpec, Field(discriminator="kind")]
+    basis: BasisSettings = BasisSettings()
+    bank: BankSettings = BankSettings()
+    query: QueryDefaults = QueryDefaults()
+
+    @model_validator(mode="after")
+    def _usable_names(self) -> Self:
+        if not re.fullmatch(NAME_PATTERN, self.name):
+            raise invalid("use up to 64 letters, digits, '-', '_' or '.', starting with a letter or digit", "name")
+        for table, names in (("parameters", self.parameters), ("random", self.random)):
+            for name in names:
+                try:
+                    check_name(name)
+                except ValueError as error:
+                    raise invalid(str(error), f"{table}.{name}") from None
+        for name in self.model.outputs:
+            if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,63}", name):
+                raise invalid("a name is a letter followed by letters, digits, '-' or '_'", f"model.outputs.{name}")
+        for name in self.random.keys() & self.parameters.keys():
+            raise invalid("is also the name of a parameter", f"random.{name}")
+        if self.space.dimension + self.space.parameter_count > MAX_DIMENSION:
+            raise invalid(f"parameters and random inputs may have {MAX_DIMENSION} entries in all", "random")
+        return self
+
+    @property
+    def space(self) -> Space:
+        return Space(parameters=self.parameters, inputs=self.random)

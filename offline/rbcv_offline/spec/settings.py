@@ -1,0 +1,42 @@
+"""How hard the builder works. Every key has a default."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, StrictBool
+
+from rbcv_core.validation import Count, Number, Positive, Strict
+
+
+def _power_of_two(value: int) -> int:
+    if value & (value - 1):
+        raise ValueError(f"must be a power of two, such as {1 << value.bit_length()}")
+    return value
+
+
+PowerOfTwo = Annotated[Count, Field(le=1 << 20), AfterValidator(_power_of_two)]
+
+
+class BasisSettings(Strict):
+    tolerance: Positive = 1e-8
+    measure: Literal["output", "solution"] = "output"
+    max_size: Annotated[Count, Field(le=300)] = 100
+    training: Annotated[Count, Field(le=1 << 20)] = 512
+    check: Annotated[Count, Field(le=1 << 20)] = 512
+
+
+class BankSettings(Strict):
+    variance_reduction: Annotated[Number, Field(gt=1)] = 1e9
+    max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] = 24
+    training: Annotated[Count, Field(le=20_000)] = 128
+    grid: Annotated[Count, Field(ge=2)] | None = None
+    greedy_samples: Annotated[Count, Field(ge=8, le=1 << 14)] = 512
+    fit_samples: Annotated[Count, Field(ge=2, le=1 << 14)] | None = None
+    test_samples: Annotated[Count, Field(ge=4, le=1 << 14)] = 96
+    replicates: Annotated[Count, Field(ge=8, le=1024)] = 32
+    replicate_samples: Annotated[Count, Field(le=1 << 20)] = 2048
+    sampling: Literal["sobol", "independent"] = "sobol"
+    widen: StrictBool = True
+    two_level: StrictBool = True
+    held_out: Annotated[Count, Field(ge=4, le=1000)] = 24
+    calibration_samples: Annotated[Count, Field(ge=128, le=1 << 16)] = 2048
+    direct_samples: Annotated[PowerOfTwo, Field(ge=64)] = 8192
