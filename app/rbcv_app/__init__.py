@@ -1,0 +1,1 @@
+"""The HTTP service. It loads bundles and never builds one."""

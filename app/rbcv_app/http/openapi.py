@@ -1,0 +1,104 @@
+"""The OpenAPI document. Routes read their own input, so they declare it here."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+from rbcv_core.answering import Answerer
+from rbcv_core.contract.problems import MEDIA_TYPE, Problem
+
+Example = Callable[[Answerer], dict[str, Any] | None]
+
+_REFERENCE = "#/components/schemas/{model}"
+_PROBLEMS = {
+    404: "No such model or version",
+    413: "The request is too large",
+    422: "Bad or out-of-range input",
+}
+_bodies: dict[str, tuple[type[BaseModel], Example]] = {}
+
+PROBLEM_RESPONSES: dict[int | str, dict[str, Any]] = {
+    status: {
+        "description": text,
+        "content": {MEDIA_TYPE: {"schema": {"$ref": _REFERENCE.format(model="Problem")}}},
+    }
+    for status, text in _PROBLEMS.items()
+}
+
+
+def _name() -> dict[str, Any]:
+    return {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+
+
+def with_body(kind: type[BaseModel], example: Example) -> dict[str, Any]:
+    """`openapi_extra` for a route that takes a JSON body. `example` makes one that runs on a given model."""
+    _bodies[kind.__name__] = (kind, example)
+    content = {"application/json": {"schema": {"$ref": _REFERENCE.format(model=kind.__name__)}}}
+    return {
+        "parameters": [_name()],
+        "requestBody": {"required": True, "content": content},
+        "x-body": kind.__name__,
+    }
+
+
+def with_query(
+    kind: type[BaseModel], options: list[str], example: Example | None = None, about: str = ""
+) -> dict[str, Any]:
+    """`openapi_extra` for a route that takes some of `kind`'s fields, and free keys, in its query string."""
+    fields = kind.model_json_schema()["properties"]
+    listed = [_name()]
+    for option in options:
+        schema = fields[option].get("anyOf", [fields[option]])[0]
+        listed.append(
+            {
+                "name": option,
+                "in": "query",
+                "schema": schema,
+                "description": fields[option].get("description", ""),
+            }
+        )
+    if example is None:
+        return {"parameters": listed}
+    _bodies[f"{kind.__name__}?"] = (kind, example)
+    free = {"type": "object", "additionalProperties": {"type": ["number", "string"]}}
+    listed.insert(
+        1,
+        {
+            "name": "parameters",
+            "in": "query",
+            "style": "form",
+            "explode": True,
+            "schema": free,
+            "description": about,
+        },
+    )
+    return {"parameters": listed, "x-body": f"{kind.__name__}?"}
+
+
+def document(app: FastAPI, models: dict[str, Answerer]) -> dict[str, Any]:
+    """With examples for the models that are loaded now."""
+    schema = get_openapi(title=app.title, version=app.version, description=app.description, routes=app.routes)
+    kinds: list[type[BaseModel]] = [Problem, *(kind for kind, _ in _bodies.values())]
+    definitions = models_json_schema([(kind, "validation") for kind in kinds], ref_template=_REFERENCE)[1]["$defs"]
+    schema["components"]["schemas"] = definitions | schema["components"]["schemas"]
+    for path in schema["paths"].values():
+        for operation in path.values():
+            _add_examples(operation, models)
+    return schema
+
+
+def _add_examples(operation: dict[str, Any], models: dict[str, Answerer]) -> None:
+    body = operation.pop("x-body", None)
+    made = {name: _bodies[body][1](model) if body else {} for name, model in models.items()}
+    examples = {name: {"summary": name, "value": value} for name, value in made.items() if value is not None}
+    for parameter in operation.get("parameters", []):
+        if parameter["name"] == "name":
+            parameter["examples"] = {name: {"summary": name, "value": name} for name in examples}
+        elif parameter["name"] == "parameters":
+            parameter["examples"] = examples
+    if body and "requestBody" in operation:
+        operation["requestBody"]["content"]["application/json"]["examples"] = examples

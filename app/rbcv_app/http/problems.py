@@ -1,0 +1,71 @@
+"""Turns every failure into a problem document."""
+
+import logging
+import math
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from starlette.exceptions import HTTPException
+
+from rbcv_core.contract.problems import MEDIA_TYPE, Problem
+from rbcv_core.errors import BundleError, EvaluationError, QueryError, RbcvError, UnknownModelError, shown
+
+_log = logging.getLogger("rbcv")
+
+
+class HttpError(RbcvError):
+    """A refusal that only the service can make."""
+
+    def __init__(self, status: int, kind: str, message: str, headers: Mapping[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.status, self.kind, self.headers = status, kind, headers
+
+
+_KINDS: dict[type[Exception], tuple[int, str]] = {
+    QueryError: (422, "invalid-request"),
+    EvaluationError: (422, "evaluation-failed"),
+    UnknownModelError: (404, "unknown-model"),
+    BundleError: (404, "unavailable-model"),
+}
+
+
+def _echo(value: object) -> Any:
+    """The bad value, as text unless it is small and valid in JSON."""
+    if value is None or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    if (isinstance(value, int) and abs(value) < 2**53) or (isinstance(value, str) and len(value) <= 80):
+        return value
+    return shown(value)
+
+
+def problem_response(error: Exception) -> Response:
+    headers, detail, extra = None, str(error), {}
+    if isinstance(error, HttpError):
+        status, kind, headers = error.status, error.kind, error.headers
+    elif isinstance(error, HTTPException):
+        status, headers, detail = (
+            error.status_code,
+            error.headers,
+            f"{error.detail}; the routes are listed at /docs",
+        )
+        kind = HTTPStatus(status).phrase.lower().replace(" ", "-")
+    elif known := next((found for base, found in _KINDS.items() if isinstance(error, base)), None):
+        status, kind = known
+    else:
+        _log.error("a request failed", exc_info=error)
+        status, kind, detail = 500, "internal-error", "the service failed; its log says why"
+    if isinstance(error, QueryError):
+        extra = {"field": error.field or None, "value": _echo(error.value), "allowed": error.allowed or None}
+    title = kind.replace("-", " ").capitalize()
+    problem = Problem(type=f"urn:rbcv:{kind}", title=title, status=status, detail=detail, **extra)
+    return Response(problem.model_dump_json(exclude_none=True), status, headers, MEDIA_TYPE)
+
+
+def handle_problems(app: FastAPI) -> None:
+    async def handler(_: Request, error: Exception) -> Response:
+        return problem_response(error)
+
+    for kind in (RbcvError, HTTPException, Exception):
+        app.add_exception_handler(kind, handler)

@@ -1,0 +1,74 @@
+"""Reads bodies and query strings. FastAPI's own reading refuses `curl -d` and has no size limit."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from fastapi import Request
+from pydantic_core import from_json
+from starlette.requests import ClientDisconnect
+
+from rbcv_app.http.problems import HttpError
+from rbcv_core.errors import QueryError, unknown
+from rbcv_core.text import decode, number_or_text
+
+_TEXT_OPTIONS = ("output", "statistic")
+
+
+async def read_body(request: Request) -> bytes:
+    limit = request.app.state.settings.max_body_bytes
+    declared = request.headers.get("content-length", "")
+    size, chunks = int(declared) if declared.isdecimal() else 0, []
+    if size <= limit:
+        size = 0
+        try:
+            async for chunk in request.stream():
+                if (size := size + len(chunk)) > limit:
+                    break
+                chunks.append(chunk)
+        except ClientDisconnect:
+            raise HttpError(400, "incomplete-body", "the body ended early") from None
+    if size > limit:
+        raise HttpError(413, "too-large", f"a body may have at most {limit} bytes")
+    return b"".join(chunks)
+
+
+def parse_json(data: bytes | str, field: str = "body") -> Any:
+    """Nothing counts as an empty object. The parser refuses nesting beyond 200 levels."""
+    try:
+        text = data if isinstance(data, str) else decode(data)[0]
+        return from_json(text) if text.strip() else {}
+    except ValueError as error:
+        raise QueryError(f"{field}: is not valid JSON: {error}", field, None, "a JSON object") from None
+
+
+async def read_json(request: Request) -> Any:
+    """The body as JSON, whatever its content type says."""
+    return parse_json(await read_body(request))
+
+
+def unique(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for key, value in pairs:
+        if key in found:
+            raise QueryError(
+                f"{key[:80]}: is given twice",
+                key[:80],
+                value,
+                "one value; commas separate a vector's entries",
+            )
+        found[key] = value
+    return found
+
+
+def from_query_string(pairs: dict[str, str], parameters: Collection[str], options: Collection[str]) -> dict[str, Any]:
+    """The body that `?k2=2&confidence=0.99` stands for. A parameter's name wins over an option's."""
+    body: dict[str, Any] = {"parameters": {}}
+    for key, text in pairs.items():
+        if key in parameters:
+            body["parameters"][key] = number_or_text(text)
+        elif key in options:
+            body[key] = text if key in _TEXT_OPTIONS else number_or_text(text)
+        else:
+            known = [*parameters, *options]
+            raise QueryError(unknown("parameter or option", key, known), key[:80], text, ", ".join(known))
+    return body

@@ -1,0 +1,1 @@
+"""Side-by-side timings and long studies. Run from the repository's root: `python -m benchmarks`."""

@@ -1,0 +1,63 @@
+"""Certified expectations and Bayesian estimates of simulation outputs.
+
+Only the names exported here are public.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rbcv._building import build
+    from rbcv._loading import LoadedModel, load
+    from rbcv_core.contract.answers import Answer, ErrorBudget, Interval, ModelError
+    from rbcv_core.contract.catalogue import ModelInfo
+    from rbcv_core.errors import (
+        BuildError,
+        BundleError,
+        EvaluationError,
+        QueryError,
+        RbcvError,
+        SpecError,
+        UnknownModelError,
+    )
+
+__all__ = [
+    "Answer",
+    "BuildError",
+    "BundleError",
+    "ErrorBudget",
+    "EvaluationError",
+    "Interval",
+    "LoadedModel",
+    "ModelError",
+    "ModelInfo",
+    "QueryError",
+    "RbcvError",
+    "SpecError",
+    "UnknownModelError",
+    "build",
+    "load",
+]
+
+# Searched in order, the lightest first: nothing numerical is imported until a name needs it.
+_MODULES = (
+    "rbcv_core.errors",
+    "rbcv_core.contract.answers",
+    "rbcv_core.contract.catalogue",
+    "rbcv._loading",
+    "rbcv._building",
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("rbcv")
+    if name not in __all__:
+        raise AttributeError(f"module 'rbcv' has no attribute {name!r}")
+    modules = map(import_module, _MODULES)
+    globals()[name] = next(getattr(module, name) for module in modules if hasattr(module, name))
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

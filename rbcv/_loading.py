@@ -1,0 +1,48 @@
+"""Queries a stored model in this process."""
+
+from rbcv_core.answering import Answerer
+from rbcv_core.contract.answers import Answer, Answers
+from rbcv_core.contract.catalogue import ModelInfo
+from rbcv_core.contract.queries import Queries
+from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest
+from rbcv_core.storage.store import Store, StorePath
+
+
+class LoadedModel(Queries):
+    """A stored model. Get one from `rbcv.load` or `rbcv.build`; any number of threads may share it."""
+
+    def __init__(self, store: Store, name: str, version: int) -> None:
+        self.name = name
+        self.version = version
+        self._store = store
+        self._answerers: dict[int, Answerer] = {}
+        self._at(version)
+
+    def __repr__(self) -> str:
+        return f"<rbcv model {self.name!r}, version {self.version}>"
+
+    @property
+    def info(self) -> ModelInfo:
+        return self._at(None).info(self._store.versions(self.name))
+
+    def _at(self, version: int | None) -> Answerer:
+        version = version or self.version
+        if version not in self._answerers:
+            bundle = self._store.read(self.name, self._store.resolve(self.name, version))
+            self._answerers[version] = Answerer(bundle, version)
+        return self._answerers[version]
+
+    def _expectation(self, request: ExpectationRequest) -> Answer:
+        return self._at(request.version).expectation(request)
+
+    def _expectations(self, request: ExpectationsRequest) -> Answers:
+        return self._at(request.version).expectations(request)
+
+
+def load(name: str, store: StorePath = None, *, version: int | None = None) -> LoadedModel:
+    """Open a stored model, by default its newest version.
+
+    `store` defaults to the RBCV_STORE variable, or else ./models_store.
+    """
+    opened = Store(store)
+    return LoadedModel(opened, name, opened.resolve(name, version))

@@ -1,0 +1,40 @@
+"""The command line. Commands import what they need when they run, so that `rbcv --help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import rbcv
+from rbcv.cli import building, querying, serving
+from rbcv_core.errors import RbcvError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+app.command()(serving.demo)
+app.command()(building.build)
+app.command()(serving.serve)
+app.command("list")(querying.list_models)
+app.command()(querying.query)
+app.command()(building.example)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(rbcv.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print rbcv's version.")] = False,
+) -> None:
+    """Certified expectations and Bayesian estimates of simulation outputs, in real time."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="rbcv")
+    except RbcvError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

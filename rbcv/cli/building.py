@@ -1,0 +1,31 @@
+"""rbcv build, rbcv example."""
+
+from typing import Annotated
+
+from typer import Argument
+
+import rbcv
+from rbcv.cli import options
+
+
+def build(
+    spec: options.Spec, store: options.Store = None, seed: options.BuildSeed = 0, jobs: options.Jobs = None
+) -> None:
+    """Build a model and store it as a new version."""
+    info = rbcv.build(spec, store, seed=seed, jobs=jobs, progress=True).info
+    record = info.build
+    lines = [f"The reduced basis {record.basis.stopped}."] if record.basis else []
+    lines += [f"The bank for {output} {bank.stopped}." for output, bank in record.banks.items()]
+    print(*dict.fromkeys([*record.notes, *lines]), sep="\n")
+    print(f"Built {info.name} version {info.version} in {record.seconds:.1f} s.")
+
+
+def example(name: Annotated[str | None, Argument(help="Without it, list the examples.")] = None) -> None:
+    """Print a packaged example's spec, to start your own from."""
+    from rbcv_offline.examples import example_descriptions, example_path
+
+    if name is not None:
+        print(example_path(name).read_text(encoding="utf-8"), end="")
+        return
+    for known, description in example_descriptions().items():
+        print(f"{known:18}{description}")

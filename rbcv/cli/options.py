@@ -1,0 +1,46 @@
+"""Arguments and flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from rbcv_core.errors import QueryError, shown
+from rbcv_core.text import number_or_text
+
+Store = Annotated[Path | None, Option(help="The store's folder. [default: RBCV_STORE, or ./models_store]")]
+Spec = Annotated[str, Argument(metavar="SPEC.toml|EXAMPLE", help="A spec file, or a packaged example.")]
+Jobs = Annotated[int | None, Option(min=1, help="Parallel jobs. [default: all cores]")]
+BuildSeed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]
+
+Name = Annotated[str, Argument(help="A stored model.")]
+Settings = Annotated[
+    list[str] | None,
+    Argument(metavar="[NAME=VALUE]...", help="Parameters. Commas separate a vector's entries."),
+]
+Output = Annotated[str | None, Option(help="[default: the model's first output]")]
+Statistic = Annotated[str, Option(help="mean, variance or std.")]
+Confidence = Annotated[float, Option(help="The probability that the interval holds.")]
+RelTol = Annotated[float | None, Option(help="The half-width to reach, relative to the estimate.")]
+AbsTol = Annotated[float | None, Option(help="The half-width to reach.")]
+MaxSamples = Annotated[int | None, Option(help="The most model evaluations for one answer.")]
+QuerySeed = Annotated[int | None, Option(help="Use fresh draws from this seed.")]
+Version = Annotated[int | None, Option(help="The model's version. [default: the newest]")]
+Json = Annotated[bool, Option("--json", help="Print JSON, as the service does.")]
+
+
+def pairs(settings: list[str] | None) -> dict[str, str]:
+    """Split each NAME=VALUE."""
+    found: dict[str, str] = {}
+    for setting in settings or []:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise QueryError(f"write a parameter as NAME=VALUE, with no spaces; got {shown(setting)}")
+        if name in found:
+            raise QueryError(f"{name} is given twice", name, value)
+        found[name] = value
+    return found
+
+
+def parameters(settings: list[str] | None) -> dict[str, Any]:
+    return {name: number_or_text(value) for name, value in pairs(settings).items()}

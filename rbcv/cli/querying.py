@@ -1,0 +1,56 @@
+"""rbcv list, rbcv query."""
+
+from typing import Any
+
+import rbcv
+from rbcv.cli import options
+
+
+def list_models(store: options.Store = None) -> None:
+    """List the stored models."""
+    from rbcv_core.answering import Answerer
+    from rbcv_core.storage.store import Store
+
+    opened = Store(store)
+    if not opened.names():
+        print(f"No models in {opened.path}. Try: rbcv build fin")
+    for name in opened.names():
+        versions = opened.versions(name)
+        try:
+            info = Answerer(opened.read(name, versions[-1]), versions[-1]).info(versions)
+        except rbcv.BundleError as error:
+            print(f"UNREADABLE {error}")
+            continue
+        ranges = [f"{key} in [{p.min:g}, {p.max:g}]" for key, p in info.parameters.items()]
+        print(f"{name} (version {info.version}, {info.kind}) {info.description}".strip())
+        print(f"  parameters: {', '.join(ranges) or 'none'}\n  outputs: {', '.join(info.outputs)}")
+
+
+def query(
+    name: options.Name,
+    settings: options.Settings = None,
+    output: options.Output = None,
+    statistic: options.Statistic = "mean",
+    confidence: options.Confidence = 0.95,
+    rel_tol: options.RelTol = None,
+    abs_tol: options.AbsTol = None,
+    max_samples: options.MaxSamples = None,
+    seed: options.QuerySeed = None,
+    version: options.Version = None,
+    store: options.Store = None,
+    as_json: options.Json = False,
+) -> None:
+    """Estimate an output's mean, variance or standard deviation."""
+    from rbcv_core.contract.display import describe
+
+    asked: dict[str, Any] = {"output": output, "statistic": statistic, "confidence": confidence, "seed": seed}
+    answer = rbcv.load(name, store, version=version).expectation(
+        options.parameters(settings), rel_tol=rel_tol, abs_tol=abs_tol, max_samples=max_samples, **asked
+    )
+    if as_json:
+        print(answer.model_dump_json(indent=2))
+        return
+    print(*describe(f"{answer.statistic} of {answer.output}", answer), sep="\n")
+    if answer.estimated_model_error:
+        errors = answer.estimated_model_error.model_dump(exclude_none=True).items()
+        print(f"  estimated, and not in the interval: {', '.join(f'{key} error {size:.1e}' for key, size in errors)}")

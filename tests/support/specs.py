@@ -1,0 +1,57 @@
+import json
+import math
+import tomllib
+from pathlib import Path
+
+from scipy.stats import norm
+
+from rbcv_offline.examples import example_path
+
+DATA = Path(__file__).parents[1] / "data"
+ROOT = Path(__file__).parents[2]
+
+SMALL_BANK = {"training": 32, "held_out": 8, "replicate_samples": 256, "calibration_samples": 512}
+
+
+def reference(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def example(name):
+    return tomllib.loads(example_path(name).read_text())
+
+
+def formula(expression, parameters=None, random=None, name="model", **tables):
+    return {
+        "name": name,
+        "parameters": {"p": {"min": 1, "max": 2}} if parameters is None else parameters,
+        "random": {"w": {"law": "normal"}} if random is None else random,
+        "model": {"kind": "formula", "outputs": {"y": expression}},
+        "bank": SMALL_BANK,
+        **tables,
+    }
+
+
+def square(conductivity=1, boundaries=None, source=1, step=0.125, parameters=None, random=None, **tables):
+    """A diffusion problem on the unit square; its output is the integral of u."""
+    region = {"rectangles": [{"x": [0, 1], "y": [0, 1]}], "conductivity": conductivity, "source": source}
+    model = {
+        "kind": "diffusion",
+        "mesh": {"step": step},
+        "regions": {"all": region},
+        "boundaries": boundaries or {"outline": {"segments": [{}], "dirichlet": 0}},
+        "outputs": {"total": {"region": "all"}},
+        "estimate_model_error": False,
+    }
+    head = {"name": "square", "parameters": parameters or {}, "random": random or {}}
+    return {**head, "model": model, "bank": SMALL_BANK, **tables}
+
+
+def black_scholes(strike, vol):
+    d = (math.log(100 / strike) + 0.05 + vol**2 / 2) / vol
+    return 100 * norm.cdf(d) - strike * math.exp(-0.05) * norm.cdf(d - vol)
+
+
+def agrees(answer, value, std_error=0.0):
+    """Within the interval plus four of the reference's standard errors."""
+    return answer.interval.lower - 4 * std_error <= value <= answer.interval.upper + 4 * std_error
