@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rbcv._building import build
     from rbcv._loading import LoadedModel, load
+    from rbcv._verifying import verify
     from rbcv_core.contract.answers import Answer, ErrorBudget, Interval, ModelError
     from rbcv_core.contract.catalogue import ModelInfo
+    from rbcv_core.contract.verification import Verification
     from rbcv_core.errors import (
         BuildError,
         BundleError,
@@ -35,8 +37,10 @@ __all__ = [
     "RbcvError",
     "SpecError",
     "UnknownModelError",
+    "Verification",
     "build",
     "load",
+    "verify",
 ]
 
 # Searched in order, the lightest first: nothing numerical is imported until a name needs it.
@@ -44,8 +48,10 @@ _MODULES = (
     "rbcv_core.errors",
     "rbcv_core.contract.answers",
     "rbcv_core.contract.catalogue",
+    "rbcv_core.contract.verification",
     "rbcv._loading",
     "rbcv._building",
+    "rbcv._verifying",
 )
 
 

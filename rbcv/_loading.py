@@ -25,6 +25,12 @@ class LoadedModel(Queries):
     def info(self) -> ModelInfo:
         return self._at(None).info(self._store.versions(self.name))
 
+    def report(self) -> str:
+        """One self-contained HTML page: how the build converged, and what it buys over plain Monte Carlo."""
+        from rbcv_app.report import report_page
+
+        return report_page(self._at(None), self.info)
+
     def _at(self, version: int | None) -> Answerer:
         version = version or self.version
         if version not in self._answerers:

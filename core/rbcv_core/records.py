@@ -36,3 +36,8 @@ class Record(BaseModel):
     """Field names are part of the bundle format: changing one needs a migration."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+    def __getstate__(self) -> dict[Any, Any]:
+        """For worker processes: leave out the cached properties, which hold closures."""
+        state = super().__getstate__()
+        return state | {"__dict__": {name: state["__dict__"][name] for name in type(self).model_fields}}

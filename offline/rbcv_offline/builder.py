@@ -24,9 +24,14 @@ def build_bundle(loaded: LoadedSpec, shop: Workshop) -> Bundle:
         return bundle_model(loaded.spec, make_model(loaded, shop), shop, started)
 
 
-def bundle_model(spec: Spec, made: Modelled, shop: Workshop, started: float) -> Bundle:
-    """Train the banks of a finished model. `started` is when the build began, by `time.perf_counter`."""
-    banks = {output: output_bank(made.model, output, spec.bank, shop) for output in spec.model.outputs}
+def bundle_model(
+    spec: Spec, made: Modelled, shop: Workshop, started: float, outputs: list[str] | None = None
+) -> Bundle:
+    """Train the banks of a finished model, by default for all outputs. `started` is by `time.perf_counter`."""
+    banks = {
+        output: output_bank(made.model, output, spec.bank, shop)
+        for output in (spec.model.outputs if outputs is None else outputs)
+    }
     return Bundle(
         name=spec.name,
         description=spec.description,

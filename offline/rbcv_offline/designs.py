@@ -39,6 +39,13 @@ def parameter_set(space: Space, key: Key, count: int) -> Floats:
     return space.from_unit(unit)
 
 
+def held_out_set(space: Space, key: Key, count: int) -> Floats:
+    """Parameter values that crowd towards the edges but are not on them, so none is a training value."""
+    if not space.parameter_count:
+        return np.empty((1, 0))
+    return space.from_unit(np.sin(np.pi / 2 * unit_sobol(key.generator(), count, space.parameter_count)) ** 2)
+
+
 def parameter_grid(space: Space, count: int) -> Floats:
     if count**space.parameter_count > _MAX_GRID:
         raise SpecError(f"bank.grid: {count}^{space.parameter_count} points are more than {_MAX_GRID}")

@@ -29,7 +29,7 @@ class Modelled:
     discretisation: Discretisation | None = None
 
 
-def make_model(loaded: LoadedSpec, shop: Workshop) -> Modelled:
+def make_model(loaded: LoadedSpec, shop: Workshop, *, estimate_error: bool = True) -> Modelled:
     spec, kind = loaded.spec, loaded.spec.model
     if isinstance(kind, FormulaSpec):
         return Modelled(FormulaModel(space=spec.space, outputs={k: v.expression for k, v in kind.outputs.items()}))
@@ -42,5 +42,5 @@ def make_model(loaded: LoadedSpec, shop: Workshop) -> Modelled:
     start = time.perf_counter()
     system.truth(*samples.take([0]))
     seconds = time.perf_counter() - start
-    discretisation = estimate_model_error(problem, shop) if kind.estimate_model_error else None
+    discretisation = estimate_model_error(problem, shop) if estimate_error and kind.estimate_model_error else None
     return Modelled(model, system, history, seconds, discretisation)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rbcv_core.errors import QueryError, shown
+from rbcv_core.errors import QueryError, RbcvError, shown
 from rbcv_core.text import number_or_text
 
 Store = Annotated[Path | None, Option(help="The store's folder. [default: RBCV_STORE, or ./models_store]")]
@@ -44,3 +44,11 @@ def pairs(settings: list[str] | None) -> dict[str, str]:
 
 def parameters(settings: list[str] | None) -> dict[str, Any]:
     return {name: number_or_text(value) for name, value in pairs(settings).items()}
+
+
+def write(path: Path, text: str) -> Path:
+    try:
+        path.write_text(text, encoding="utf-8", newline="")
+    except OSError as error:
+        raise RbcvError(f"cannot write {path}: {error.strerror}") from None
+    return path

@@ -4,12 +4,12 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from fastapi import Request
-from pydantic_core import from_json
 from starlette.requests import ClientDisconnect
 
 from rbcv_app.http.problems import HttpError
+from rbcv_core.contract.requests import parse_json
 from rbcv_core.errors import QueryError, unknown
-from rbcv_core.text import decode, number_or_text
+from rbcv_core.text import number_or_text
 
 _TEXT_OPTIONS = ("output", "statistic")
 
@@ -30,15 +30,6 @@ async def read_body(request: Request) -> bytes:
     if size > limit:
         raise HttpError(413, "too-large", f"a body may have at most {limit} bytes")
     return b"".join(chunks)
-
-
-def parse_json(data: bytes | str, field: str = "body") -> Any:
-    """Nothing counts as an empty object. The parser refuses nesting beyond 200 levels."""
-    try:
-        text = data if isinstance(data, str) else decode(data)[0]
-        return from_json(text) if text.strip() else {}
-    except ValueError as error:
-        raise QueryError(f"{field}: is not valid JSON: {error}", field, None, "a JSON object") from None
 
 
 async def read_json(request: Request) -> Any:

@@ -3,8 +3,10 @@
 from typing import Annotated, Any, Literal, TypedDict, TypeVar
 
 from pydantic import Field, ValidationError
+from pydantic_core import from_json
 
 from rbcv_core.errors import QueryError
+from rbcv_core.text import decode
 from rbcv_core.validation import Count, Number, Positive, Strict, faults
 
 MAX_SAMPLES = 20_000_000
@@ -72,3 +74,12 @@ def read_request(kind: type[Request], data: Any) -> Request:
     except ValidationError as error:
         fault = faults(error, data)[0]
         raise QueryError(str(fault), fault.field, fault.value, fault.message.split(", got ")[0]) from None
+
+
+def parse_json(data: bytes | str, field: str = "body") -> Any:
+    """Nothing counts as an empty object. The parser refuses nesting beyond 200 levels."""
+    try:
+        text = data if isinstance(data, str) else decode(data)[0]
+        return from_json(text) if text.strip() else {}
+    except ValueError as error:
+        raise QueryError(f"{field}: is not valid JSON: {error}", field, None, "a JSON object") from None

@@ -1,13 +1,14 @@
 """The stored control-variate bank."""
 
 from collections.abc import Sequence
-from typing import Literal
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.intervals import Multiplier
-from rbcv_core.estimation.streams import Draws
+from rbcv_core.estimation.streams import Draws, Key, Stream, independent
 from rbcv_core.records import Array, Floats, Record
 
 
@@ -57,9 +58,19 @@ class Calibration(Record):
     use_controls: bool
 
 
+class BankDraws(NamedTuple):
+    """The draws of one round with the bank, grouped so that it takes two calls to the model."""
+
+    coarse: Floats  # evaluated without bounds: the fit points; with two levels also the test and correction points
+    fine: Floats  # evaluated with bounds: the correction points; with one level the test points
+    test: Draws
+    fine_weights: Floats
+
+
 class Bank(Record):
     seed: int
-    widen: bool
+    widen: bool  # of independent draws
+    widen_sobol: bool
     controls: Controls
     fit_points: Array  # (fit samples, dimension)
     solver: Array  # (1 + I, fit samples): turns values at the fit points into coefficients
@@ -71,3 +82,27 @@ class Bank(Record):
     direct_samples: int  # the least that direct sampling starts with
     reach: float  # the widest range of values that a training query had
     calibrations: dict[str, Calibration]
+
+    @cached_property
+    def first_draws(self) -> "BankDraws":
+        """What every query's first round uses. Read-only, which lets a model keep what it derives from them."""
+        draws = self.draws(self.first, 0)
+        draws.coarse.flags.writeable = draws.fine.flags.writeable = False
+        return draws
+
+    def draws(self, plan: Plan, stage: int, seed: int | None = None) -> "BankDraws":
+        """The stored test draws, or fresh ones from a query's `seed`."""
+        dimension = self.fit_points.shape[1]
+        test = Draws(points=self.test.points[: plan.samples], weights=self.test.weights[: plan.samples])
+        if seed is not None:
+            test = independent(Key(self.seed, Stream.TEST, seed, stage), plan.samples, dimension, widen=self.widen)
+        if not plan.corrections:
+            return BankDraws(self.fit_points.copy(), test.points.copy(), test, test.weights)
+        extra = self.correction_draws(plan, stage, seed)
+        return BankDraws(
+            np.concatenate([self.fit_points, test.points, extra.points]), extra.points, test, extra.weights
+        )
+
+    def correction_draws(self, plan: Plan, stage: int, seed: int | None) -> Draws:
+        key = Key(self.seed, Stream.CORRECTION, seed, stage)
+        return independent(key, plan.corrections, self.fit_points.shape[1], widen=self.widen)

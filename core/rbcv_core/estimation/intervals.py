@@ -13,6 +13,8 @@ from rbcv_core.records import Floats, Record
 CALIBRATED_RISKS = (0.2, 0.07, 0.02, 0.005)
 # A sample that missed its tail understates its skewness too, so Edgeworth's term is taken this many times.
 _SKEW_ALLOWANCE = 1.5
+_LEAST_CONTRIBUTORS = 16
+_HEAVIEST_TAIL = 0.6
 
 
 class Spread(NamedTuple):
@@ -61,7 +63,76 @@ def spread(x: Floats) -> Spread:
     return Spread(len(x), *shape(x))
 
 
-def tail_index(magnitudes: Floats) -> float:
+@compiled
+def _combined(terms: Floats, direction: Floats) -> Floats:
+    result = np.zeros(len(terms))
+    for i in range(len(terms)):
+        for j in range(len(direction)):
+            result[i] += terms[i, j] * direction[j]
+    return result
+
+
+@compiled
+def _shape_along(terms: Floats, direction: Floats) -> tuple[float, float, float, float]:
+    return shape(_combined(terms, direction))
+
+
+def spread_along(terms: Floats, direction: Floats) -> Spread:
+    """The spread of `terms @ direction`."""
+    return Spread(len(terms), *_shape_along(terms, direction))
+
+
+@compiled
+def column_means(terms: Floats) -> Floats:
+    means = np.zeros(terms.shape[1])
+    for i in range(len(terms)):
+        for j in range(len(means)):
+            means[j] += terms[i, j]
+    return means / len(terms)
+
+
+@compiled
+def weighted_scales(moments: Floats, direction: Floats, weights: Floats) -> tuple[float, float]:
+    """The standard deviation of `moments @ direction`, and the mean magnitude of the first moment."""
+    x = _combined(moments, direction)
+    x -= x[0]
+    x -= (weights * x).sum() / weights.sum()
+    return shape(np.sqrt(weights) * x)[1], (weights * np.abs(moments[:, 0])).mean()
+
+
+@compiled
+def _bound_shape(bounds: Floats, direction: Floats) -> tuple[float, float, int]:
+    x = _combined(bounds, np.abs(direction))
+    unproved = ~np.isfinite(x)
+    x[unproved] = 0.0
+    mean, std, _, _ = shape(x)
+    return mean, std, unproved.sum()
+
+
+def upper_mean(bounds: Floats, direction: Floats, risk: float) -> tuple[float, int]:
+    """An upper confidence bound on the mean of `bounds @ |direction|`; and how many were infinite and left out.
+
+    It takes the root mean square for the standard deviation: the bounded errors may vary by their whole size.
+    """
+    mean, std, unproved = _bound_shape(bounds, direction)
+    count = len(bounds)
+    margin = quantile_terms(risk, count)[0] * math.hypot(mean, std) / math.sqrt(count) if count > 1 else 0.0
+    return mean + margin, unproved
+
+
+def tail_doubt(values: Floats, weights: Floats) -> str:
+    """Why a sample of values, not all equal, cannot vouch for its own spread; empty if it can."""
+    sizes = weights * np.abs(values - np.median(values))
+    sizes /= sizes.max() or 1.0
+    contributors = float(sizes.sum() ** 2 / (sizes @ sizes or 1.0))
+    if contributors < _LEAST_CONTRIBUTORS:
+        return f"a rare event: about {contributors:.0f} of {len(values)} samples carry the estimate"
+    if (index := _tail_index(sizes)) > _HEAVIEST_TAIL:
+        return f"the tail is too heavy (Pareto index {index:.2f}): the variance may be infinite"
+    return ""
+
+
+def _tail_index(magnitudes: Floats) -> float:
     """Hill's estimate of k in P(X > x) ~ x^(-1/k). The variance is infinite from 0.5, the mean from 1."""
     count = min(math.isqrt(len(magnitudes)), int(np.count_nonzero(magnitudes)) // 8)
     if count < 8:

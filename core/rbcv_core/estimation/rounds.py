@@ -10,15 +10,14 @@ import numpy as np
 from rbcv_core.estimation import streams
 from rbcv_core.estimation.bank import Bank, Calibration, Plan
 from rbcv_core.estimation.integrands import Integrand, in_batches
-from rbcv_core.estimation.intervals import Spread, quantile_terms, spread, tail_index
+from rbcv_core.estimation.intervals import Spread, column_means, spread_along, tail_doubt, upper_mean, weighted_scales
 from rbcv_core.estimation.statistics import Statistic
-from rbcv_core.estimation.streams import Draws, Key, Stream
+from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.records import Floats
 
 DIRECT_REPLICATES = 32
 LEAST_REDUCTION = 4.0  # Below this the controls do not repay the fit.
-_LEAST_CONTRIBUTORS = 16
-_HEAVIEST_TAIL = 0.6
+_QUIET_RESIDUAL = 1e-7  # Relative to the integrand, a residual below this may be round-off.
 _MOST_REDUCTION = 1e32  # The square of round-off.
 
 
@@ -63,6 +62,11 @@ class Widths(NamedTuple):
     def total(self) -> float:
         return math.hypot(self.sampling, self.correction, self.bank) + self.surrogate + self.round_off
 
+    @property
+    def others(self) -> float:
+        """The total without the sampling part."""
+        return math.hypot(self.correction, self.bank) + self.surrogate + self.round_off
+
 
 @dataclass
 class Round:
@@ -103,35 +107,24 @@ def _without_inputs(task: Task, plan: Plan) -> Round:
     origin = statistic.origin(values)
     moments = statistic.moments(values - origin)
     sample = _Sample(moments, None, None, statistic.moment_bounds(values - origin, bounds))
-    return _summarise(task, plan, sample, origin, abs(origin), 0.5)[0]
+    return _summarise(task, plan, sample, origin, 0.5, values - origin, np.ones(1))[0]
 
 
 def _with_bank(task: Task, plan: Plan, risk: float, stage: int) -> Round:
     bank, integrand, statistic, count = task.bank, task.integrand, task.statistic, plan.samples
-    if task.seed is None:
-        points, weights, controls = (
-            bank.test.points[:count],
-            bank.test.weights[:count],
-            bank.test_controls[:count],
-        )
-    else:
-        fresh = streams.independent(task.key(Stream.TEST, stage), count, integrand.dimension, widen=bank.widen)
-        points, weights = fresh.points, fresh.weights
-        controls = bank.controls.at(task.sources(), points)
+    stored = task.seed is None
+    draws = bank.first_draws if stored and plan is bank.first else bank.draws(plan, stage, task.seed)
+    controls = bank.test_controls[:count] if stored else bank.controls.at(task.sources(), draws.test.points)
+    weights, fitting = draws.test.weights, len(bank.fit_points)
 
-    fitting = len(bank.fit_points)
+    coarse = integrand.approximate(draws.coarse, plan.coarse if plan.corrections else plan.fine)
+    origin = statistic.origin(coarse)
+    coarse = coarse - origin
+    fine, bounds = _bounded(task, plan, draws.fine, draws.fine_weights, origin)
+    fit, values, correction = coarse[:fitting], fine, None
     if plan.corrections:
-        extra = _correction_draws(task, plan, stage)
-        coarse = integrand.approximate(np.concatenate([bank.fit_points, points, extra.points]), plan.coarse)
-        origin = statistic.origin(coarse)
-        coarse = coarse - origin
-        fit, values = coarse[:fitting], coarse[fitting : fitting + count]
-        correction, bounds = _correct(task, plan, extra, coarse[fitting + count :], origin)
-    else:
-        values, bounds = integrand.evaluate(points, plan.fine)
-        origin = statistic.origin(values)
-        fit, values = integrand.approximate(bank.fit_points, plan.fine) - origin, values - origin
-        correction, bounds = None, weights[:, None] * statistic.moment_bounds(values, bounds)
+        values = coarse[fitting : fitting + count]
+        correction = residuals(statistic, fine, coarse[fitting + count :], draws.fine_weights)
 
     coefficients = bank.solver @ fit
     sample = _Sample(
@@ -140,17 +133,16 @@ def _with_bank(task: Task, plan: Plan, risk: float, stage: int) -> Round:
         statistic.bank_moments(bank.products, coefficients),
         bounds,
     )
-    magnitude = abs(origin) + float(weights @ np.abs(values[:, 0])) / count
-    result, residual, plain = _summarise(task, plan, sample, origin, magnitude, risk, (values, weights))
+    result, residual, plain = _summarise(task, plan, sample, origin, risk, values, weights)
     result.variance_reduction = _reduction(plain, residual.std)
 
     widths = result.widths
     if plain == 0:
         result.doubts.append("every sample gave the same value")
-    elif widths.sampling > 0.1 * widths._replace(sampling=0.0).total:
+    elif widths.sampling > 0.1 * widths.others:
         if result.variance_reduction < LEAST_REDUCTION:
             result.doubts.append("the controls do not reduce the variance here")
-        elif residual.std > 10 * task.calibration.worst_residual * plain:
+        elif residual.std > 10 * max(task.calibration.worst_residual, _QUIET_RESIDUAL) * plain:
             result.doubts.append("the query is unlike those on which the bank was calibrated")
         elif residual.contributors < min(4 + count / 32, count / 4):
             result.doubts.append("a few samples carry all of the residual variance")
@@ -171,9 +163,10 @@ def _direct(task: Task, plan: Plan, risk: float, stage: int) -> Round:
     origin = statistic.origin(values)
     values = values - origin
     if plan.corrections:
-        extra = _correction_draws(task, plan, stage)
+        extra = task.bank.correction_draws(plan, stage, task.seed)
+        fine, bounds = _bounded(task, plan, extra.points, extra.weights, origin)
         coarse = integrand.approximate(extra.points, plan.coarse) - origin
-        correction, bounds = _correct(task, plan, extra, coarse, origin)
+        correction = residuals(statistic, fine, coarse, extra.weights)
     else:
         correction, bounds = (
             None,
@@ -184,9 +177,8 @@ def _direct(task: Task, plan: Plan, risk: float, stage: int) -> Round:
     moments = statistic.moments(values)
     centre = weights @ moments / weights.sum()
     means = centre + (weights[:, None] * (moments - centre)).reshape(replicates, -1, len(centre)).mean(axis=1)
-    magnitude = abs(origin) + float(weights @ np.abs(values[:, 0])) / len(weights)
     sample = _Sample(means, correction, None, bounds)
-    result, scatter, plain = _summarise(task, plan, sample, origin, magnitude, risk, (values, weights))
+    result, scatter, plain = _summarise(task, plan, sample, origin, risk, values, weights)
     result.variance_reduction = _reduction(plain, scatter.std * math.sqrt(plan.samples / replicates))
     _check_tails(task, result, moments @ statistic.gradient(result.means), weights, risk)
     return result
@@ -200,7 +192,7 @@ def _replicated(
     together = max(1, min(4096 // count, (1 << 20) // (count * dimension)))
     for start in range(0, replicates, together):
         batch = [
-            streams.sobol(task.key(Stream.DIRECT, stage, replicate), count, dimension, widen=task.bank.widen)
+            streams.sobol(task.key(Stream.DIRECT, stage, replicate), count, dimension, widen=task.bank.widen_sobol)
             for replicate in range(start, min(start + together, replicates))
         ]
         tables.append(in_batches(evaluate, np.concatenate([draws.points for draws in batch])))
@@ -211,37 +203,23 @@ def _replicated(
 def _check_tails(task: Task, result: Round, influence: Floats, weights: Floats, risk: float) -> None:
     """Doubt a direct round whose samples cannot vouch for their own spread."""
     count = len(influence)
-    sizes = weights * np.abs(influence - np.median(influence))
-    if not sizes.any():
+    if influence.min() == influence.max():
         result.doubts.append(
             f"all {count} samples gave the same value: it is constant, or an unseen rare event changes it"
         )
         # No event in n draws leaves room for a probability of log(1 / risk) / n.
-        result.half_width += task.bank.reach ** len(result.means) * math.log(1 / risk) / count
-        return
-    sizes /= sizes.max()
-    contributors = float(sizes.sum() ** 2 / (sizes @ sizes))
-    if contributors < _LEAST_CONTRIBUTORS:
-        result.doubts.append(f"a rare event: about {contributors:.0f} of {count} samples carry the estimate")
-    elif (index := tail_index(sizes)) > _HEAVIEST_TAIL:
-        result.doubts.append(f"the tail is too heavy (Pareto index {index:.2f}): the variance may be infinite")
+        result.half_width += task.bank.reach ** min(len(result.means), 2) * math.log(1 / risk) / count
+    elif doubt := tail_doubt(influence, weights):
+        result.doubts.append(doubt)
     elif count < min(1024, 25 * task.calibration.worst_skewness**2):
         result.doubts.append(f"{count} samples are too few for so skewed a model; raise max_samples")
 
 
-def _correction_draws(task: Task, plan: Plan, stage: int) -> Draws:
-    key = task.key(Stream.CORRECTION, stage)
-    return streams.independent(key, plan.corrections, task.integrand.dimension, widen=task.bank.widen)
-
-
-def _correct(task: Task, plan: Plan, draws: Draws, coarse: Floats, origin: float) -> tuple[Floats, Floats]:
-    """The second level: the fine surrogate's difference from the coarse one, and its bounds."""
-    fine, bounds = task.integrand.evaluate(draws.points, plan.fine)
-    fine = fine - origin
-    return (
-        residuals(task.statistic, fine, coarse, draws.weights),
-        draws.weights[:, None] * task.statistic.moment_bounds(fine, bounds),
-    )
+def _bounded(task: Task, plan: Plan, points: Floats, weights: Floats, origin: float) -> tuple[Floats, Floats]:
+    """The fine surrogate's shifted values, and the weighted bounds on their moments."""
+    values, bounds = task.integrand.evaluate(points, plan.fine)
+    values = values - origin
+    return values, weights[:, None] * task.statistic.moment_bounds(values, bounds)
 
 
 def _reduction(plain_std: float, reduced_std: float) -> float:
@@ -251,28 +229,19 @@ def _reduction(plain_std: float, reduced_std: float) -> float:
 
 
 def _summarise(
-    task: Task,
-    plan: Plan,
-    sample: _Sample,
-    origin: float,
-    magnitude: float,
-    risk: float,
-    plain: tuple[Floats, Floats] | None = None,
+    task: Task, plan: Plan, sample: _Sample, origin: float, risk: float, values: Floats, weights: Floats
 ) -> tuple[Round, Spread, float]:
-    """The round, the spread of its main term, and the standard deviation that plain sampling would have."""
+    """The round, the spread of its main term, and the standard deviation that plain sampling of `values` has."""
     statistic, calibration = task.statistic, task.calibration
-    means = sum(term.sum(axis=0) / len(term) for term in sample[:3] if term is not None) + np.zeros(1)
+    means = column_means(sample.main)
+    for term in (sample.correction, sample.bank):
+        if term is not None:
+            means += column_means(term)
     gradient = statistic.gradient(means)
-    plain_std = 0.0
-    if plain is not None:
-        influence, weights = statistic.moments(plain[0]) @ gradient, plain[1]
-        plain_std = spread(np.sqrt(weights) * (influence - weights @ influence / weights.sum())).std
+    plain, magnitude = weighted_scales(statistic.moments(values), gradient, weights)
 
-    proved = np.isfinite(sample.bounds)
-    bounds = sample.bounds if proved.all() else np.where(proved, sample.bounds, 0.0)
-
-    def widths_along(direction: Floats, floor: float) -> tuple[Widths, Spread]:
-        main = spread(sample.main @ direction)
+    def widths_along(direction: Floats, floor: float) -> tuple[Widths, Spread, int]:
+        main = spread_along(sample.main, direction)
         sampling = main.half_width(risk)
         if plan.method == "bank" and calibration.residual:
             sampling *= calibration.residual.at(risk)
@@ -281,32 +250,23 @@ def _summarise(
             sampling = 3 * max(sampling, main._replace(std=floor).half_width(risk))
         correction = bank = 0.0
         if sample.correction is not None:
-            correction = spread(sample.correction @ direction).half_width(risk) * calibration.correction.at(risk)
+            correction = spread_along(sample.correction, direction).half_width(risk) * calibration.correction.at(risk)
         if sample.bank is not None:
-            bank = spread(sample.bank @ direction).half_width(risk)
-        return Widths(sampling, correction, bank, _upper_mean(bounds @ np.abs(direction), risk), 0.0), main
+            bank = spread_along(sample.bank, direction).half_width(risk)
+        surrogate, unproved = upper_mean(sample.bounds, direction, risk)
+        return Widths(sampling, correction, bank, surrogate, round_off), main, unproved
 
-    widths, main = widths_along(gradient, calibration.worst_residual * plain_std)
-    widths = widths._replace(round_off=statistic.round_off(means, origin, magnitude))
+    round_off = statistic.round_off(means, origin, abs(origin) + magnitude)
+    widths, main, unproved = widths_along(gradient, calibration.worst_residual * plain)
     half_width = widths.total
     if not statistic.linear:
-        first = widths_along(np.eye(len(means))[0], 0.0)[0].total
+        first = widths_along(np.eye(len(means))[0], 0.0)[0].total - round_off
         half_width += statistic.remainder(means, half_width, first)
     result = Round(plan, statistic.value(means, origin), means, widths, half_width, 1.0)
-    if bounds is not sample.bounds:
+    if unproved:
         result.hopeless = True
         result.doubts.append(
-            f"the surrogate's error has no bound at {np.count_nonzero(~proved.all(axis=1))} of {len(proved)} "
-            "samples, where coercivity is not proved; the interval leaves that error out"
+            f"the surrogate's error has no bound at {unproved} of {len(sample.bounds)} samples, "
+            "where coercivity is not proved; the interval leaves that error out"
         )
-    return result, main, plain_std
-
-
-def _upper_mean(bounds: Floats, risk: float) -> float:
-    """An upper confidence bound on the mean of the surrogate's error bound."""
-    sample = spread(bounds)
-    if sample.size == 1:
-        return sample.mean
-    return sample.mean + quantile_terms(risk, sample.size)[0] * math.hypot(sample.mean, sample.std) / math.sqrt(
-        sample.size
-    )
+    return result, main, plain

@@ -5,9 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
+from rbcv_core.estimation.intervals import column_means
 from rbcv_core.records import EPSILON, Floats
 
 _ROUND_OFF = 32 * EPSILON
+_ONE = np.ones(1)
 
 
 class Statistic(Protocol):
@@ -49,7 +51,7 @@ class Mean:
     linear = True
 
     def origin(self, values: Floats) -> float:
-        return float(values[0, 0] + (values[:, 0] - values[0, 0]).sum() / len(values))
+        return float(column_means(values)[0])
 
     def moments(self, values: Floats) -> Floats:
         return values
@@ -64,7 +66,7 @@ class Mean:
         return origin + float(means[0])
 
     def gradient(self, means: Floats) -> Floats:
-        return np.ones(1)
+        return _ONE
 
     def remainder(self, means: Floats, half_width: float, first_half_width: float) -> float:
         return 0.0

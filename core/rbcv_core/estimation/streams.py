@@ -18,7 +18,7 @@ from rbcv_core.records import Array, Floats, Record
 FARTHEST = 8.2
 # In more dimensions the weights cost Sobol points more than they gain.
 WIDENED_SOBOL_DIMENSIONS = 3
-_CACHED_NUMBERS = 1 << 14
+_CACHED_NUMBERS = 1 << 13
 
 
 class Stream(IntEnum):
@@ -72,7 +72,7 @@ def _weighted(normal: Floats, *, widen: bool) -> Draws:
     return Draws(points=(scale * normal).clip(-FARTHEST, FARTHEST), weights=np.exp(log_weights))
 
 
-def _independent(key: Key, count: int, dimension: int, widen: bool) -> Draws:
+def independent(key: Key, count: int, dimension: int, *, widen: bool = False) -> Draws:
     return _weighted(key.generator().standard_normal((count, dimension)), widen=widen)
 
 
@@ -83,17 +83,10 @@ def _sobol(key: Key, count: int, dimension: int, widen: bool) -> Draws:
     # A net puts the same number of points beyond a jump in almost every replicate, so that their spread can
     # be zero while their mean is wrong. A random rotation frees the count; folding keeps the map continuous.
     unit = np.abs(2 * (unit - np.floor(unit)) - 1)
-    return _weighted(special.ndtri(unit), widen=widen and dimension <= WIDENED_SOBOL_DIMENSIONS)
+    return _weighted(special.ndtri(unit), widen=widen)
 
 
-_cached_independent = functools.lru_cache(maxsize=64)(_independent)
-_cached_sobol = functools.lru_cache(maxsize=256)(_sobol)
-
-
-def independent(key: Key, count: int, dimension: int, *, widen: bool = False) -> Draws:
-    """Independent draws. The result may be shared: do not change it."""
-    draw = _cached_independent if count * dimension <= _CACHED_NUMBERS else _independent
-    return draw(key, count, dimension, widen)
+_cached_sobol = functools.lru_cache(maxsize=512)(_sobol)
 
 
 def sobol(key: Key, count: int, dimension: int, *, widen: bool = False) -> Draws:

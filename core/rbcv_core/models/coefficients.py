@@ -45,7 +45,7 @@ class CoefficientFunction:
 
     def __call__(self, output: str, parameters: Floats, draws: Floats) -> Thetas:
         def stacked(expressions: list[Expression]) -> Floats:
-            theta, start = np.empty((len(draws), sum(e.width for e in expressions))), 0
+            theta, start = np.empty((len(draws), sum([e.width for e in expressions]))), 0
             for expression in expressions:
                 theta[:, start : start + expression.width] = expression.evaluate(values)
                 start += expression.width
@@ -56,6 +56,6 @@ class CoefficientFunction:
             return Thetas(
                 stacked(self.operator),
                 stacked(self.load),
-                self.factors[output].evaluate(values)[:, 0],
-                self.offsets[output].evaluate(values)[:, 0],
+                self.factors[output].evaluate(values).ravel(),
+                self.offsets[output].evaluate(values).ravel(),
             )

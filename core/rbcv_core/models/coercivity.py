@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rbcv_core.jit import compiled
 from rbcv_core.records import Array, Floats, Record
 
 
@@ -16,16 +17,22 @@ class CoercivityProof(Record):
     lower: Array
     upper: Array
 
-    def bound(self, theta: Floats) -> Floats:
-        """Shape (samples,), for theta of shape (samples, terms). Proves nothing where it is not positive."""
-        pieces = self.lower @ np.maximum(theta, 0).T + self.upper @ np.minimum(theta, 0).T
-        least: Floats = pieces.min(axis=0)
-        return least
+
+@compiled
+def _least_piece(lower: Floats, upper: Floats, theta: Floats, best: Floats) -> None:
+    for sample in range(len(theta)):
+        least = np.inf
+        for piece in range(len(lower)):
+            total = 0.0
+            for q, value in enumerate(theta[sample]):
+                total += min(value * lower[piece, q], value * upper[piece, q])
+            least = min(least, total)
+        best[sample] = max(best[sample], least)
 
 
 def coercivity_bound(proofs: list[CoercivityProof], theta: Floats) -> Floats:
-    """The best bound that any of the proofs gives."""
-    best = proofs[0].bound(theta)
-    for proof in proofs[1:]:
-        best = np.maximum(best, proof.bound(theta))
+    """The best bound that any proof gives, for theta (samples, terms). It proves nothing unless positive."""
+    best = np.full(len(theta), -np.inf)
+    for proof in proofs:
+        _least_piece(proof.lower, proof.upper, theta, best)
     return best

@@ -1,5 +1,6 @@
 """Estimates of a discretised model's distance from the continuous one."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -20,22 +21,36 @@ class Discretisation(Record):
     errors: dict[str, dict[str, ErrorProbes]]  # by output, then by field of `ModelError`
 
     @cached_property
-    def _inverse(self) -> Floats:
-        """Of the system for piecewise-linear interpolation by distances, with a constant term."""
+    def _interpolants(self) -> dict[tuple[str, bool], dict[str, tuple[Floats, float]]]:
+        """By output and whether it is the mean: each source's weights of the distances to the probes, and constant.
+
+        They interpolate the logarithm, because errors span orders of magnitude.
+        """
         system = np.ones((len(self.probes) + 1,) * 2)
         system[:-1, :-1] = np.linalg.norm(self.probes[:, None] - self.probes, axis=2)
         system[-1, -1] = 0
-        return np.asarray(np.linalg.pinv(system)[:-1], dtype=np.float64)
+        inverse = np.linalg.pinv(system)[:, :-1]
+
+        def fitted(errors: Floats) -> tuple[Floats, float]:
+            if not errors.any():
+                return np.zeros(len(errors)), -math.inf
+            solution = inverse @ np.log(np.maximum(errors, 1e-4 * errors.max()))
+            return solution[:-1], float(solution[-1])
+
+        return {
+            (output, mean): {name: fitted(probes.mean if mean else probes.variance) for name, probes in sources.items()}
+            for output, sources in self.errors.items()
+            for mean in (True, False)
+        }
 
     def estimate(self, output: str, statistic: str, value: float, unit: Floats) -> ModelError:
-        """Interpolate to the parameters `unit`: in the logarithm, as errors span orders of magnitude."""
-        weights = self._inverse @ np.append(np.sqrt(((self.probes - unit) ** 2).sum(axis=1)), 1.0)
+        """At the parameters `unit`, for a statistic whose estimate is `value`."""
+        offsets = self.probes - unit
+        distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
         found = {}
-        for source, probes in self.errors[output].items():
-            errors = probes.mean if statistic == "mean" else probes.variance
-            largest = float(errors.max())
-            error = largest and largest * float(np.exp(weights @ np.log(np.maximum(errors / largest, 1e-4))))
+        for source, (weights, constant) in self._interpolants[output, statistic == "mean"].items():
+            error = math.exp(weights @ distances + constant)
             if statistic != "mean":
-                error = value * (error if statistic == "variance" else (1 + error) ** 0.5 - 1)
+                error = value * (error if statistic == "variance" else math.sqrt(1 + error) - 1)
             found[source] = error
         return ModelError(**found)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rbcv_core.jit import compiled
 from rbcv_core.models.lanes import WIDTH, fma, load, magnitude, repeat, root, store
-from rbcv_core.records import Floats, Integers
+from rbcv_core.records import EPSILON, Floats, Integers
 
 # Rows of the result.
 VALUE, PRIMAL_RESIDUAL, DUAL_RESIDUAL, PRIMAL_NORM, DUAL_NORM = range(5)
@@ -227,3 +227,42 @@ def solve_batch(
             for lane in range(min(WIDTH, count - first)):
                 result[row, first + lane] = block[row, lane]
     return result
+
+
+@compiled
+def bound_batch(
+    solved: Floats,
+    alpha: Floats,
+    thetas: Floats,
+    load_thetas: Floats,
+    factors: Floats,
+    offsets: Floats,
+    compliance: float,
+    sensitivity: Floats,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The fields of a `Certificate`, from `solve_batch`'s rows and the coercivity bounds `alpha`.
+
+    `compliance` is NaN for an output with a dual system. `factors` and `offsets` may have one entry for all.
+    """
+    result = np.empty((4, len(alpha)))
+    for i in range(len(alpha)):
+        value, residual, norm = solved[VALUE, i], solved[PRIMAL_RESIDUAL, i], solved[PRIMAL_NORM, i]
+        distance = residual / alpha[i] if alpha[i] > 0 else 0.0
+        if np.isnan(compliance):
+            reduction, dual_norm = distance * solved[DUAL_RESIDUAL, i], solved[DUAL_NORM, i]
+        else:
+            # The dual solution is `ratio` times the primal one, and the error has the sign of `ratio`,
+            # so the middle of the one-sided bound halves it.
+            ratio = compliance / load_thetas[i, 0] if load_thetas[i, 0] else 0.0
+            shift = 0.5 * ratio * distance * residual
+            value, reduction, dual_norm = value + shift, abs(shift), abs(ratio) * norm
+        # What rounding each entry of the operator does to the output, to first order.
+        rounding = 0.0
+        for q in range(len(sensitivity)):
+            rounding += abs(thetas[i, q]) * sensitivity[q]
+        factor = factors[min(i, len(factors) - 1)]
+        result[0, i] = factor * value + offsets[min(i, len(offsets) - 1)]
+        result[1, i] = abs(factor) * reduction if alpha[i] > 0 else np.inf
+        result[2, i] = 8 * EPSILON * (abs(factor) * rounding * norm * dual_norm + abs(result[0, i]))
+        result[3, i] = distance if alpha[i] > 0 else np.inf
+    return result[0], result[1], result[2], result[3]

@@ -9,7 +9,7 @@ from rbcv_core.models import kernel
 from rbcv_core.models.base import Bounded, Model
 from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Thetas
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
-from rbcv_core.records import EPSILON, Array, Floats, Integers, Record
+from rbcv_core.records import Array, Floats, Integers, Record
 
 _NOT_DEFINITE = "The operator is singular or not positive definite there. "
 _NO_CROSS = np.empty((0, 0))
@@ -96,30 +96,15 @@ class ReducedModel(Model):
     def certify(self, output: str, thetas: Thetas, size: int) -> Certificate:
         """Solve and bound. The bounds are guaranteed, and infinite where coercivity is not proved."""
         reduced = self.outputs[output]
-        value, residual, dual_residual, norm, dual_norm = self._solve(output, thetas, size, bounded=True)
+        solved = self._solve(output, thetas, size, bounded=True)
         alpha = coercivity_bound(self.proofs, thetas.operator)
-        proved = alpha > 0
-        solution_bound = residual / np.where(proved, alpha, np.inf)
-        if reduced.dual:
-            reduction = solution_bound * dual_residual
-        else:
-            # The dual solution is `ratio` times the primal one, and the error has the sign of `ratio`,
-            # so the middle of the one-sided bound halves it.
-            load = thetas.load[:, 0]
-            ratio = reduced.compliance / np.where(load == 0, np.inf, load)
-            shift = 0.5 * ratio * solution_bound * residual
-            value, reduction, dual_norm = value + shift, np.abs(shift), np.abs(ratio) * norm
-        # What rounding each entry of the operator does to the output, to first order.
-        sensitivity = np.sqrt(self.primal.sensitivity * (reduced.dual or self.primal).sensitivity)
-        round_off = (np.abs(thetas.operator) @ (8 * EPSILON * sensitivity)) * norm * dual_norm
-        scale = np.abs(thetas.factor)
-        value = thetas.factor * value + thetas.offset
-        return Certificate(
-            value,
-            np.where(proved, scale * reduction, np.inf),
-            scale * round_off + 4 * EPSILON * np.abs(value),
-            np.where(proved, solution_bound, np.inf),
-        )
+        compliance = np.nan if reduced.dual else reduced.compliance
+        return Certificate(*kernel.bound_batch(solved, alpha, *thetas, compliance, self._sensitivities[output]))
+
+    @cached_property
+    def _sensitivities(self) -> dict[str, Floats]:
+        duals = {name: output.dual or self.primal for name, output in self.outputs.items()}
+        return {name: np.sqrt(self.primal.sensitivity * dual.sensitivity) for name, dual in duals.items()}
 
     def _solve(self, output: str, thetas: Thetas, size: int, *, bounded: bool) -> Floats:
         reduced = self.outputs[output]

@@ -6,6 +6,7 @@ holds standard normal numbers, which each input's law transforms.
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from rbcv_core.errors import EvaluationError, QueryError, SpecError, unknown
 from rbcv_core.records import Floats, Integers, Record
 from rbcv_core.variables.expressions import Expression, parse
 from rbcv_core.variables.laws import LAWS
+
+_MOST_KEPT = 256
 
 
 def _slices(variables: Mapping[str, Parameter | RandomInput]) -> dict[str, slice]:
@@ -82,23 +85,31 @@ class Space(Record):
         entries = {name: row.reshape(-1)[span].tolist() for name, span in self.parameter_columns.items()}
         return {name: values[0] if len(values) == 1 else values for name, values in entries.items()}
 
+    @cached_property
+    def _ranges(self) -> tuple[Any, Floats, Floats]:
+        """For each parameter entry: whether its scale is logarithmic, its min and its max."""
+        entries = [p for p in self.parameters.values() for _ in range(p.size)]
+        ends = np.array([(p.min, p.max) for p in entries]).reshape(-1, 2)
+        return np.array([p.scale == "log" for p in entries], dtype=bool), ends[:, 0], ends[:, 1]
+
+    @cached_property
+    def _scaled_ranges(self) -> tuple[Floats, Floats]:
+        """The start and the length of each range, on its own scale."""
+        logarithmic, low, high = self._ranges
+        start, end = (np.log(ends, out=ends.copy(), where=logarithmic) for ends in (low, high))
+        return start, end - start
+
     def from_unit(self, unit: Floats) -> Floats:
         """Map the unit cube onto the parameter ranges, each on its own scale."""
-        rows = np.empty_like(unit)
-        for name, p in self.parameters.items():
-            u = unit[:, self.parameter_columns[name]]
-            value = p.min * (p.max / p.min) ** u if p.scale == "log" else p.min + (p.max - p.min) * u
-            rows[:, self.parameter_columns[name]] = np.clip(value, p.min, p.max)
-        return rows
+        (logarithmic, low, high), (start, length) = self._ranges, self._scaled_ranges
+        rows = start + length * unit
+        np.exp(rows, out=rows, where=logarithmic)
+        return np.where(unit <= 0, low, np.where(unit >= 1, high, rows.clip(low, high)))
 
     def to_unit(self, rows: Floats) -> Floats:
         """The inverse of `from_unit`."""
-        unit = np.empty_like(rows)
-        for name, p in self.parameters.items():
-            x = rows[:, self.parameter_columns[name]]
-            u = np.log(x / p.min) / np.log(p.max / p.min) if p.scale == "log" else (x - p.min) / (p.max - p.min)
-            unit[:, self.parameter_columns[name]] = u
-        return unit
+        start, length = self._scaled_ranges
+        return np.asarray((np.log(rows, out=rows.copy(), where=self._ranges[0]) - start) / length)
 
     @cached_property
     def law_arguments(self) -> dict[str, list[Expression]]:
@@ -123,6 +134,11 @@ class Space(Record):
                 raise SpecError(f"random.{name}: the {variable.law} law needs {law.requirement}")
         return parsed
 
+    @cached_property
+    def _transformed(self) -> dict[tuple[str, int], tuple[Floats, Floats]]:
+        """Inputs at read-only draws, which every query reuses. Holding the draws keeps their id unique."""
+        return {}
+
     def values(self, parameters: Floats, draws: Floats, names: Collection[str] | None = None) -> dict[str, Floats]:
         """Every parameter, and the inputs among `names` (default: all), by name."""
         values = {name: parameters[:, span] for name, span in self.parameter_columns.items()}
@@ -130,8 +146,13 @@ class Space(Record):
             if names is not None and name not in names:
                 continue
             law, expressions = LAWS[self.inputs[name].law], self.law_arguments[name]
+            fixed = not any(expression.names for expression in expressions)
+            key = (name, id(draws)) if fixed and not draws.flags.writeable else None
+            if key and (known := self._transformed.get(key)):
+                values[name] = known[1]
+                continue
             arguments = [expression.evaluate(values) for expression in expressions]
-            if any(expression.names for expression in expressions):
+            if not fixed:
                 valid = law.holds(*arguments).all(axis=1)
                 if not valid.all():
                     raise EvaluationError(
@@ -139,6 +160,8 @@ class Space(Record):
                         f"which fails at {self.unpack(parameters[int(np.argmin(valid))])}"
                     )
             values[name] = law.transform(draws[:, span], *arguments)
+            if key and len(self._transformed) < _MOST_KEPT:
+                self._transformed[key] = (draws, values[name])
         return values
 
     def describe(self, parameters: Floats, draws: Floats, sample: int) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.estimation.bank import Calibration
-from rbcv_core.estimation.intervals import CALIBRATED_RISKS, Multiplier, quantile_terms, shape, spread
+from rbcv_core.estimation.intervals import CALIBRATED_RISKS, Multiplier, quantile_terms, shape, spread, tail_doubt
 from rbcv_core.estimation.rounds import LEAST_REDUCTION, residuals
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.jit import compiled
@@ -61,7 +61,7 @@ def calibrate(
     """`counts` are the sample sizes of the residual and of the correction."""
     picks = [generator.integers(len(weights), size=(_RESAMPLES, count)) for count in counts]
     factors = np.ones((2, len(CALIBRATED_RISKS)))
-    ratios, skewness = [], 0.0
+    ratios, skewness, tame = [], 0.0, True
     for query in queries:
         origin = statistic.origin(query.values)
         values = query.values - origin
@@ -73,6 +73,8 @@ def calibrate(
         plain = spread(np.sqrt(weights) * influence).std
         if plain <= noise:
             continue
+        # The controls would hide such a tail in the bank's means, where no query could see it.
+        tame = tame and not tail_doubt(influence, weights)
         skewness = max(skewness, abs(spread(weights * influence).skewness))
         terms = [residuals(statistic, values, controls @ (solver @ (query.fit - origin)), weights) @ gradient]
         if query.fine is not None:
@@ -90,5 +92,5 @@ def calibrate(
         correction=Multiplier(factors=np.minimum(factors[1], _LARGEST_CORRECTION_MULTIPLIER).tolist()),
         worst_residual=worst,
         worst_skewness=skewness,
-        use_controls=bool(helpful and (modest or worst < _NEGLIGIBLE_RESIDUAL)),
+        use_controls=bool(tame and helpful and (modest or worst < _NEGLIGIBLE_RESIDUAL)),
     )

@@ -7,7 +7,7 @@ from rbcv_core.estimation.streams import Stream
 from rbcv_core.models.base import Model
 from rbcv_core.storage.bundle import OutputBank
 from rbcv_offline.bank.training import Family, train_bank
-from rbcv_offline.designs import parameter_grid, parameter_set
+from rbcv_offline.designs import held_out_set, parameter_grid, parameter_set
 from rbcv_offline.spec.settings import BankSettings
 from rbcv_offline.workshop import Workshop
 
@@ -18,7 +18,7 @@ def output_bank(model: Model, output: str, settings: BankSettings, shop: Worksho
         training = parameter_grid(space, settings.grid)
     else:
         training = parameter_set(space, shop.key(Stream.TRAINING), settings.training)
-    held_out = parameter_set(space, shop.key(Stream.HELD_OUT), settings.held_out)
+    held_out = held_out_set(space, shop.key(Stream.HELD_OUT), settings.held_out)
     family = Family(
         f"Bank for {output}",
         [OutputIntegrand(model, output, row) for row in training],

@@ -31,11 +31,12 @@ def _centred(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def summarise(variances: Floats) -> Variances:
-    """From shape (numbers of controls, queries)."""
+    """From shape (numbers of controls, queries). The smallest leaves out queries that the controls reproduce."""
+    smallest = np.where(variances > 1e-22 * variances[0], variances, np.inf).min(axis=1)
     return Variances(
         largest=variances.max(axis=1).tolist(),
         mean=variances.mean(axis=1).tolist(),
-        smallest=variances.min(axis=1).tolist(),
+        smallest=np.where(np.isfinite(smallest), smallest, 0).tolist(),
     )
 
 

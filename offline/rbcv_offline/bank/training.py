@@ -22,6 +22,7 @@ from rbcv_offline.workshop import Workshop
 _CORRECTIONS = 32
 _STORED_NUMBERS = 1 << 20  # of spare test draws
 _SIZING_QUERIES, _SIZING_DRAWS = 16, 64
+_FAR, _FAR_EXCESS = 2.5, 5.0  # A bounded smooth output stays below this excess; a normal one reaches 8.
 
 
 @dataclass(frozen=True)
@@ -82,17 +83,21 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
         for statistic in family.statistics
     }
 
+    widen_sobol = settings.widen and _tails_matter(values[:, :, np.argmax(importance)], greedy_draws)
     # A bank that no statistic would use is not worth its means.
     useful = any(calibration.use_controls for calibration in calibrations.values())
     replicates = range(settings.replicates if useful else 0)
     keys = [shop.key(Stream.BANK, replicate=replicate) for replicate in replicates]
-    products = shop.map(f"{family.label}: means", functools.partial(_products, controls, sources, settings), keys)
+    products = shop.map(
+        f"{family.label}: means", functools.partial(_products, controls, sources, settings, widen_sobol), keys
+    )
     spare = min(settings.calibration_samples, _STORED_NUMBERS // max(example.dimension, 1))
     test = draw(Stream.TEST, max(settings.test_samples, spare) if useful else 0)
 
     bank = Bank(
         seed=shop.seed,
         widen=settings.widen,
+        widen_sobol=widen_sobol,
         controls=controls,
         fit_points=fit_points,
         solver=solver,
@@ -112,7 +117,7 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
         calibrations=calibrations,
     )
     if coarse < top and useful:
-        bank = bank.model_copy(update={"first": _balanced(family, bank, sources)})
+        bank = Bank(**{**dict(bank), "first": _balanced(family, bank, sources)})
 
     main = int(np.argmax(importance))
     fresh = nested_variances(pool_controls, np.column_stack([q.values[:, main] for q in held_out]), pool.weights)
@@ -153,16 +158,28 @@ def _coarse_size(family: Family, draws: Draws, settings: BankSettings) -> int:
     return sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)]
 
 
+def _tails_matter(values: Floats, draws: Draws) -> bool:
+    """Whether Sobol draws should be widened: if far draws carry much of some query's variance, or none is seen."""
+    far = (np.abs(draws.points) > _FAR).any(axis=1)
+    if draws.points.shape[1] > streams.WIDENED_SOBOL_DIMENSIONS or not far.any():
+        return False
+    shares = draws.weights / draws.weights.sum()
+    squares = (values - values[0] - shares @ (values - values[0])) ** 2
+    return bool((shares[far] @ squares[far] >= _FAR_EXCESS * shares[far].sum() * (shares @ squares)).any())
+
+
 def _held_out(fit_points: Floats, pool: Floats, coarse: int, top: int, query: Integrand) -> HeldOut:
     fine = query.approximate(pool, top) if coarse < top else None
     return HeldOut(query.approximate(fit_points, coarse), query.approximate(pool, coarse), fine)
 
 
-def _products(controls: Controls, sources: Sequence[Integrand], settings: BankSettings, key: Key) -> Floats:
+def _products(
+    controls: Controls, sources: Sequence[Integrand], settings: BankSettings, widen: bool, key: Key
+) -> Floats:
     """One replicate's means of the controls and of their products."""
     sample = streams.sobol if settings.sampling == "sobol" else streams.independent
     dimension = sources[0].dimension if sources else controls.anchors
-    draws = sample(key, settings.replicate_samples, dimension, widen=settings.widen)
+    draws = sample(key, settings.replicate_samples, dimension, widen=widen)
     table = in_batches(functools.partial(controls.at, sources), draws.points)
     products: Floats = table.T @ (draws.weights[:, None] * table) / len(table)
     # What is known exactly is not estimated: the mean of 1, and of each anchor's coordinate, which is 0.

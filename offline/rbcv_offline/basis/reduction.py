@@ -139,7 +139,8 @@ def reduce(
     sizes = []
     for check in range(_MAX_CHECKS):
         room = settings.max_size - reducer.size
-        stop = greedy(errors, lambda i: reducer.extend(training.take([i])), settings.tolerance, room)  # noqa: B023
+        # After a failed check, aim lower, so that the next fresh set has a chance.
+        stop = greedy(errors, lambda i: reducer.extend(training.take([i])), settings.tolerance / 2**check, room)  # noqa: B023
         sizes.append(reducer.size)
         fresh = sample_set(space, shop.key(Stream.BASIS_CHECK, check), settings.check)
         _require_proof(system, geometry, fresh)
@@ -177,4 +178,4 @@ def _reason(stop: Stop, error: float, fresh: float, size: int, settings: BasisSe
         return f"{reached}: basis.max_size is reached"
     if stop is Stop.DEPENDENT or error > settings.tolerance:
         return f"{reached}: every further snapshot lies in its span, up to round-off"
-    return f"{reached}: the tolerance is met"
+    return f"{reached}: the tolerance is met{' on the training samples only' * (fresh > settings.tolerance)}"

@@ -1,0 +1,1 @@
+"""Measures whether a model's intervals and error bounds hold."""

@@ -1,0 +1,33 @@
+"""Checks a spec's intervals and bounds."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from rbcv._building import workshop
+from rbcv_core.contract.verification import Verification
+from rbcv_core.errors import RbcvError
+from rbcv_offline.spec.reading import SpecSource, load_spec
+from rbcv_offline.verification.study import Known, verify_spec
+
+
+def verify(
+    spec: SpecSource,
+    *,
+    rebuilds: int = 100,
+    requests: Sequence[Mapping[str, Any]] | None = None,
+    known: Known | None = None,
+    solves: int = 100,
+    seed: int = 0,
+    jobs: int | None = None,
+    progress: bool = False,
+) -> Verification:
+    """Measure coverage over independent rebuilds, and check reduced bounds against `solves` full solves.
+
+    `requests` are bodies as the service takes them; by default a few are chosen. `known` takes a request and
+    returns its exact answer, or None to have a reference computed by brute force.
+    """
+    if rebuilds < 1 or solves < 0:
+        raise RbcvError(f"rebuilds must be at least 1 and solves at least 0, got {rebuilds} and {solves}")
+    loaded = load_spec(spec)
+    with workshop(seed, jobs, progress=progress) as shop:
+        return verify_spec(loaded, shop, rebuilds=rebuilds, solves=solves, requests=requests, known=known)

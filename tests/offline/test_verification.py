@@ -1,0 +1,70 @@
+"""A seeded, smaller version of the coverage study. Each run has a false-alarm rate of at most 1%."""
+
+import math
+
+import pytest
+
+import rbcv
+from benchmarks.hard_cases import CASES
+from rbcv_core.estimation import intervals, rounds
+from rbcv_core.models.reduced import ReducedModel
+from support.processes import cli
+from support.specs import DATA, SMALL_BANK, example, formula
+
+QUICK = {"bank": SMALL_BANK | {"direct_samples": 1024}, "query": {"max_samples": 30_000}}
+
+
+def small_fin():
+    spec = example("fin") | QUICK
+    spec["model"]["mesh"]["step"] = 0.25
+    return spec
+
+
+@pytest.mark.parametrize("name", ["fin", "call", "lognormal", "indicator", "ishigami"])
+def test_coverage(name):
+    case = CASES[name]
+    spec = small_fin() if name == "fin" else case.spec | QUICK
+    found = rbcv.verify(spec, rebuilds=40, requests=case.requests[-2:], known=case.known, solves=20, jobs=1)
+    assert found.passed
+    for check in found.coverage:
+        assert check.conclusive
+        assert check.median_width_ratio < 10
+        assert check.uncertified_share == 0 or not case.smooth
+
+
+def test_intervals_that_are_too_narrow_fail(monkeypatch):
+    honest = intervals.Spread.half_width
+    monkeypatch.setattr(intervals.Spread, "half_width", lambda self, risk: honest(self, risk) / 3)
+    assert not rbcv.verify(formula("exp(p * w / 2)"), rebuilds=30, requests=[{"parameters": {"p": 1.5}}], jobs=1).passed
+
+
+def test_leaving_out_the_bank_error_fails(monkeypatch):
+    monkeypatch.setattr(rounds.Widths, "total", property(lambda self: self.sampling + self.round_off))
+    spec, requests = formula("p * w**2"), [{"parameters": {"p": 1.5}}]
+    assert not rbcv.verify(spec, rebuilds=10, requests=requests, known=lambda _: 1.5, jobs=1).passed
+
+
+def test_a_bound_that_is_too_small_fails(monkeypatch):
+    honest = ReducedModel.evaluate
+
+    def shrunk(*arguments):
+        found = honest(*arguments)
+        return found._replace(bounds=found.bounds / 1e3)
+
+    monkeypatch.setattr(ReducedModel, "evaluate", shrunk)
+    found = rbcv.verify(small_fin(), rebuilds=1, requests=CASES["fin"].requests[:1], solves=20, jobs=1)
+    assert not found.passed
+    assert found.bounds[0].violations > 0
+
+
+def test_the_computed_reference_is_right():
+    found = rbcv.verify(formula("exp(p * w / 2)"), rebuilds=1, jobs=1)
+    mean, variance = (check.reference for check in found.coverage[:4:2])
+    assert variance == pytest.approx(mean**2 * math.expm1(2 * math.log(mean)), rel=1e-4)
+
+
+def test_the_command_prints_a_table():
+    run = cli("verify", DATA / "call.toml", "--rebuilds", 4, "--request", '{"parameters": {"strike": 90, "vol": 0.3}}')
+    assert run.returncode == 0, run.stderr
+    assert "| mean of price strike=90 vol=0.3 | none" in run.stdout
+    assert run.stdout.endswith("PASSED\n")
