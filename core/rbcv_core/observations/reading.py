@@ -1,0 +1,68 @@
+"""From the bytes of a file to groups of measurements."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+from rbcv_core.errors import shown, unknown
+from rbcv_core.observations.body import body_rows, check_alignment
+from rbcv_core.observations.delimited import read_text
+from rbcv_core.observations.footers import without_footer
+from rbcv_core.observations.grouping import collect
+from rbcv_core.observations.layout import find_layout
+from rbcv_core.observations.limits import MAX_BYTES, refusal
+from rbcv_core.observations.request import Request
+from rbcv_core.observations.table import Table, clean
+from rbcv_core.observations.workbook import read_workbook
+from rbcv_core.text import decode
+
+
+class Groups(NamedTuple):
+    groups: list[dict[str, Any]]
+    notes: list[str]  # what was passed over
+
+
+def read_groups(
+    data: bytes,
+    outputs: Sequence[str],
+    parameters: Sequence[str],
+    *,
+    output: str | None = None,
+    column: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    sheet: str | None = None,
+) -> Groups:
+    """The measurements in a CSV, TSV, plain or xlsx file, grouped by output and settings in file order.
+
+    A group has `output` and `values`, plus `noise_std` and `at` if the file has columns for them. `output` selects
+    one output, or says whose unnamed values are; `column` is the header or position (from 1) of the values.
+    Raises `QueryError` for a file that is unreadable, ambiguous or too large.
+    """
+    if output is not None and output not in outputs:
+        raise refusal(unknown("output", output, outputs))
+    if decimal not in (None, ".", ","):
+        raise refusal(f"`decimal` is {shown(decimal)}. Set it to '.' or ','")
+    request = Request(outputs, parameters, output, clean(column or "") or None, decimal)
+    notes: list[str] = []
+    table = _table(data, sheet, request, notes)
+    layout = find_layout(table, request, notes)
+    rows = without_footer(table, layout, body_rows(table, layout, request, notes), request, notes)
+    check_alignment(table, layout, rows, request, notes)
+    return Groups(collect(table, layout, rows, request, notes), notes)
+
+
+def _table(data: bytes, sheet: str | None, request: Request, notes: list[str]) -> Table:
+    if len(data) > MAX_BYTES:
+        raise refusal(f"the file has {len(data):,} bytes; the limit is {MAX_BYTES // 2**20} MiB. Split it")
+    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return read_workbook(data, sheet, request, notes)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise refusal("the file is an old .xls workbook, or has a password. Save it as .xlsx or CSV, with no password")
+    try:
+        text, _ = decode(data)
+    except ValueError as error:
+        raise refusal(f"the file cannot be read: {error}. Save it as CSV or .xlsx") from None
+    if text.lstrip()[:9].lower().startswith(("<?xml", "<html", "<!doctype", "<table", "%pdf-", "{")):
+        raise refusal("the file is HTML, XML, PDF or JSON, not a table. Save it as CSV or .xlsx")
+    if sheet is not None:
+        notes.append(f"Ignored `sheet` ({shown(sheet)}): a text file has no sheets.")
+    return read_text(text, request)
