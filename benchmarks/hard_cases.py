@@ -4,13 +4,17 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+from scipy.integrate import simpson
 from scipy.stats import norm
+
+Known = Callable[[Mapping[str, Any]], float | None]
 
 
 class HardCase(NamedTuple):
     spec: Any
     requests: list[dict[str, Any]]
-    known: Callable[[Mapping[str, Any]], float | None] | None
+    known: Known | None
     smooth: bool  # No answer may be uncertified.
 
 
@@ -38,6 +42,30 @@ def _ishigami(request: Mapping[str, Any]) -> float:
     return a / 2 if request["statistic"] == "mean" else a**2 / 8 + b * math.pi**4 / 5 + b**2 * math.pi**8 / 18 + 0.5
 
 
+def _by_quadrature(log_prior: Callable[[Any], Any], observed: Callable[[Any], Any], ends: tuple[float, float]) -> Known:
+    """The posterior mean of a scalar, by Simpson's rule on a fine grid."""
+
+    def known(request: Mapping[str, Any]) -> float:
+        group, x = request["observations"][0], np.linspace(*ends, 2_000_001)
+        log = log_prior(x) - sum((observed(x) - value) ** 2 for value in group["values"]) / (
+            2 * group["noise_std"] ** 2
+        )
+        weights = np.exp(log - log.max())
+        return float(simpson(weights * x, x=x) / simpson(weights, x=x))
+
+    return known
+
+
+def _given(value: float, noise: float) -> dict[str, Any]:
+    return {"target": "theta", "observations": [{"values": [value], "noise_std": noise}]}
+
+
+def _fin_given(parameters: dict[str, float], values: list[float], noise: float) -> dict[str, Any]:
+    group = {"output": "tip", "values": values, "noise_std": noise, "at": {"k2": 2, "biot": 0.5}}
+    return {"parameters": parameters, "target": "root", "observations": [group]}
+
+
+_INFERRED = {"inference": {"targets": ["theta"], "bank": {"training": 48, "held_out": 16}}}
 _BOTH = ("mean", "variance")
 _NORMAL = {"w": {"law": "normal"}}
 _TEN_NORMALS = {"w": {"law": "normal", "size": 10}}
@@ -98,5 +126,26 @@ CASES = {
         _at({"a": 7, "b": 0.1}, statistics=_BOTH),
         _ishigami,
         True,
+    ),
+    "fin-bayes": HardCase(
+        "fin-bayes",
+        [
+            _fin_given({"k2": 3, "biot": 0.43, "prior_std": 0.0316}, [0.01125058, 0.01123485, 0.01124316], 1e-5),
+            _fin_given({"k2": 9.7, "biot": 0.11, "prior_std": 1}, [0.01110449, 0.01119003, 0.01111905], 1e-4),
+        ],
+        None,
+        True,
+    ),
+    "bounded": HardCase(
+        _formula("bounded", "theta", {}, {"theta": {"law": "uniform", "min": 0, "max": 1}}) | _INFERRED,
+        [_given(0.98, 0.05), _given(1.2, 0.02)],
+        _by_quadrature(np.zeros_like, lambda x: x, (0, 1)),
+        False,
+    ),
+    "two-modes": HardCase(
+        _formula("two-modes", "theta**2", {}, {"theta": {"law": "normal", "mean": 0.8}}) | _INFERRED,
+        [_given(1, 0.2), _given(9, 0.01)],
+        _by_quadrature(lambda x: -((x - 0.8) ** 2) / 2, np.square, (-6, 6)),
+        False,
     ),
 }

@@ -63,6 +63,40 @@ def propagation(name: str, store: str) -> dict[str, str]:
     }
 
 
+def _posteriors(model: rbcv.LoadedModel, requests: list[dict[str, Any]]) -> dict[str, str]:
+    answers = [model.mmse(**request) for request in requests]
+    single = [answer for answer in answers if isinstance(answer, rbcv.MmseAnswer)]
+    reductions = [answer.variance_reduction for answer in single]
+    return {
+        "Answers from the bank, and certified": f"{sum(a.certified and a.method == 'bank' for a in single)} of 100",
+        "Controls": str(max(answer.controls for answer in single)),
+        "Variance reduction, least and median": f"{min(reductions):.0e}, {statistics.median(reductions):.0e}",
+        "Largest relative half-width": f"{max(a.interval.half_width / abs(a.estimate) for a in single):.0e}",
+    }
+
+
+def bayes(store: str) -> dict[str, dict[str, str]]:
+    """The toy model with J = 10, and the fin's cases (i) and (ii), each at 100 random queries."""
+    rng, at = np.random.default_rng(0), {"k2": 2, "biot": 0.5}
+    gaussian, fin = rbcv.build("gaussian", store), rbcv.build("fin-bayes", store)
+    tip = fin.expectation(at | {"prior_std": 0.01}, output="tip").estimate
+
+    def toy() -> dict[str, Any]:
+        group = {"values": rng.normal(1, 0.5, 10), "noise_std": rng.uniform(0.1, 0.9)}
+        return {"parameters": {"mu": rng.uniform(0.5, 1.5), "sigma": rng.uniform(0.1, 0.9)}, "observations": [group]}
+
+    def pde(prior_std: Any, count: int) -> dict[str, Any]:
+        group = {"output": "tip", "values": rng.normal(tip, 1e-5, count), "noise_std": 1e-5, "at": at}
+        parameters = {"k2": rng.uniform(0.1, 10), "biot": rng.uniform(0.1, 1), "prior_std": prior_std}
+        return {"parameters": parameters, "observations": [group]}
+
+    return {
+        "Toy model": _posteriors(gaussian, [toy() for _ in range(100)]),
+        "Fin, case (i)": _posteriors(fin, [pde(np.sqrt(rng.choice([1e-4, 1e-3], 10)), 1) for _ in range(100)]),
+        "Fin, case (ii)": _posteriors(fin, [pde(1e-3**0.5, 3) for _ in range(100)]),
+    }
+
+
 def table(columns: dict[str, dict[str, str]]) -> None:
     row("Measure", *columns)
     row(*["---"] * (1 + len(columns)))
@@ -74,3 +108,4 @@ def table(columns: dict[str, dict[str, str]]) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         table({"delta = 0.5": propagation("fin", folder), "delta = 0.05": propagation("fin-rough", folder)})
+        table(bayes(folder))

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from rbcv._building import build
     from rbcv._loading import LoadedModel, load
     from rbcv._verifying import verify
-    from rbcv_core.contract.answers import Answer, ErrorBudget, Interval, ModelError
+    from rbcv_core.contract.answers import Answer, CredibleRange, ErrorBudget, Interval, MmseAnswer, ModelError
     from rbcv_core.contract.catalogue import ModelInfo
     from rbcv_core.contract.verification import Verification
     from rbcv_core.errors import (
@@ -27,10 +27,12 @@ __all__ = [
     "Answer",
     "BuildError",
     "BundleError",
+    "CredibleRange",
     "ErrorBudget",
     "EvaluationError",
     "Interval",
     "LoadedModel",
+    "MmseAnswer",
     "ModelError",
     "ModelInfo",
     "QueryError",

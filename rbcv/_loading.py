@@ -1,10 +1,10 @@
 """Queries a stored model in this process."""
 
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.answers import Answer, Answers
+from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo
 from rbcv_core.contract.queries import Queries
-from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest
+from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest
 from rbcv_core.storage.store import Store, StorePath
 
 
@@ -40,6 +40,9 @@ class LoadedModel(Queries):
 
     def _expectation(self, request: ExpectationRequest) -> Answer:
         return self._at(request.version).expectation(request)
+
+    def _mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers:
+        return self._at(request.version).mmse(request)
 
     def _expectations(self, request: ExpectationsRequest) -> Answers:
         return self._at(request.version).expectations(request)

@@ -38,7 +38,7 @@ def build(tmp_path):
 
 @pytest.fixture(scope="session")
 def http(store, stored):
-    for name in ("fin", "call"):
+    for name in ("call", "gaussian", "fin-bayes", "fin"):
         stored(name)
     with serving(store) as client:
         yield client

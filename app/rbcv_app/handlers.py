@@ -7,10 +7,12 @@ from fastapi import Request, Response
 from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
-from rbcv_app.http.reading import from_query_string, read_json, unique
+from rbcv_app.http.reading import from_query_string, is_form, read_body, read_form, read_json, unique
 from rbcv_app.registry import Registry
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.requests import Options, read_request
+from rbcv_core.contract.answers import MmseAnswers
+from rbcv_core.contract.requests import MmseRequest, Options, parse_json, read_request
+from rbcv_core.contract.uploads import FileOptions, ObservationFile, read_file
 
 Query = TypeVar("Query", bound=Options)
 
@@ -25,7 +27,7 @@ def _json(reply: BaseModel) -> Response:
 
 
 def typical_query(model: Answerer) -> dict[str, Any]:
-    values = model.typical_parameters.items()
+    values = model.space.typical_parameters.items()
     return {name: ",".join(map(str, value)) if isinstance(value, list) else value for name, value in values}
 
 
@@ -58,3 +60,43 @@ async def info(request: Request) -> Response:
     body = from_query_string(unique(request.query_params.multi_items()), (), ["version"])
     version = read_request(Options, {"version": body.get("version")}).version
     return _json(await run_in_threadpool(_registry(request).info, request.path_params["name"], version))
+
+
+def example_mmse(model: Answerer) -> dict[str, Any] | None:
+    example = model.bundle.example_mmse
+    return example.model_dump(exclude_defaults=True) if example else None
+
+
+async def _read_file(model: Answerer, data: bytes, fields: dict[str, str], options: Collection[str]) -> ObservationFile:
+    """A field named after a parameter is a setting of the measurements, as is each key of the JSON field `at`."""
+    at = parse_json(fields.pop("at", ""), "at")
+    given = from_query_string(fields, model.space.parameters, options)
+    settings = given.pop("parameters")
+    parsed = read_request(FileOptions, given | {"at": at | settings if isinstance(at, dict) else at})
+    return await run_in_threadpool(read_file, data, parsed, model.bundle.outputs, model.space.parameters)
+
+
+async def observations(request: Request, options: Collection[str]) -> Response:
+    model, fields = _registry(request).get(request.path_params["name"]), unique(request.query_params.multi_items())
+    data, more = await read_form(request) if is_form(request) else (await read_body(request), {})
+    return _json(await _read_file(model, data, fields | more, options))
+
+
+async def mmse(request: Request) -> Response:
+    """A form holds a file of observations, how to read it, and the rest of the request as JSON."""
+    if not is_form(request):
+        return await post(request, MmseRequest, Answerer.mmse)
+    model = _registry(request).get(request.path_params["name"])
+    data, fields = await read_form(request)
+    body = parse_json(fields.pop("request", ""), "request")
+    found = await _read_file(model, data, fields, FileOptions.model_fields)
+    if isinstance(body, dict) and isinstance(body.setdefault("observations", []), list):
+        body["observations"] += found.observations
+
+    def compute(answerer: Answerer, query: MmseRequest) -> BaseModel:
+        reply = answerer.mmse(query)
+        for answer in reply.results if isinstance(reply, MmseAnswers) else [reply]:
+            answer.warnings.extend(f"file: {note}" for note in found.notes)
+        return reply
+
+    return await _answer(request, read_request(MmseRequest, body), compute)

@@ -1,6 +1,6 @@
 """Immutable records that hold arrays. A bundle is a tree of them."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,10 @@ class Record(BaseModel):
     """Field names are part of the bundle format: changing one needs a migration."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+    def replaced(self, **changes: Any) -> Self:
+        """A copy with other fields. Unlike `model_copy`, it drops the cached properties."""
+        return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | changes)
 
     def __getstate__(self) -> dict[Any, Any]:
         """For worker processes: leave out the cached properties, which hold closures."""

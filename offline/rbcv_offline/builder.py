@@ -8,9 +8,13 @@ from threadpoolctl import threadpool_limits
 
 from rbcv_core.contract.catalogue import BuildRecord
 from rbcv_core.contract.variables import Described
-from rbcv_core.storage.bundle import Bundle
+from rbcv_core.errors import BuildError, EvaluationError, QueryError
+from rbcv_core.storage.bundle import Bundle, QueryDefaults
 from rbcv_offline.bank.outputs import output_bank
+from rbcv_offline.bank.posteriors import posterior_bank
+from rbcv_offline.inference.synthetic import example_request
 from rbcv_offline.modelling import Modelled, make_model
+from rbcv_offline.spec.inference import InferenceSettings
 from rbcv_offline.spec.reading import LoadedSpec
 from rbcv_offline.spec.schema import Spec
 from rbcv_offline.workshop import Workshop
@@ -25,13 +29,22 @@ def build_bundle(loaded: LoadedSpec, shop: Workshop) -> Bundle:
 
 
 def bundle_model(
-    spec: Spec, made: Modelled, shop: Workshop, started: float, outputs: list[str] | None = None
+    spec: Spec, made: Modelled, shop: Workshop, started: float, outputs: list[str] | None = None, *, infer: bool = True
 ) -> Bundle:
-    """Train the banks of a finished model, by default for all outputs. `started` is by `time.perf_counter`."""
-    banks = {
-        output: output_bank(made.model, output, spec.bank, shop)
-        for output in (spec.model.outputs if outputs is None else outputs)
-    }
+    """Train the banks of a finished model, by default all. `started` is by `time.perf_counter`."""
+    model, inference = made.model, spec.inference or InferenceSettings()
+    banks = {name: output_bank(model, name, spec.bank, shop) for name in outputs or spec.model.outputs}
+    size = max(stored.bank.first.coarse for stored, _ in banks.values())
+    fine = max(stored.bank.first.fine for stored, _ in banks.values())
+    example = posterior = history = None
+    try:
+        if model.space.dimension and (model.cheap or spec.inference):
+            example = example_request(model, inference, size, shop)
+        if spec.inference and infer:
+            posterior, history = posterior_bank(model, made.likelihood, inference, (size, fine), shop)
+    except (BuildError, EvaluationError, QueryError) as error:
+        if spec.inference:
+            shop.notes.append(f"Posterior means have no bank, and will be sampled directly: {error}")
     return Bundle(
         name=spec.name,
         description=spec.description,
@@ -42,6 +55,14 @@ def bundle_model(
         model=made.model,
         banks={output: bank for output, (bank, _) in banks.items()},
         discretisation=made.discretisation,
+        inference_defaults=QueryDefaults(
+            rel_tol=inference.rel_tol,
+            abs_tol=inference.abs_tol,
+            max_samples=inference.max_samples or spec.query.max_samples,
+        ),
+        posterior=posterior,
+        likelihood=made.likelihood,
+        example_mmse=example,
         build=BuildRecord(
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             rbcv_version=version("rbcv"),
@@ -51,6 +72,7 @@ def bundle_model(
             truth_solve_seconds=made.truth_solve_seconds,
             basis=made.basis,
             banks={output: history for output, (_, history) in banks.items()},
+            inference=history,
             notes=list(shop.notes),
         ),
     )

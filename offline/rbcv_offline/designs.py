@@ -28,6 +28,14 @@ def _reaching_the_edges(unit: Floats) -> Floats:
     return ((1 + 2 * _OVERHANG) * unit - _OVERHANG).clip(0, 1)
 
 
+def _from_unit(space: Space, unit: Floats) -> Floats:
+    """In every other row a vector's entries are equal, as in a query that gives one number for all."""
+    unit = unit.copy()
+    for span in space.parameter_columns.values():
+        unit[1::2, span] = unit[1::2, span.start, None]
+    return space.from_unit(unit)
+
+
 def parameter_set(space: Space, key: Key, count: int) -> Floats:
     """Scattered parameter values; with few parameters, the corners of their range come first."""
     dimension = space.parameter_count
@@ -36,14 +44,14 @@ def parameter_set(space: Space, key: Key, count: int) -> Floats:
     unit = _reaching_the_edges(unit_sobol(key.generator(), count, dimension))
     if 2**dimension <= count // 4:
         unit[: 2**dimension] = list(itertools.product((0, 1), repeat=dimension))
-    return space.from_unit(unit)
+    return _from_unit(space, unit)
 
 
 def held_out_set(space: Space, key: Key, count: int) -> Floats:
     """Parameter values that crowd towards the edges but are not on them, so none is a training value."""
     if not space.parameter_count:
         return np.empty((1, 0))
-    return space.from_unit(np.sin(np.pi / 2 * unit_sobol(key.generator(), count, space.parameter_count)) ** 2)
+    return _from_unit(space, np.sin(np.pi / 2 * unit_sobol(key.generator(), count, space.parameter_count)) ** 2)
 
 
 def parameter_grid(space: Space, count: int) -> Floats:
@@ -56,6 +64,6 @@ def sample_set(space: Space, key: Key, count: int) -> Samples:
     """Scattered pairs of parameters and draws."""
     unit = unit_sobol(key.generator(), count, space.parameter_count + space.dimension)
     return Samples(
-        space.from_unit(_reaching_the_edges(unit[:, : space.parameter_count])),
+        _from_unit(space, _reaching_the_edges(unit[:, : space.parameter_count])),
         special.ndtri(unit[:, space.parameter_count :]).clip(-FARTHEST, FARTHEST),
     )

@@ -1,10 +1,11 @@
 """Makes the model that a spec describes, whatever its kind."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rbcv_core.contract.catalogue import BasisHistory
 from rbcv_core.estimation.streams import Stream
+from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.models.discretisation import Discretisation
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.storage.bundle import AnyModel
@@ -13,6 +14,8 @@ from rbcv_offline.basis.system import AffineSystem
 from rbcv_offline.designs import sample_set
 from rbcv_offline.fem.model_error import estimate_model_error
 from rbcv_offline.fem.problem import discretise
+from rbcv_offline.inference.likelihood import tabulate
+from rbcv_offline.inference.synthetic import check_inference
 from rbcv_offline.spec.reading import LoadedSpec
 from rbcv_offline.spec.schema import FormulaSpec
 from rbcv_offline.workshop import Workshop
@@ -27,9 +30,18 @@ class Modelled:
     basis: BasisHistory | None = None
     truth_solve_seconds: float | None = None
     discretisation: Discretisation | None = None
+    likelihood: KernelTable | None = None
 
 
 def make_model(loaded: LoadedSpec, shop: Workshop, *, estimate_error: bool = True) -> Modelled:
+    made, inference = _of_its_kind(loaded, shop, estimate_error), loaded.spec.inference
+    if inference is None:
+        return made
+    check_inference(made.model, inference)
+    return replace(made, likelihood=tabulate(made.model, inference.likelihood, shop) if inference.likelihood else None)
+
+
+def _of_its_kind(loaded: LoadedSpec, shop: Workshop, estimate_error: bool) -> Modelled:
     spec, kind = loaded.spec, loaded.spec.model
     if isinstance(kind, FormulaSpec):
         return Modelled(FormulaModel(space=spec.space, outputs={k: v.expression for k, v in kind.outputs.items()}))

@@ -42,7 +42,7 @@ def demo(store: options.Store = None, host: Host = None, port: Port = None, jobs
 
     name = example_names()[0]
     version = opened.resolve(name)
-    body = json.dumps({"parameters": Answerer(opened.read(name, version), version).typical_parameters})
+    body = json.dumps({"parameters": Answerer(opened.read(name, version), version).space.typical_parameters})
     url = f"http://{settings.host}:{settings.port}"
     print(f"\nOpen {url}/docs, or try:\n\n  curl {url}/v1/models/{name}/expectation -d '{body}'\n", flush=True)
     server.serve(settings)

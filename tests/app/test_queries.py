@@ -73,7 +73,7 @@ def test_every_openapi_example_runs(http):
         for method, operation in operations.items():
             given = {parameter["name"]: parameter.get("examples") for parameter in operation.get("parameters", [])}
             bodies = operation.get("requestBody", {}).get("content", {}).get("application/json", {}).get("examples")
-            for name in given.get("name") or []:
+            for name in given.get("name") or [] if bodies or method == "get" else []:
                 body = bodies[name]["value"] if bodies else None
                 query = given["parameters"][name]["value"] if "parameters" in given else None
                 reply = http.request(method, path.format(name=name), json=body, params=query)

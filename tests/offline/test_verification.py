@@ -32,6 +32,22 @@ def test_coverage(name):
         assert check.uncertified_share == 0 or not case.smooth
 
 
+@pytest.mark.parametrize("name", ["bounded", "two-modes"])
+def test_posterior_coverage(name):
+    case = CASES[name]
+    spec = {key: value for key, value in case.spec.items() if key != "inference"} | QUICK
+    found = rbcv.verify(spec, rebuilds=30, requests=case.requests, known=case.known, jobs=1)
+    assert found.passed
+    assert all(check.conclusive and check.uncertified_share < 0.2 for check in found.coverage)
+
+
+def test_the_computed_posterior_reference_is_right():
+    case = CASES["two-modes"]
+    check = rbcv.verify(case.spec | QUICK, rebuilds=1, requests=case.requests[:1], jobs=1).coverage[0]
+    assert check.reference == pytest.approx(case.known(case.requests[0]), abs=5 * check.reference_error)
+    assert check.reference_error < 1e-4
+
+
 def test_intervals_that_are_too_narrow_fail(monkeypatch):
     honest = intervals.Spread.half_width
     monkeypatch.setattr(intervals.Spread, "half_width", lambda self, risk: honest(self, risk) / 3)

@@ -19,6 +19,7 @@ _PROBLEMS = {
     413: "The request is too large",
     422: "Bad or out-of-range input",
 }
+_FILE = {"type": "string", "format": "binary"}
 _bodies: dict[str, tuple[type[BaseModel], Example]] = {}
 
 PROBLEM_RESPONSES: dict[int | str, dict[str, Any]] = {
@@ -34,10 +35,14 @@ def _name() -> dict[str, Any]:
     return {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
 
 
-def with_body(kind: type[BaseModel], example: Example) -> dict[str, Any]:
+def with_body(kind: type[BaseModel], example: Example, *, upload: bool = False) -> dict[str, Any]:
     """`openapi_extra` for a route that takes a JSON body. `example` makes one that runs on a given model."""
     _bodies[kind.__name__] = (kind, example)
-    content = {"application/json": {"schema": {"$ref": _REFERENCE.format(model=kind.__name__)}}}
+    content: dict[str, Any] = {"application/json": {"schema": {"$ref": _REFERENCE.format(model=kind.__name__)}}}
+    if upload:
+        texts = ("request", "output", "noise_std", "at", "column", "decimal", "sheet")
+        fields = {"file": _FILE, **{name: {"type": "string"} for name in texts}}
+        content["multipart/form-data"] = {"schema": {"type": "object", "properties": fields, "required": ["file"]}}
     return {
         "parameters": [_name()],
         "requestBody": {"required": True, "content": content},
@@ -77,6 +82,12 @@ def with_query(
         },
     )
     return {"parameters": listed, "x-body": f"{kind.__name__}?"}
+
+
+def with_file(kind: type[BaseModel], options: list[str]) -> dict[str, Any]:
+    """`openapi_extra` for a route whose body is a file."""
+    body = {"required": True, "content": {"application/octet-stream": {"schema": _FILE}}}
+    return with_query(kind, options) | {"requestBody": body}
 
 
 def document(app: FastAPI, models: dict[str, Answerer]) -> dict[str, Any]:

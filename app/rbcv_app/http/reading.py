@@ -1,17 +1,18 @@
 """Reads bodies and query strings. FastAPI's own reading refuses `curl -d` and has no size limit."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import AsyncGenerator, Collection, Iterable
 from typing import Any
 
 from fastapi import Request
+from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import ClientDisconnect
 
 from rbcv_app.http.problems import HttpError
 from rbcv_core.contract.requests import parse_json
 from rbcv_core.errors import QueryError, unknown
-from rbcv_core.text import number_or_text
+from rbcv_core.text import decode, number_or_text
 
-_TEXT_OPTIONS = ("output", "statistic")
+_TEXT_OPTIONS = ("output", "statistic", "column", "decimal", "sheet")
 
 
 async def read_body(request: Request) -> bytes:
@@ -35,6 +36,33 @@ async def read_body(request: Request) -> bytes:
 async def read_json(request: Request) -> Any:
     """The body as JSON, whatever its content type says."""
     return parse_json(await read_body(request))
+
+
+def is_form(request: Request) -> bool:
+    return request.headers.get("content-type", "").lower().startswith("multipart/form-data")
+
+
+async def read_form(request: Request) -> tuple[bytes, dict[str, str]]:
+    """The part named `file`, and the other parts as text."""
+    body = await read_body(request)
+
+    async def once() -> AsyncGenerator[bytes, None]:
+        yield body
+
+    parser = MultiPartParser(request.headers, once(), max_files=2, max_fields=16, max_part_size=len(body))
+    parser.spool_max_size = len(body) + 1  # The service may have nowhere to write.
+    try:
+        form = await parser.parse()
+        parts = [
+            (key, part.encode() if isinstance(part, str) else await part.read()) for key, part in form.multi_items()
+        ]
+        fields = unique((key, decode(data)[0]) for key, data in parts if key != "file" and data)
+    except (MultiPartException, ValueError) as error:
+        raise QueryError(f"body: is not a valid form: {error}", "body") from None
+    files = [data for key, data in parts if key == "file"]
+    if len(files) != 1:
+        raise QueryError(f"file: the form needs one part of this name, and has {len(files)}", "file")
+    return files[0], fields
 
 
 def unique(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:

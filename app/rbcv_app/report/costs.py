@@ -4,13 +4,13 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.answers import Estimate
-from rbcv_core.contract.requests import ExpectationRequest
+from rbcv_core.contract.answers import Estimate, MmseAnswer
+from rbcv_core.contract.requests import ExpectationRequest, MmseRequest
 from rbcv_core.estimation.integrands import OutputIntegrand
 
 Result = TypeVar("Result")
@@ -49,12 +49,27 @@ def _timed(function: Callable[[], Result]) -> tuple[Result, float]:
 
 
 def measure_costs(answerer: Answerer) -> list[Cost]:
-    return [_output_cost(answerer, output) for output in answerer.bundle.outputs]
+    bundle = answerer.bundle
+    costs = [_output_cost(answerer, output) for output in bundle.outputs]
+    if bundle.posterior and bundle.example_mmse:
+        costs.append(_posterior_cost(answerer, bundle.example_mmse))
+    return costs
+
+
+def _posterior_cost(answerer: Answerer, request: MmseRequest) -> Cost:
+    """Plain Monte Carlo is granted exact draws from the posterior, each for one evaluation."""
+
+    def ask(tolerance: float | None) -> MmseAnswer:
+        return cast(MmseAnswer, answerer.mmse(request.model_copy(update={"abs_tol": tolerance})))
+
+    prices = _sample_seconds(answerer, next(iter(answerer.bundle.outputs)))
+    query = "For the model's example observations, beside exact draws from the posterior"
+    return _cost(answerer, f"posterior mean of {request.target}", query, ask, ask(None).posterior_std, prices)
 
 
 def _sample_seconds(answerer: Answerer, output: str) -> dict[str, float]:
     bundle = answerer.bundle
-    integrand = OutputIntegrand(bundle.model, output, answerer.space.pack(answerer.typical_parameters))
+    integrand = OutputIntegrand(bundle.model, output, answerer.space.pack(answerer.space.typical_parameters))
     points = np.random.default_rng(0).standard_normal((_TIMED_SAMPLES, integrand.dimension))
     seconds = _timed(lambda: integrand.approximate(points, bundle.banks[output].bank.first.fine))[1] / len(points)
     truth = bundle.build.truth_solve_seconds
@@ -62,7 +77,7 @@ def _sample_seconds(answerer: Answerer, output: str) -> dict[str, float]:
 
 
 def _output_cost(answerer: Answerer, output: str) -> Cost:
-    request = ExpectationRequest(parameters=answerer.typical_parameters, output=output)
+    request = ExpectationRequest(parameters=answerer.space.typical_parameters, output=output)
     std = answerer.expectation(request.model_copy(update={"statistic": "std"})).estimate
     settings = ", ".join(f"{name} = {np.ravel(value)[0]:g}" for name, value in request.parameters.items())
     return _cost(

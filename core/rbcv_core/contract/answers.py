@@ -83,3 +83,37 @@ class Answer(Estimate, Source):
 
 class Answers(Reply):
     results: list[Answer]
+
+
+class CredibleRange(Reply):
+    """Where the target itself probably lies, given the data. Estimated from a small sample; not certified."""
+
+    low: float
+    high: float
+    probability: float
+
+
+class Density(Reply):
+    """The target's posterior density at evenly spaced values; empty if the target has only one value."""
+
+    values: list[float]
+    density: list[float]
+
+
+class MmseAnswer(Estimate, Source):
+    """A posterior mean. `interval` bounds the numerical error of that mean: it is not a credible interval."""
+
+    target: str
+    parameters: dict[str, float | list[float]]
+    likelihood: Literal["gaussian", "kernel"]
+    """With `kernel`, the interval takes the stored likelihood as exact."""
+    posterior_std: float
+    effective_sample_size: float
+    estimated_credible_range: CredibleRange
+    estimated_density: Density | None
+
+
+class MmseAnswers(Reply):
+    """For a vector target: one answer for each entry."""
+
+    results: list[MmseAnswer]

@@ -1,6 +1,7 @@
 """How a stored model describes itself and its build."""
 
 from rbcv_core.contract.answers import Reply
+from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.contract.variables import Described, Parameter, RandomInput
 
 
@@ -45,6 +46,7 @@ class BuildRecord(Reply):
     basis: BasisHistory | None = None
     banks: dict[str, BankHistory]
     """By output."""
+    inference: BankHistory | None = None
     notes: list[str]
 
 
@@ -59,9 +61,22 @@ class ModelSummary(Reply):
     outputs: dict[str, Described]
 
 
+class SimulatedLikelihood(Reply):
+    """The kernel estimate that observations without `noise_std` use."""
+
+    output: str
+    unknown: str
+    samples: int
+    bandwidth: float
+    cutoff: float
+
+
 class ModelInfo(ModelSummary):
     max_samples: int
     """The budget of a query that sets none."""
+    simulated_likelihood: SimulatedLikelihood | None
+    example_mmse: MmseRequest | None
+    """A request with synthetic observations."""
     build: BuildRecord
 
 

@@ -1,18 +1,25 @@
 """The query methods that a loaded model and a client's model share."""
 
+import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import Any, Unpack
+from pathlib import Path
+from typing import Any, Literal, Unpack
 
-from rbcv_core.contract.answers import Answer, Answers
+from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo
 from rbcv_core.contract.requests import (
     ExpectationRequest,
     ExpectationsRequest,
+    MmseRequest,
     OptionKeywords,
     StatisticName,
     read_request,
 )
+from rbcv_core.contract.uploads import FileOptions, read_file
+from rbcv_core.errors import QueryError
+from rbcv_core.observations.limits import MAX_BYTES
 
 
 def _plain(value: Any) -> Any:
@@ -59,6 +66,56 @@ class Queries(ABC):
         """One answer for each point. `parameters` holds the values that all points share."""
         data = {"points": points, "parameters": parameters or {}, "output": output, "statistic": statistic}
         return self._expectations(read_request(ExpectationsRequest, _plain({**data, **options}))).results
+
+    def mmse(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        observations: Iterable[Mapping[str, Any]],
+        target: str | None = None,
+        credible_probability: float = 0.95,
+        density: bool = False,
+        **options: Unpack[OptionKeywords],
+    ) -> MmseAnswer | list[MmseAnswer]:
+        """The posterior mean of an output or a random input; for a vector, a list with one answer an entry.
+
+        Each observation group has `values`, and may have `output`, `noise_std` and `at`.
+        """
+        data = {"parameters": parameters or {}, "observations": observations, "target": target, "density": density}
+        found = self._mmse(
+            read_request(MmseRequest, _plain({**data, "credible_probability": credible_probability, **options}))
+        )
+        return found.results if isinstance(found, MmseAnswers) else found
+
+    def read_observations(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        output: str | None = None,
+        noise_std: float | None = None,
+        at: Mapping[str, Any] | None = None,
+        column: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        sheet: str | None = None,
+    ) -> list[dict[str, Any]]:
+        """Observation groups for `mmse`, from a CSV, TSV or xlsx file. What is passed over raises a `UserWarning`.
+
+        `noise_std` and `at` apply where the file has no column for them.
+        """
+        given = {"output": output, "noise_std": noise_std, "at": at or {}, "column": column, "decimal": decimal}
+        options = read_request(FileOptions, _plain({**given, "sheet": sheet}))
+        try:
+            with Path(path).open("rb") as file:
+                data = file.read(MAX_BYTES + 1)
+        except OSError as error:
+            raise QueryError(f"cannot read {path}: {error.strerror}", "file") from None
+        found = read_file(data, options, self.info.outputs, self.info.parameters)
+        for note in found.notes:
+            warnings.warn(f"{path}: {note}", stacklevel=2)
+        return [group.model_dump(exclude_none=True) for group in found.observations]
+
+    @abstractmethod
+    def _mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers: ...
 
     @abstractmethod
     def _expectation(self, request: ExpectationRequest) -> Answer: ...

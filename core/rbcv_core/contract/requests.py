@@ -1,16 +1,18 @@
 """What a caller may ask."""
 
-from typing import Annotated, Any, Literal, TypedDict, TypeVar
+from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar
 
-from pydantic import Field, ValidationError
-from pydantic_core import from_json
+from pydantic import Field, StrictBool, ValidationError, model_validator
+from pydantic_core import PydanticCustomError, from_json
 
 from rbcv_core.errors import QueryError
 from rbcv_core.text import decode
-from rbcv_core.validation import Count, Number, Positive, Strict, faults
+from rbcv_core.validation import Count, Number, Positive, Strict, faults, invalid
 
 MAX_SAMPLES = 20_000_000
 MAX_POINTS = 20_000
+MAX_GROUPS = 1_000
+MAX_VALUES = 100_000
 
 StatisticName = Literal["mean", "variance", "std"]
 Parameters = dict[str, Number | list[Number]]
@@ -62,6 +64,56 @@ class ExpectationsRequest(OutputOptions):
     """The parameters of each query."""
     parameters: Parameters = Field(default_factory=dict)
     """Values shared by all points; a point's own value wins."""
+
+
+Moderate = Annotated[Number, Field(ge=-1e100, le=1e100)]
+Width = Annotated[Number, Field(ge=1e-100, le=1e100)]
+
+
+class ObservationGroup(Strict):
+    """Independent measurements of one output at one setting."""
+
+    output: str | None = None
+    """Default: the model's first output."""
+    values: Annotated[list[Moderate], Field(min_length=1, max_length=MAX_VALUES)]
+    noise_std: Width | list[Width] | None = None
+    """Of the Gaussian noise; one for all values, or one each. Leave it out to use the simulated likelihood."""
+    at: Parameters = Field(default_factory=dict)
+    """The settings of the measurement, where they differ from the query's parameters."""
+    bandwidth: Width | None = None
+    """For the simulated likelihood. Default: the model's."""
+    cutoff: Width | None = None
+    """For the simulated likelihood. Default: the model's."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if isinstance(self.noise_std, list) and len(self.noise_std) != len(self.values):
+            raise invalid(f"has {len(self.noise_std)} entries for {len(self.values)} values", "noise_std")
+        if self.noise_std is not None and (self.bandwidth or self.cutoff):
+            raise invalid("cannot be combined with bandwidth or cutoff", "noise_std")
+        return self
+
+
+class MmseOptions(Options):
+    target: str | None = None
+    """An output, a random input, or one entry such as `z[0]`. Default: the model's first output."""
+    observations: Annotated[list[ObservationGroup], Field(max_length=MAX_GROUPS)]
+    """With none, the answer describes the prior."""
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        if (count := sum(len(group.values) for group in self.observations)) > MAX_VALUES:
+            raise PydanticCustomError("too_long", f"observations may hold {MAX_VALUES} values in all, not {count}")
+        return self
+
+
+class MmseRequest(MmseOptions):
+    parameters: Parameters = Field(default_factory=dict)
+    """They set the prior and the target, and every observation's settings that `at` does not."""
+    credible_probability: Annotated[Number, Field(gt=0, le=0.99)] = 0.95
+    """The posterior probability of `estimated_credible_range`."""
+    density: StrictBool = False
+    """Also estimate the target's posterior density."""
 
 
 Request = TypeVar("Request", bound=Strict)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.intervals import Multiplier
-from rbcv_core.estimation.streams import Draws, Key, Stream, independent
+from rbcv_core.estimation.streams import WIDENED_SOBOL_DIMENSIONS, Draws, Key, Stream, independent
 from rbcv_core.records import Array, Floats, Record
 
 
@@ -23,6 +23,7 @@ class Controls(Record):
     picks: list[tuple[int, int]]  # (source, component)
     centre: Array  # (I,)
     whitening: Array  # (I, I), upper triangular
+    limit: float | None = None  # where the controls are clipped, in their standard deviations
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -31,7 +32,10 @@ class Controls(Record):
         """Shape (samples, 1 + I): a column of ones, then the controls."""
         values = [source.approximate(points, self.size) for source in sources]
         raw = np.column_stack([points[:, : self.anchors], *(values[i][:, j] for i, j in self.picks)])
-        return np.column_stack([np.ones(len(points)), (raw - self.centre) @ self.whitening])
+        controls = (raw - self.centre) @ self.whitening
+        if self.limit:
+            controls[:, self.anchors :] = controls[:, self.anchors :].clip(-self.limit, self.limit)
+        return np.column_stack([np.ones(len(points)), controls])
 
 
 class Plan(Record):
@@ -82,6 +86,17 @@ class Bank(Record):
     direct_samples: int  # the least that direct sampling starts with
     reach: float  # the widest range of values that a training query had
     calibrations: dict[str, Calibration]
+
+    def for_direct(self, statistic: str, dimension: int) -> "Bank":
+        """These settings, for sampling another kind of integrand directly."""
+        known = next(iter(self.calibrations.values()))
+        calibration = known.replaced(use_controls=False, worst_skewness=10.0)
+        changes = {
+            "calibrations": {statistic: calibration},
+            "fit_points": np.empty((0, dimension)),
+            "widen_sobol": self.widen and dimension <= WIDENED_SOBOL_DIMENSIONS,
+        }
+        return self.replaced(**changes)
 
     @cached_property
     def first_draws(self) -> "BankDraws":

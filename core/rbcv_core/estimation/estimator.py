@@ -41,15 +41,14 @@ class Outcome:
         return (self.upper - self.lower) / (2 * self.round.half_width) if self.round.half_width else 1.0
 
 
-def estimate(task: Task, goal: Goal) -> Outcome:
-    """Estimate the task's statistic.
+def estimate(task: Task, goal: Goal, spent: int = 0) -> Outcome:
+    """Estimate the task's statistic, with `spent` of the budget already gone.
 
     The rounds' risks add up to less than 1 - confidence. So all their intervals hold together at that
     confidence, and no rule for stopping or for choosing among them can spoil it.
     """
     rounds: list[Round] = []
-    spent = 0
-    plan: Plan | None = first_plan(task, goal.max_samples)
+    plan: Plan | None = first_plan(task, goal.max_samples - spent)
     while plan and len(rounds) < MAX_ROUNDS:
         stage = len(rounds)
         share = (1 - _FIRST_SHARE) / 2**stage if stage else _FIRST_SHARE

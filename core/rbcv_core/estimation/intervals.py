@@ -14,7 +14,7 @@ CALIBRATED_RISKS = (0.2, 0.07, 0.02, 0.005)
 # A sample that missed its tail understates its skewness too, so Edgeworth's term is taken this many times.
 _SKEW_ALLOWANCE = 1.5
 _LEAST_CONTRIBUTORS = 16
-_HEAVIEST_TAIL = 0.6
+_HEAVIEST_TAIL, _LARGEST_SHARE = 0.6, 0.04
 
 
 class Spread(NamedTuple):
@@ -127,7 +127,8 @@ def tail_doubt(values: Floats, weights: Floats) -> str:
     contributors = float(sizes.sum() ** 2 / (sizes @ sizes or 1.0))
     if contributors < _LEAST_CONTRIBUTORS:
         return f"a rare event: about {contributors:.0f} of {len(values)} samples carry the estimate"
-    if (index := _tail_index(sizes)) > _HEAVIEST_TAIL:
+    # Bounded spikes can look like a power law too, but then no single one carries much of the variance.
+    if sizes @ sizes < 1 / _LARGEST_SHARE and (index := _tail_index(sizes)) > _HEAVIEST_TAIL:
         return f"the tail is too heavy (Pareto index {index:.2f}): the variance may be infinite"
     return ""
 

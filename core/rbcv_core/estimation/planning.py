@@ -29,7 +29,9 @@ def next_plan(task: Task, last: Round, tolerance: float | None, budget: int) -> 
         return None
     if last.doubts or tolerance is None:
         samples = task.bank.direct_samples if plan.method == "bank" else 8 * plan.samples
-        wanted = _direct(task, samples, plan.coarse, plan.fine, _corrections(samples), budget)
+        surrogate_dominates = last.widths.surrogate + last.widths.correction > last.widths.sampling
+        coarse, fine = (max(task.integrand.sizes),) * 2 if surrogate_dominates else (plan.coarse, plan.fine)
+        wanted = _direct(task, samples, coarse, fine, _corrections(samples), budget)
         return wanted if wanted and (plan.method == "bank" or wanted.samples > plan.samples) else None
 
     sizes, widths = task.integrand.sizes, last.widths

@@ -16,6 +16,7 @@ from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.records import Floats
 
 DIRECT_REPLICATES = 32
+_LEAST_FOR_ANCHORS = 1024  # With fewer draws, fitting on them would bias their mean.
 LEAST_REDUCTION = 4.0  # Below this the controls do not repay the fit.
 _QUIET_RESIDUAL = 1e-7  # Relative to the integrand, a residual below this may be round-off.
 _MOST_REDUCTION = 1e32  # The square of round-off.
@@ -31,6 +32,7 @@ class Task:
     sources: Callable[[], Sequence[Integrand]]
     seed: int | None = None
     use_controls: bool = True
+    anchors: int = 0  # leading coordinates of the draws that direct sampling may use as controls
 
     @property
     def calibration(self) -> Calibration:
@@ -158,7 +160,7 @@ def _direct(task: Task, plan: Plan, risk: float, stage: int) -> Round:
             return integrand.approximate(points, plan.coarse)
         return np.hstack(integrand.evaluate(points, plan.fine))
 
-    table, weights = _replicated(task, evaluate, replicates, plan.samples // replicates, stage)
+    table, weights, leading = _replicated(task, evaluate, replicates, plan.samples // replicates, stage)
     values = table if plan.corrections else table[:, : table.shape[1] // 2]
     origin = statistic.origin(values)
     values = values - origin
@@ -176,7 +178,10 @@ def _direct(task: Task, plan: Plan, risk: float, stage: int) -> Round:
     # Centred first, so that the weights' own sampling error does not multiply the mean.
     moments = statistic.moments(values)
     centre = weights @ moments / weights.sum()
-    means = centre + (weights[:, None] * (moments - centre)).reshape(replicates, -1, len(centre)).mean(axis=1)
+    deviations = moments - centre
+    if task.anchors and plan.samples >= _LEAST_FOR_ANCHORS:
+        deviations = _without_linear_part(deviations, leading, weights, statistic.gradient(centre))
+    means = centre + (weights[:, None] * deviations).reshape(replicates, -1, len(centre)).mean(axis=1)
     sample = _Sample(means, correction, None, bounds)
     result, scatter, plain = _summarise(task, plan, sample, origin, risk, values, weights)
     result.variance_reduction = _reduction(plain, scatter.std * math.sqrt(plan.samples / replicates))
@@ -184,11 +189,18 @@ def _direct(task: Task, plan: Plan, risk: float, stage: int) -> Round:
     return result
 
 
+def _without_linear_part(deviations: Floats, leading: Floats, weights: Floats, gradient: Floats) -> Floats:
+    """Subtract a multiple of coordinates whose mean is zero, if that leaves little: Sobol points serve them badly."""
+    weighted = (weights[:, None] * leading).T
+    rest = deviations - leading @ np.linalg.solve(weighted @ leading, weighted @ deviations)
+    return rest if 10 * (weights @ (rest @ gradient) ** 2) < weights @ (deviations @ gradient) ** 2 else deviations
+
+
 def _replicated(
     task: Task, evaluate: Callable[[Floats], Floats], replicates: int, count: int, stage: int
-) -> tuple[Floats, Floats]:
-    """Values and weights on Sobol replicates, several to a batch if they are small."""
-    dimension, tables, weights = task.integrand.dimension, [], []
+) -> tuple[Floats, Floats, Floats]:
+    """Values, weights and anchor coordinates on Sobol replicates, several to a batch if they are small."""
+    dimension, tables, weights, leading = task.integrand.dimension, [], [], []
     together = max(1, min(4096 // count, (1 << 20) // (count * dimension)))
     for start in range(0, replicates, together):
         batch = [
@@ -197,7 +209,8 @@ def _replicated(
         ]
         tables.append(in_batches(evaluate, np.concatenate([draws.points for draws in batch])))
         weights += [draws.weights for draws in batch]
-    return np.concatenate(tables), np.concatenate(weights)
+        leading += [draws.points[:, : task.anchors].copy() for draws in batch]
+    return np.concatenate(tables), np.concatenate(weights), np.concatenate(leading)
 
 
 def _check_tails(task: Task, result: Round, influence: Floats, weights: Floats, risk: float) -> None:
@@ -258,11 +271,15 @@ def _summarise(
 
     round_off = statistic.round_off(means, origin, abs(origin) + magnitude)
     widths, main, unproved = widths_along(gradient, calibration.worst_residual * plain)
-    half_width = widths.total
+    half_width, remainder = widths.total, 0.0
     if not statistic.linear:
         first = widths_along(np.eye(len(means))[0], 0.0)[0].total - round_off
-        half_width += statistic.remainder(means, half_width, first)
+        remainder = statistic.remainder(means, half_width, first)
     result = Round(plan, statistic.value(means, origin), means, widths, half_width, 1.0)
+    if remainder < math.inf:
+        result.half_width += remainder
+    else:
+        result.doubts.append("the weights' mean is not resolved: too few effective samples, or too coarse a basis")
     if unproved:
         result.hopeless = True
         result.doubts.append(

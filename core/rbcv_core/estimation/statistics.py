@@ -116,4 +116,48 @@ class StandardDeviation(Variance):
         return math.sqrt(max(value, 0.0))
 
 
+class PosteriorMean(Mean):
+    """centre + scale E[w t] / E[w], from a `PosteriorIntegrand`. The third moment is w t^2.
+
+    As for the variance, the square of the fit to w t is the control for most of it.
+    """
+
+    name = "posterior"
+    linear = False
+
+    def __init__(self, centre: float = 0.0, scale: float = 1.0) -> None:
+        self.centre, self.scale = centre, scale
+
+    def origin(self, values: Floats) -> float:
+        return 0.0
+
+    def moments(self, values: Floats) -> Floats:
+        moments = values.copy()
+        moments[:, 2] += values[:, 1] ** 2
+        return moments
+
+    def bank_moments(self, products: Floats, coefficients: Floats) -> Floats:
+        moments = products[:, 0] @ coefficients
+        moments[:, 2] += products @ coefficients[:, 1] @ coefficients[:, 1]
+        return moments
+
+    def value(self, means: Floats, origin: float) -> float:
+        return self.centre + self.scale * float(means[1] / (means[0] or 1.0))
+
+    def gradient(self, means: Floats) -> Floats:
+        weight = float(means[0]) or 1.0
+        return np.array([-self.scale * means[1] / weight**2, self.scale / weight, 0.0])
+
+    def remainder(self, means: Floats, half_width: float, first_half_width: float) -> float:
+        resolved = first_half_width < 0.5 * means[0]
+        return half_width * first_half_width / float(means[0] - first_half_width) if resolved else math.inf
+
+    def round_off(self, means: Floats, origin: float, magnitude: float) -> float:
+        return _ROUND_OFF * (abs(self.centre) + 32 * self.scale)
+
+    def std(self, means: Floats) -> float:
+        weight = float(means[0]) or 1.0
+        return self.scale * math.sqrt(max(means[2] / weight - (means[1] / weight) ** 2, 0.0))
+
+
 STATISTICS: dict[str, Statistic] = {"mean": Mean(), "variance": Variance(), "std": StandardDeviation()}

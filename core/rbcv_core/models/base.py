@@ -1,11 +1,12 @@
 """What every model offers."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from rbcv_core.errors import EvaluationError
+from rbcv_core.errors import EvaluationError, QueryError, unknown
 from rbcv_core.records import Floats, Integers, Record
 from rbcv_core.variables.space import Space
 
@@ -24,6 +25,24 @@ class Model(Record):
     """
 
     space: Space
+
+    @property
+    @abstractmethod
+    def output_names(self) -> Collection[str]: ...
+
+    @property
+    def cheap(self) -> bool:
+        """Whether evaluations take microseconds, so that a default budget may grow with a query's size."""
+        return True
+
+    def output_named(self, name: str | None, field: str = "output") -> str:
+        """`name`, checked; without one, the first output."""
+        outputs = self.output_names
+        if name is None:
+            return next(iter(outputs))
+        if name not in outputs:
+            raise QueryError(f"{field}: {unknown('output', name, outputs)}", field, name, ", ".join(outputs))
+        return name
 
     @property
     def sizes(self) -> dict[int, float]:

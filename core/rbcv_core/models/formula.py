@@ -1,5 +1,6 @@
 """A model whose outputs are expressions."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Literal
 
@@ -13,6 +14,10 @@ from rbcv_core.variables.expressions import Expression, parse_scalar
 class FormulaModel(Model):
     kind: Literal["formula"] = "formula"
     outputs: dict[str, str]
+
+    @property
+    def output_names(self) -> Collection[str]:
+        return self.outputs
 
     @cached_property
     def expressions(self) -> dict[str, Expression]:

@@ -1,5 +1,6 @@
 """The certified reduced-basis surrogate of an affine system."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -60,6 +61,10 @@ class ReducedModel(Model):
     primal: ProjectedSystem
     outputs: dict[str, ReducedOutput]
     decay: list[float]  # the greedy's largest bound at each basis size from 0
+
+    @property
+    def output_names(self) -> Collection[str]:
+        return self.outputs
 
     @cached_property
     def thetas(self) -> CoefficientFunction:

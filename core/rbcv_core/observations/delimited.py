@@ -6,8 +6,9 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
+from rbcv_core.contract.requests import MAX_VALUES
 from rbcv_core.errors import shown
-from rbcv_core.observations.limits import HEAD_ROWS, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, MAX_VALUES, check_count, refusal
+from rbcv_core.observations.limits import HEAD_ROWS, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_count, refusal
 from rbcv_core.observations.numerals import has_number, is_failed_value, is_number, reading
 from rbcv_core.observations.request import Request
 from rbcv_core.observations.table import Cell, Row, Table, clean, uncommented

@@ -3,8 +3,6 @@
 from rbcv_core.errors import QueryError
 
 MAX_BYTES = 8 * 2**20
-MAX_VALUES = 100_000
-MAX_GROUPS = 1_000
 MAX_ROWS = 200_000
 MAX_CELLS = 2_000_000
 MAX_COLUMNS = 1_000

@@ -11,10 +11,12 @@ from pydantic import Field, ValidationError
 from safetensors import SafetensorError
 
 from rbcv_core.contract.catalogue import BuildRecord
-from rbcv_core.contract.requests import Budget
+from rbcv_core.contract.requests import Budget, MmseRequest
 from rbcv_core.contract.variables import Described
 from rbcv_core.errors import BundleError
 from rbcv_core.estimation.bank import Bank
+from rbcv_core.inference.integrand import PosteriorSource
+from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.models.discretisation import Discretisation
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.models.reduced import ReducedModel
@@ -41,6 +43,12 @@ class OutputBank(Record):
     sources: Array  # (sources, parameter entries): the parameter values that the greedy picked
 
 
+class PosteriorBank(Record):
+    bank: Bank
+    sources: list[PosteriorSource]
+    search_size: int  # of the surrogate on which modes are sought
+
+
 class Bundle(Record):
     name: str
     description: str
@@ -52,6 +60,10 @@ class Bundle(Record):
     model: AnyModel
     banks: dict[str, OutputBank]
     discretisation: Discretisation | None = None
+    inference_defaults: QueryDefaults
+    posterior: PosteriorBank | None = None
+    likelihood: KernelTable | None = None
+    example_mmse: MmseRequest | None = None
 
 
 def _digest(manifest: dict[str, Any]) -> str:

@@ -56,6 +56,23 @@ class Space(Record):
         spans = [span for name, span in self.input_columns.items() if name in names]
         return np.array([i for span in spans for i in range(span.start, span.stop)], dtype=np.int64)
 
+    @cached_property
+    def typical_parameters(self) -> dict[str, float | list[float]]:
+        """Each parameter's default, or else the middle of its range."""
+        middle = self.unpack(self.from_unit(np.full((1, self.parameter_count), 0.5)))
+        for name, parameter in self.parameters.items():
+            rounded = float(f"{np.ravel(middle[name])[0]:.2g}")
+            if parameter.default is not None:
+                middle[name] = parameter.default
+            elif not parameter.complaint(rounded):
+                middle[name] = rounded
+        return middle
+
+    @cached_property
+    def prior_parameters(self) -> frozenset[str]:
+        """The parameters on which some input's law depends."""
+        return frozenset().union(*(argument.names for law in self.law_arguments.values() for argument in law))
+
     def scatter(self, points: Floats, columns: Integers) -> Floats:
         """Draws that hold `points` in `columns`, and every other input at its median."""
         if len(columns) == self.dimension:

@@ -27,7 +27,7 @@ _FAR, _FAR_EXCESS = 2.5, 5.0  # A bounded smooth output stays below this excess;
 
 @dataclass(frozen=True)
 class Family:
-    """Integrands of one dimension. Each held-out one comes with the statistics that may be asked of it."""
+    """Integrands of one dimension. `importance` weighs their components."""
 
     label: str
     training: Sequence[Integrand]
@@ -35,6 +35,8 @@ class Family:
     statistics: Sequence[Statistic]
     importance: tuple[float, ...] = (1.0,)
     anchors: int = 0
+    least_sizes: tuple[int, int] = (0, 0)  # coarse and fine
+    limit: float | None = None  # as `Controls.limit`
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,13 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
         return streams.independent(shop.key(stream), count, example.dimension, widen=settings.widen)
 
     greedy_draws = draw(Stream.GREEDY, settings.greedy_samples)
-    coarse = _coarse_size(family, greedy_draws, settings) if settings.two_level else top
+    coarse = max(_coarse_size(family, greedy_draws, settings), family.least_sizes[0]) if settings.two_level else top
     values = np.stack(
         shop.map(f"{family.label}: training", lambda f: f.approximate(greedy_draws.points, coarse), family.training),
         axis=1,
     )
     selection = select(values, greedy_draws, importance, family.anchors, coarse, settings)
-    controls, sources = selection.controls, [family.training[i] for i in selection.sources]
+    controls, sources = selection.controls.replaced(limit=family.limit), [family.training[i] for i in selection.sources]
 
     fit_count = settings.fit_samples or max(32, 3 * (1 + len(controls)))
     fit_pool = draw(Stream.FIT, max(4 * fit_count, settings.calibration_samples // 2))
@@ -117,7 +119,7 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
         calibrations=calibrations,
     )
     if coarse < top and useful:
-        bank = Bank(**{**dict(bank), "first": _balanced(family, bank, sources)})
+        bank = bank.replaced(first=_balanced(family, bank, sources))
 
     main = int(np.argmax(importance))
     fresh = nested_variances(pool_controls, np.column_stack([q.values[:, main] for q in held_out]), pool.weights)
@@ -192,10 +194,10 @@ def _products(
 def _balanced(family: Family, bank: Bank, sources: Sequence[Integrand]) -> Plan:
     """The first plan with the least fine size whose bound is below the random error on every held-out query."""
     tasks = [rounds.Task(query, family.statistics[0], bank, lambda: sources) for query in family.held_out]
-    sizes = [size for size in family.training[0].sizes if size >= bank.first.coarse]
+    sizes = [size for size in family.training[0].sizes if size >= max(bank.first.coarse, family.least_sizes[1])]
 
     def plan(size: int) -> Plan:
-        return bank.first.model_copy(update={"fine": size})
+        return bank.first.replaced(fine=size)
 
     def widths(size: int) -> list[rounds.Widths]:
         return [rounds.run(task, plan(size), 0.05, 0).widths for task in tasks]

@@ -12,6 +12,7 @@ from rbcv_core.validation import Strict, invalid
 from rbcv_core.variables.expressions import check_name
 from rbcv_core.variables.space import Space
 from rbcv_offline.spec.diffusion import DiffusionSpec
+from rbcv_offline.spec.inference import InferenceSettings
 from rbcv_offline.spec.settings import BankSettings, BasisSettings
 
 
@@ -39,6 +40,7 @@ class Spec(Strict):
     basis: BasisSettings = BasisSettings()
     bank: BankSettings = BankSettings()
     query: QueryDefaults = QueryDefaults()
+    inference: InferenceSettings | None = None
 
     @model_validator(mode="after")
     def _usable_names(self) -> Self:

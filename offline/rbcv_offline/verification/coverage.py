@@ -61,7 +61,8 @@ def _answers(
     for i, (case, tolerance) in enumerate(asked):
         for j, confidence in enumerate(confidences):
             answer = case.ask(
-                answerer, case.request.model_copy(update={"confidence": confidence, "abs_tol": tolerance})
+                answerer,
+                case.request.model_copy(update={"confidence": confidence, "abs_tol": tolerance, "rel_tol": None}),
             )
             table[i, j] = answer.estimate, answer.interval.lower, answer.interval.upper, answer.certified
     return table

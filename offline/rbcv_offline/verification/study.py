@@ -3,28 +3,36 @@
 import functools
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, cast
 
 from threadpoolctl import threadpool_limits
 
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.requests import ExpectationRequest, Parameters, read_request
+from rbcv_core.contract.requests import ExpectationRequest, MmseRequest, read_request
 from rbcv_core.contract.verification import Verification
-from rbcv_core.errors import QueryError, unknown
+from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.streams import Stream
+from rbcv_core.inference.posterior import Posterior, Target
+from rbcv_core.inference.question import read_data, read_targets
+from rbcv_core.records import Floats
 from rbcv_offline.builder import bundle_model
-from rbcv_offline.designs import parameter_set
+from rbcv_offline.designs import held_out_set
+from rbcv_offline.inference.synthetic import synthetic_request
 from rbcv_offline.modelling import Modelled, make_model
 from rbcv_offline.spec.reading import LoadedSpec
 from rbcv_offline.spec.schema import Spec
 from rbcv_offline.verification.bounds import check_bounds
 from rbcv_offline.verification.coverage import Case, measure_coverage
+from rbcv_offline.verification.posterior_reference import posterior_mean
 from rbcv_offline.verification.reference import Reference, output_moments
 from rbcv_offline.workshop import Workshop
 
 Known = Callable[[Mapping[str, Any]], float | None]
 """Takes a request, with its parameters filled in, and returns the exact answer or None."""
+
+Request = ExpectationRequest | MmseRequest
 
 _REFERENCE_FACTOR = 16  # times the samples of a bank
 
@@ -39,56 +47,93 @@ def verify_spec(
     known: Known | None = None,
 ) -> Verification:
     spec = loaded.spec
+    asked = [_read(request) for request in requests or []]
     with threadpool_limits(1):
         made = make_model(loaded, shop, estimate_error=False)
-        asked = [read_request(ExpectationRequest, request) for request in requests or _default_requests(made, shop)]
-        outputs = list(dict.fromkeys(_output(spec, request) for request in asked))
-        cases = shop.map("References", functools.partial(_case, spec, made, shop.seed, known), asked)
+        asked = asked or _default_requests(spec, made, shop)
+        samples = _REFERENCE_FACTOR * spec.bank.replicates * spec.bank.replicate_samples
+        cases = shop.map("References", _Cases(made, samples, shop.seed, spec.bank.widen, known).case, asked)
         bounds = check_bounds(made.model, made.system, solves, shop) if made.system and solves else []
-        rebuild = functools.partial(_rebuild, spec, Modelled(made.model), outputs)
+        rebuild = functools.partial(_rebuild, spec, Modelled(made.model, likelihood=made.likelihood), asked)
         coverage = measure_coverage(rebuild, cases, rebuilds, shop)
     passed = all(c.passed for check in coverage for c in check.coverages) and not any(b.violations for b in bounds)
     return Verification(model=spec.name, rebuilds=rebuilds, coverage=coverage, bounds=bounds, passed=passed)
 
 
-def _default_requests(made: Modelled, shop: Workshop) -> list[dict[str, Any]]:
-    """Each output's mean and variance, at two scattered parameter values."""
-    space = made.model.space
-    rows = parameter_set(space, shop.key(Stream.VERIFY, 3), 2)
-    return [
-        {"parameters": space.unpack(row), "output": output, "statistic": statistic}
-        for output in made.model.outputs
+def _read(body: Mapping[str, Any]) -> Request:
+    if isinstance(body, Mapping) and "observations" in body:
+        return read_request(MmseRequest, body)
+    return read_request(ExpectationRequest, body)
+
+
+def _default_requests(spec: Spec, made: Modelled, shop: Workshop) -> list[Request]:
+    """At two scattered parameter values: each output's mean and variance, and a synthetic posterior."""
+    model, generator = made.model, shop.key(Stream.VERIFY, 6).generator()
+    rows = held_out_set(model.space, shop.key(Stream.VERIFY, 3), 2)
+    requests: list[Request] = [
+        ExpectationRequest(parameters=model.space.unpack(row), output=output, statistic=statistic)
+        for output in model.output_names
         for row in rows
         for statistic in ("mean", "variance")
     ]
+    if spec.inference:
+        size = max(model.sizes)
+        requests += [
+            synthetic_request(model, spec.inference, row[None], size, generator, i) for i, row in enumerate(rows)
+        ]
+    return requests
 
 
-def _output(spec: Spec, request: ExpectationRequest) -> str:
-    if request.output is not None and request.output not in spec.model.outputs:
-        raise QueryError(unknown("output", request.output, spec.model.outputs), "output", request.output)
-    return request.output or next(iter(spec.model.outputs))
+@dataclass(frozen=True)
+class _Cases:
+    made: Modelled
+    samples: int
+    seed: int
+    widen: bool
+    known: Known | None
+
+    def case(self, request: Request) -> Case:
+        return self._posterior(request) if isinstance(request, MmseRequest) else self._expectation(request)
+
+    def _exact(self, request: Request, row: Floats, **filled: str) -> Reference | None:
+        body = request.model_dump() | {"parameters": self.made.model.space.unpack(row), **filled}
+        value = self.known(body) if self.known else None
+        return None if value is None else Reference(float(value))
+
+    def _settings(self, row: Floats) -> str:
+        entries = {name: row[0, span] for name, span in self.made.model.space.parameter_columns.items()}
+        return "".join(f" {name}={values[0]:.4g}{',...' * (len(set(values)) > 1)}" for name, values in entries.items())
+
+    def _expectation(self, request: ExpectationRequest) -> Case:
+        model = self.made.model
+        row, output = model.space.pack(request.parameters), model.output_named(request.output)
+        reference = self._exact(request, row, output=output)
+        if reference is None:
+            moments = output_moments(OutputIntegrand(model, output, row), self.samples, self.seed, widen=self.widen)
+            reference = moments["mean" if request.statistic == "mean" else "variance"]
+            if request.statistic == "std" and reference.value > 0:
+                reference = Reference(reference.value**0.5, reference.error / (2 * reference.value**0.5))
+        label = f"{request.statistic} of {output}{self._settings(row)}"
+        return Case(label, request, cast(Any, Answerer.expectation), reference)
+
+    def _posterior(self, request: MmseRequest) -> Case:
+        model, table = self.made.model, self.made.likelihood
+        (name, *others), data = read_targets(model, request.target), read_data(model, table, request)[0]
+        if others:
+            raise QueryError(f"target: verify one entry at a time, such as {name.label(model.space)}", "target")
+        reference = self._exact(request, data.parameters, target=name.label(model.space)) or posterior_mean(
+            Posterior(model, table, data), Target(model, data.parameters, name), 4 * self.samples, self.seed
+        )
+        given = "".join(
+            f" given {group.values[0]:.4g}{',...' * (len(group.values) > 1)}" for group in request.observations[:1]
+        )
+        label = f"posterior {name.label(model.space)}{self._settings(data.parameters)}{given}"
+        return Case(label, request, cast(Any, Answerer.mmse), reference)
 
 
-def _settings(parameters: Parameters) -> str:
-    entries = [(name, value if isinstance(value, list) else [value]) for name, value in parameters.items()]
-    return " ".join(f"{name}={values[0]:.4g}{',...' * (len(set(values)) > 1)}" for name, values in entries)
-
-
-def _case(spec: Spec, made: Modelled, seed: int, known: Known | None, request: ExpectationRequest) -> Case:
-    space, output = made.model.space, _output(spec, request)
-    row = space.pack(request.parameters)
-    exact = known(request.model_dump() | {"parameters": space.unpack(row), "output": output}) if known else None
-    if exact is None:
-        samples = _REFERENCE_FACTOR * spec.bank.replicates * spec.bank.replicate_samples
-        moments = output_moments(OutputIntegrand(made.model, output, row), samples, seed, widen=spec.bank.widen)
-        reference = moments["mean" if request.statistic == "mean" else "variance"]
-        if request.statistic == "std" and reference.value > 0:
-            reference = Reference(reference.value**0.5, reference.error / (2 * reference.value**0.5))
-    else:
-        reference = Reference(float(exact))
-    label = f"{request.statistic} of {output} {_settings(space.unpack(row))}".strip()
-    return Case(label, request, cast(Any, Answerer.expectation), reference)
-
-
-def _rebuild(spec: Spec, made: Modelled, outputs: list[str], seed: int) -> Answerer:
-    return Answerer(bundle_model(spec, made, Workshop(seed), time.perf_counter(), outputs), 1)
+def _rebuild(spec: Spec, made: Modelled, asked: list[Request], seed: int) -> Answerer:
+    """With only the banks that the requests use."""
+    outputs = [made.model.output_named(r.output if isinstance(r, ExpectationRequest) else None) for r in asked]
+    infer = any(isinstance(request, MmseRequest) for request in asked)
+    bundle = bundle_model(spec, made, Workshop(seed), time.perf_counter(), list(dict.fromkeys(outputs)), infer=infer)
+    return Answerer(bundle, 1)

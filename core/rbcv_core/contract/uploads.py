@@ -1,0 +1,39 @@
+"""Observations that come in a file."""
+
+from collections.abc import Collection
+from typing import Literal
+
+from pydantic import Field
+
+from rbcv_core.contract.answers import Reply
+from rbcv_core.contract.requests import ObservationGroup, Parameters, Width, read_request
+from rbcv_core.observations import read_groups
+from rbcv_core.validation import Strict
+
+
+class FileOptions(Strict):
+    output: str | None = None
+    """The output that the values measure, if the file's headers do not say."""
+    noise_std: Width | None = None
+    """Where the file has no column for it."""
+    at: Parameters = Field(default_factory=dict)
+    """Settings of the measurements, where the file has no column for them."""
+    column: str | None = None
+    """The header of the column that holds the values."""
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
+class ObservationFile(Reply):
+    observations: list[ObservationGroup]
+    notes: list[str]
+    """What was passed over."""
+
+
+def read_file(
+    data: bytes, options: FileOptions, outputs: Collection[str], parameters: Collection[str]
+) -> ObservationFile:
+    layout = options.model_dump(exclude={"noise_std", "at"})
+    groups, notes = read_groups(data, list(outputs), list(parameters), **layout)
+    filled = [{"noise_std": options.noise_std, **group, "at": options.at | group.get("at", {})} for group in groups]
+    return ObservationFile(observations=[read_request(ObservationGroup, group) for group in filled], notes=notes)

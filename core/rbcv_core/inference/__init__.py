@@ -1,0 +1,1 @@
+"""Posterior means, as ratios of integrals over the standard draws."""

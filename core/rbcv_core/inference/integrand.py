@@ -1,0 +1,101 @@
+"""The numerator and denominator of a posterior mean, as one integrand."""
+
+import functools
+
+import numpy as np
+
+from rbcv_core.inference.kernel_table import KernelTable
+from rbcv_core.inference.posterior import Posterior, Target, half_squares
+from rbcv_core.inference.question import Data, TargetName
+from rbcv_core.inference.transport import Transport
+from rbcv_core.models.base import Bounded, Model
+from rbcv_core.records import Floats, Record
+
+ANCHORS = 4  # A transport puts the target's linear part into this many leading coordinates, or nearly.
+_LARGEST_LOG = 100.0  # A weight this far above the mean fails the tail check anyway; it must not overflow first.
+
+
+class Scaling(Record):
+    """Brings the weights' mean near 1, and the target's posterior near mean 0 and standard deviation 1."""
+
+    log_weight: float
+    centre: float
+    scale: float
+    largest_log: float = _LARGEST_LOG  # of a scaled weight
+
+
+def mapped(posterior: Posterior, transports: list[Transport], points: Floats) -> tuple[Floats, Floats]:
+    """Each transport's draws, one block after another, and the log of the sum of all their densities there."""
+    draws = np.concatenate([transport.forward(posterior, points) for transport in transports])
+    if len(transports) == 1:
+        return draws, -half_squares(points) - transports[0].log_volume
+    return draws, log_proposal(posterior, transports, draws)
+
+
+def log_proposal(posterior: Posterior, transports: list[Transport], draws: Floats) -> Floats:
+    return functools.reduce(np.logaddexp, (transport.log_density(posterior, draws) for transport in transports))
+
+
+class PosteriorIntegrand:
+    """The components w, w t and w t^2 - (w t)^2, for the importance weight w and the scaled target t.
+
+    Several transports form a mixture: each maps the same point, and their terms are added.
+    """
+
+    def __init__(self, posterior: Posterior, target: Target, transports: list[Transport], scaling: Scaling) -> None:
+        self.posterior, self.target, self.transports, self.scaling = posterior, target, transports, scaling
+        self.dimension = posterior.dimension
+        each = posterior.evaluations + target.evaluations
+        self.evaluations = max(1, sum(each + transport.evaluations(posterior) for transport in transports))
+
+    @property
+    def sizes(self) -> dict[int, float]:
+        return self.posterior.model.sizes
+
+    def cost(self, size: int, *, bounded: bool) -> float:
+        return self.posterior.cost(size, bounded=bounded) + self.target.cost(size, bounded=bounded)
+
+    def approximate(self, points: Floats, size: int) -> Floats:
+        draws, proposal = mapped(self.posterior, self.transports, points)
+        w, t = self._scaled(self.posterior.log_density(draws, size) - proposal, self.target.approximate(draws, size))
+        return self._components(w, t)
+
+    def evaluate(self, points: Floats, size: int) -> Bounded:
+        draws, proposal = mapped(self.posterior, self.transports, points)
+        density, target = self.posterior.bounded_log_density(draws, size), self.target.evaluate(draws, size)
+        log_weights = density.values - proposal
+        w, t = self._scaled(log_weights, target.values)
+        proved = np.isfinite(density.bounds + target.bounds)
+        log_error, t_error = np.where(proved, [density.bounds, target.bounds / self.scaling.scale], 0.0)
+        largest = self._scaled(log_weights + log_error, target.values)[0]
+        w_error = np.where(proved, -largest * np.expm1(-log_error), np.inf)
+        product_error = np.abs(t) * np.where(proved, w_error, 0.0) + largest * t_error
+        # The second moment gives the posterior's spread, which carries no interval.
+        return Bounded(self._components(w, t), self._summed(w_error, product_error, np.zeros(len(w))))
+
+    def _scaled(self, log_weights: Floats, target: Floats) -> tuple[Floats, Floats]:
+        scaling = self.scaling
+        weights = np.exp(np.minimum(log_weights - scaling.log_weight, scaling.largest_log))
+        return weights, (target - scaling.centre) / scaling.scale
+
+    def _components(self, w: Floats, t: Floats) -> Floats:
+        table = self._summed(w, w * t, w * t * t)
+        table[:, 2] -= table[:, 1] ** 2
+        return table
+
+    def _summed(self, *components: Floats) -> Floats:
+        table = np.stack(components, axis=1)
+        return table if len(self.transports) == 1 else table.reshape(len(self.transports), -1, 3).sum(axis=0)
+
+
+class PosteriorSource(Record):
+    """A training query that serves as a control."""
+
+    data: Data
+    target: TargetName
+    transport: Transport
+    scaling: Scaling
+
+    def integrand(self, model: Model, table: KernelTable | None) -> PosteriorIntegrand:
+        target = Target(model, self.data.parameters, self.target)
+        return PosteriorIntegrand(Posterior(model, table, self.data), target, [self.transport], self.scaling)

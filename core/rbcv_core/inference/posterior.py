@@ -1,0 +1,96 @@
+"""The posterior density of the standard draws, and the target whose mean is wanted."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rbcv_core.inference.kernel_table import KernelLikelihood, KernelTable
+from rbcv_core.inference.question import Data, TargetName
+from rbcv_core.models.base import Bounded, Model
+from rbcv_core.records import Floats
+
+_ROWS = 1 << 14  # in one call to the model
+
+
+def half_squares(x: Floats) -> Floats:
+    return np.asarray(0.5 * np.einsum("...i,...i->...", x, x))
+
+
+class Posterior:
+    """Densities are logarithms, up to a constant."""
+
+    def __init__(self, model: Model, table: KernelTable | None, data: Data) -> None:
+        self.model, self.data, self.dimension = model, data, model.space.dimension
+        self.evaluations = len(data.measurements)
+        outputs = dict.fromkeys(measurement.output for measurement in data.measurements)
+        groups = {output: [m for m in data.measurements if m.output == output] for output in outputs}
+        self._settings = {output: np.concatenate([m.parameters for m in group]) for output, group in groups.items()}
+        self._means = np.array([m.mean for group in groups.values() for m in group])
+        self._stds = np.array([m.std for group in groups.values() for m in group])
+        self._kernels = [
+            KernelLikelihood(table, model.space.to_unit(k.parameters)[0], k.values, k.bandwidth, k.cutoff)
+            for k in data.kernels
+            if table
+        ]
+
+    def cost(self, size: int, *, bounded: bool) -> float:
+        return sum(len(rows) * self.model.cost(name, size, bounded=bounded) for name, rows in self._settings.items())
+
+    def _at_each_setting(self, function: Callable[[str, Floats, Floats], Floats], draws: Floats, width: int) -> Floats:
+        """`function` gives (width, samples); the result is (width, draws, measurements)."""
+        columns = [np.empty((width, len(draws), 0))]
+        step = max(1, _ROWS // max(len(draws), 1))
+        for output, settings in self._settings.items():
+            for start in range(0, len(settings), step):
+                rows = settings[start : start + step]
+                batch = (
+                    (np.repeat(rows, len(draws), axis=0), np.tile(draws, (len(rows), 1)))
+                    if len(rows) > 1
+                    else (rows, draws)
+                )
+                columns.append(function(output, *batch).reshape(width, len(rows), -1).transpose(0, 2, 1))
+        return np.concatenate(columns, axis=2)
+
+    def _misfits(self, draws: Floats, size: int) -> Floats:
+        values = self._at_each_setting(lambda o, p, g: self.model.approximate(o, p, g, size), draws, 1)
+        return np.asarray((values[0] - self._means) / self._stds)
+
+    def residuals(self, draws: Floats, size: int) -> Floats:
+        """Shape (draws, groups). Half their sum of squares is the negative log-likelihood, or for a kernel a guide."""
+        misfits = self._misfits(draws, size)
+        return np.column_stack([misfits, *(k.residual(draws) for k in self._kernels)]) if self._kernels else misfits
+
+    def _without_misfits(self, draws: Floats) -> Floats:
+        return sum((kernel.log(draws) for kernel in self._kernels), -half_squares(draws))
+
+    def log_density(self, draws: Floats, size: int) -> Floats:
+        return self._without_misfits(draws) - half_squares(self._misfits(draws, size))
+
+    def bounded_log_density(self, draws: Floats, size: int) -> Bounded:
+        values, bounds = self._at_each_setting(lambda o, p, g: np.array(self.model.evaluate(o, p, g, size)), draws, 2)
+        misfits, errors = (values - self._means) / self._stds, bounds / self._stds
+        return Bounded(
+            self._without_misfits(draws) - half_squares(misfits), (errors * (np.abs(misfits) + errors / 2)).sum(axis=1)
+        )
+
+
+class Target:
+    def __init__(self, model: Model, parameters: Floats, name: TargetName) -> None:
+        self.model, self.parameters, self.name = model, parameters, name
+        self.evaluations = int(name.entry is None)
+
+    def cost(self, size: int, *, bounded: bool) -> float:
+        return self.model.cost(self.name.name, size, bounded=bounded) if self.evaluations else 1.0
+
+    def approximate(self, draws: Floats, size: int) -> Floats:
+        name, entry = self.name.name, self.name.entry
+        if entry is None:
+            return self.model.approximate(name, self.parameters, draws, size)
+        with np.errstate(all="ignore"):
+            values = self.model.space.values(self.parameters, draws, [name])[name][:, entry]
+        return self.model.finite(values, name, self.parameters, draws)
+
+    def evaluate(self, draws: Floats, size: int) -> Bounded:
+        if self.name.entry is None:
+            return self.model.evaluate(self.name.name, self.parameters, draws, size)
+        return Bounded(self.approximate(draws, size), np.zeros(len(draws)))

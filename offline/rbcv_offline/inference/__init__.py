@@ -1,0 +1,1 @@
+"""What posterior means need from the builder, besides their bank."""

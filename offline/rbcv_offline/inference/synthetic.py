@@ -1,0 +1,87 @@
+"""Makes posterior queries whose observations come from the model itself."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rbcv_core.contract.requests import MmseRequest, ObservationGroup
+from rbcv_core.errors import QueryError, SpecError, unknown
+from rbcv_core.estimation.streams import Stream
+from rbcv_core.inference.question import read_targets
+from rbcv_core.models.base import Model
+from rbcv_core.records import Floats
+from rbcv_offline.spec.inference import InferenceSettings, ObservationTemplate
+from rbcv_offline.workshop import Workshop
+
+_RELATIVE_NOISE = [0.1, 3.0]  # of the output's standard deviation, where the spec names no noise
+_TARGET_ENTRIES = 8
+
+
+def check_inference(model: Model, settings: InferenceSettings) -> None:
+    """Refuse names that the model does not have, before any training."""
+    space = model.space
+    try:
+        for index, target in enumerate(settings.targets):
+            read_targets(model, target, f"inference.targets[{index}]")
+        for index, template in enumerate(settings.observations):
+            model.output_named(template.output, f"inference.observations[{index}].output")
+            space.pack(space.typical_parameters | template.at, f"inference.observations[{index}].at")
+        if settings.likelihood:
+            model.output_named(settings.likelihood.output, "inference.likelihood.output")
+    except QueryError as error:
+        raise SpecError(str(error)) from None
+    scalars = [name for name, variable in space.inputs.items() if variable.size == 1]
+    if settings.likelihood and settings.likelihood.unknown not in scalars:
+        complaint = unknown("scalar random input", settings.likelihood.unknown, scalars)
+        raise SpecError(f"inference.likelihood.unknown: {complaint}")
+    if not space.dimension:
+        raise SpecError("inference: the model has no random inputs, so there is nothing to infer")
+
+
+def _targets(model: Model, settings: InferenceSettings) -> list[str]:
+    names = settings.targets or ([settings.likelihood.unknown] if settings.likelihood else model.output_names)
+    return [target.label(model.space) for name in names for target in read_targets(model, name)[:_TARGET_ENTRIES]]
+
+
+def _between(value: float | list[float], share: float) -> float:
+    return value[0] * math.pow(value[1] / value[0], share) if isinstance(value, list) else value
+
+
+def synthetic_request(
+    model: Model, settings: InferenceSettings, row: Floats, size: int, generator: np.random.Generator, index: int
+) -> MmseRequest:
+    """Query 0 has the first target and the first template, at the middle of its ranges; later ones vary."""
+    space, targets = model.space, _targets(model, settings)
+    parameters, truth = space.unpack(row), generator.standard_normal((1, space.dimension))
+    kernel = settings.likelihood
+    templates = settings.observations or [ObservationTemplate(output=kernel.output if kernel else None, count=[1, 10])]
+    chosen = generator.random(len(templates)) < (0.4 if index else 0.0)
+    chosen[generator.integers(len(templates)) if index else 0] = True
+    groups = []
+    for template in (template for template, used in zip(templates, chosen, strict=True) if used):
+        output, at = model.output_named(template.output), space.pack(parameters | template.at)
+        shares = generator.random(2) if index else (0.5, 0.5)
+        count = max(1, round(_between(template.count, shares[0])))
+        noise = None
+        if kernel and template.noise_std is None and output == model.output_named(kernel.output):
+            draws, column = generator.standard_normal((count, space.dimension)), space.input_columns[kernel.unknown]
+            draws[:, column] = truth[:, column]
+            values = model.approximate(output, at, draws, size)
+        else:
+            noise = _between(template.noise_std or _RELATIVE_NOISE, shares[1])
+            if template.noise_std is None:
+                noise *= (
+                    model.approximate(output, at, generator.standard_normal((16, space.dimension)), size).std() or 1
+                )
+            noise = float(f"{noise:.2g}")
+            values = model.approximate(output, at, truth, size) + noise * generator.standard_normal(count)
+        digits = 3 - math.floor(math.log10(noise or (kernel.cutoff if kernel else 1)))
+        group: dict[str, Any] = {"values": values.round(digits).tolist(), "noise_std": noise, "at": template.at}
+        groups.append(ObservationGroup(output=output, **group))
+    return MmseRequest(parameters=parameters, target=targets[index % len(targets)], observations=groups)
+
+
+def example_request(model: Model, settings: InferenceSettings, size: int, shop: Workshop) -> MmseRequest:
+    row = model.space.pack(model.space.typical_parameters)
+    return synthetic_request(model, settings, row, size, shop.key(Stream.TRAINING, 3).generator(), 0)

@@ -1,0 +1,55 @@
+import json
+
+import pytest
+
+from support.processes import cli
+
+URL = "/v1/models/fin-bayes"
+POINT = {"k2": 4, "biot": 0.3, "prior_std": 1}
+GROUP = {"output": "tip", "values": [0.0112, 0.0114], "noise_std": 1e-4, "at": {"k2": 2, "biot": 0.5}}
+SHEET = "Run 7\r\nTip (°C);k2\r\n0,0112;2\r\n;2\r\n0,0114;2\r\n".encode("utf-16")
+
+
+@pytest.fixture(scope="module")
+def expected(stored):
+    return stored("fin-bayes").mmse(POINT, observations=[GROUP], target="root").model_dump()
+
+
+def test_json(http, expected):
+    assert http.post(f"{URL}/mmse", json={"parameters": POINT, "observations": [GROUP]}).json() == expected
+    vector = http.post(f"{URL}/mmse", json={"parameters": POINT, "observations": [GROUP], "target": "z", "abs_tol": 1})
+    assert [answer["target"] for answer in vector.json()["results"]] == [f"z[{i}]" for i in range(10)]
+
+
+def test_upload(http, expected):
+    fields = {"request": json.dumps({"parameters": POINT}), "noise_std": "1e-4", "at": '{"biot": 0.5}'}
+    answer = http.post(f"{URL}/mmse", data=fields, files={"file": ("run.csv", SHEET)}).json()
+    assert answer | {"warnings": []} == expected
+    assert any("empty" in warning for warning in answer["warnings"])
+    read = http.post(f"{URL}/observations?noise_std=1e-4&biot=0.5", content=SHEET).json()
+    assert {key: read["observations"][0][key] for key in GROUP} == GROUP
+
+
+@pytest.mark.parametrize(
+    ("request_", "detail"),
+    [
+        ({"files": {"file": ("a.csv", b"tip\n0.01\n#N/A\n")}}, "#N/A"),
+        ({"files": {"other": ("a.csv", b"1")}}, "one part of this name"),
+        ({"files": {"file": ("a.csv", b"tip\n0.01\n")}, "data": {"nosie_std": "1"}}, "did you mean 'noise_std'"),
+        ({"content": b"junk", "headers": {"content-type": "multipart/form-data; boundary=x"}}, "form"),
+    ],
+)
+def test_bad_uploads(http, request_, detail):
+    reply = http.post(f"{URL}/mmse", **request_)
+    assert reply.status_code == 422
+    assert detail in reply.json()["detail"]
+
+
+def test_command_line(store, tmp_path, expected):
+    (tmp_path / "run.csv").write_bytes(SHEET)
+    start = ["mmse", "fin-bayes", "k2=4", "biot=0.3", "prior_std=1", "--store", store, "--noise-std", 1e-4]
+    from_file = cli(*start, "--observations", tmp_path / "run.csv", "--at", "biot=0.5", "--json")
+    assert json.loads(from_file.stdout) == expected
+    assert "note:" in from_file.stderr
+    typed = cli(*start, "--values", "0.0112,0.0114", "--output", "tip", "--at", "biot=0.5", "--at", "k2=2")
+    assert f"posterior mean of root = {str(expected['estimate'])[:5]}" in typed.stdout
