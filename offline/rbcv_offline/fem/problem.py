@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class DiffusionProblem:
         return assemble(self.spec, Space(parameters=self.space.parameters, inputs=inputs), self.domain, fields).system
 
 
-def discretise(spec: DiffusionSpec, space: Space, notes: list[str]) -> DiffusionProblem:
+def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path = Path()) -> DiffusionProblem:
     """Mesh the domain and expand its fields. A field with a tolerance sets its input's size."""
     domain = mesh_rectangles(spec)
     inputs, expansions, fields = dict(space.inputs), {}, {}
