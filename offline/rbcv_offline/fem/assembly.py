@@ -78,17 +78,24 @@ class _Assembler:
         self.operator: list[_Group] = []
         self.load: list[_Group] = []
         self.pieces: list[_Piece] = []
+        self._modes: dict[tuple[Place, str], Floats] = {}
 
     def checked(self, value: float | str, key: str) -> str:
         parse_scalar(value, self.space.widths, key)
         return f"({value})"
 
+    def modes(self, place: Place, field: str) -> Floats:
+        """Evaluated once: the operator, the load and the proof share them."""
+        if (place, field) not in self._modes:
+            self._modes[place, field] = self.fields[field].expansion.modes(place.points)
+        return self._modes[place, field]
+
     def _groups(self, key: str, coefficient: str, place: Place, field: str | None, form: str) -> list[_Group]:
         build = getattr(place, form)
         groups = [_Group(key, coefficient, [build()])]
         if field is not None:
-            expansion, amplitudes = self.fields[field]
-            items = [build(mode) for mode in expansion.modes(place.points).T]
+            amplitudes = self.fields[field].amplitudes
+            items = [build(mode) for mode in self.modes(place, field).T]
             parts = [items] if len(amplitudes) == 1 else [[item] for item in items]
             for amplitude, part in zip(amplitudes, parts, strict=True):
                 groups.append(_Group(f"model.fields.{field}", f"{coefficient} * {amplitude}", part))
@@ -100,8 +107,8 @@ class _Assembler:
         if field is None:
             self.pieces.append(_Piece(term, None, None))
         else:
-            expansion = self.fields[field].expansion
-            self.pieces.append(_Piece(term, coordinates(expansion.field, place.points), expansion.modes(place.points)))
+            points = coordinates(self.fields[field].expansion.field, place.points)
+            self.pieces.append(_Piece(term, points, self.modes(place, field)))
 
     def add_load(self, key: str, value: float | str | None, place: Place, field: str | None, times: str = "") -> None:
         if value not in (None, 0):
@@ -150,6 +157,10 @@ def assemble(spec: DiffusionSpec, space: Space, domain: Domain, fields: dict[str
                 offsets[output_name] += f" + {float(vector @ lift)!r} * {value}"
     load = parts.load or [_Group("model", "0", [np.zeros(count)])]
 
+    labels, operators = [group.key for group in parts.operator for _ in group.items], []
+    for group in parts.operator:
+        while group.items:  # Each whole matrix is dropped once restricted, which halves the memory.
+            operators.append(sparse.csr_array(group.items.pop(0))[free][:, free])
     system = AffineSystem(
         space=space,
         coefficients=Coefficients(
@@ -158,8 +169,8 @@ def assemble(spec: DiffusionSpec, space: Space, domain: Domain, fields: dict[str
             factors=dict.fromkeys(vectors, "1"),
             offsets=offsets,
         ),
-        operators=[sparse.csr_array(m)[free][:, free] for group in parts.operator for m in group.items],
-        labels=[group.key for group in parts.operator for _ in group.items],
+        operators=operators,
+        labels=labels,
         loads=np.array([vector[free] for group in load for vector in group.items]),
         outputs={name: vector[free] for name, vector in vectors.items()},
     )

@@ -1,12 +1,14 @@
 """A simplex mesh with named regions and boundaries, and linear elements on it."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from skfem import Basis, BilinearForm, FacetBasis, LinearForm
 from skfem.helpers import dot, grad
 
+from rbcv_core.errors import SpecError
 from rbcv_core.records import Floats, Integers
 from rbcv_offline.basis.system import Matrix
 
@@ -16,7 +18,11 @@ _INTEGRAL = LinearForm(lambda v, w: w.weight * v)
 
 
 class Place:
-    """A region or a boundary. Weights are given at its quadrature points, whose own weights are positive."""
+    """A region or a boundary. Weights are given at its quadrature points.
+
+    The rule's own weights, `measures`, must be positive: the proof of coercivity bounds a weighted matrix by the
+    weight's extremes at the points. Some rules of scikit-fem are not, such as order 3 on triangles.
+    """
 
     def __init__(self, basis: Any, form: Any) -> None:
         self._basis, self._form = basis, form
@@ -45,9 +51,21 @@ class Domain:
     boundaries: dict[str, Integers]  # facets
     _places: dict[tuple[str, str], Place] = field(default_factory=dict)
 
+    @classmethod
+    def from_owners(cls, mesh: Any, names: list[str], owner: Integers, boundaries: dict[str, Integers]) -> Self:
+        """`owner` holds each cell's region, as its place in `names`."""
+        regions = {name: np.flatnonzero(owner == index) for index, name in enumerate(names)}
+        for name, cells in regions.items():
+            if not len(cells):
+                raise SpecError(f"model.regions.{name}: later regions cover all of it; list it after them")
+        return cls(mesh, regions, boundaries)
+
     def region(self, name: str) -> Place:
         if ("region", name) not in self._places:
-            basis = Basis(self.mesh, self.mesh.elem(), elements=self.regions[name], intorder=2)
+            # Gradients are constant in a cell, so its centroid is exact without a field and second order with one.
+            dimension = self.mesh.dim()
+            centroid = np.full((dimension, 1), 1 / (dimension + 1)), np.array([1 / math.factorial(dimension)])
+            basis = Basis(self.mesh, self.mesh.elem(), elements=self.regions[name], quadrature=centroid)
             self._places["region", name] = Place(basis, _STIFFNESS)
         return self._places["region", name]
 

@@ -1,7 +1,6 @@
 """Karhunen-Loeve expansions of stationary random fields, by Nystrom's method."""
 
 import heapq
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,25 +9,15 @@ from scipy.spatial.distance import cdist
 
 from rbcv_core.estimation.integrands import in_batches
 from rbcv_core.records import Floats, Integers
+from rbcv_offline.fem.kernels import correlation
+from rbcv_offline.fem.simplices import midpoint_rule
 from rbcv_offline.spec.diffusion import RandomField
 
 MAX_MODES = 500
 _RANK_TOLERANCE = 1e-13
 _MAX_NODES = 2048
-
-
-def correlation(field: RandomField, distance: Floats) -> Floats:
-    r = distance / field.length
-    if field.kernel == "gaussian":
-        return np.exp(-r * r)
-    if field.kernel == "exponential":
-        return np.exp(-r)
-    nu = field.smoothness or 1.5
-    x = np.maximum(math.sqrt(2 * nu) * r, 1e-100)
-    if nu in (1.5, 2.5):  # The usual choices have closed forms, which are far quicker.
-        return np.asarray((1 + x + (nu == 2.5) * x * x / 3) * np.exp(-x))
-    log = (1 - nu) * math.log(2) - math.lgamma(nu) + nu * np.log(x) - x + np.log(special.kve(nu, x))
-    return np.asarray(np.exp(np.minimum(log, 0)))
+_POINTS_A_NODE = 16
+_BATCH = 32  # points whose correlations with all nodes fit in the cache
 
 
 def clusters(points: Floats, count: int) -> list[Integers]:
@@ -55,6 +44,7 @@ class Expansion:
 
     field: RandomField
     nodes: Floats
+    spacing: float  # of the nodes; a shorter correlation length is not resolved
     measure: float  # of the field's support, which is also the sum of all mu_k
     eigenvalues: Floats
     coefficients: Floats  # sqrt(mu_k) phi_k(x) = correlation(x, nodes) @ coefficients[:, k]
@@ -74,6 +64,7 @@ class Expansion:
         return in_batches(
             lambda batch: correlation(self.field, cdist(batch, self.nodes)) @ self.coefficients,
             coordinates(self.field, points),
+            _BATCH,
         )
 
 
@@ -82,20 +73,23 @@ def coordinates(field: RandomField, points: Floats) -> Floats:
     return points if field.along is None else points[:, ["xyz".index(field.along)]]
 
 
-def expand(field: RandomField, points: Floats, measures: Floats, corners: Floats) -> Expansion:
-    """Expand on the support that quadrature `points` and `measures` cover and that `corners` span."""
+def expand(field: RandomField, simplices: Floats) -> Expansion:
+    """Expand on the support that `simplices` make up, (simplices, corners, axes)."""
+    corners = simplices.reshape(-1, simplices.shape[2])
     if field.along is not None:
         low, high = coordinates(field, corners).min(), coordinates(field, corners).max()
         # Gauss points converge exponentially for a smooth kernel, and only quadratically for the others.
         count = 100 + 6 * (high - low) / field.length if field.kernel == "gaussian" else 1024
         unit, weights = special.roots_legendre(int(min(count, _MAX_NODES)))
         nodes, weights = (low + (high - low) * (unit + 1) / 2)[:, None], weights * (high - low) / 2
-        start = np.array([[low]])
+        start, spacing = np.array([[low]]), weights.max()
     else:
+        points, measures = midpoint_rule(simplices, _POINTS_A_NODE * _MAX_NODES)
         groups = clusters(points, _MAX_NODES)
         weights = np.array([measures[group].sum() for group in groups])
         nodes = np.array([measures[group] @ points[group] for group in groups]) / weights[:, None]
         start = corners[[np.lexsort(corners.T[::-1])[0]]]
+        spacing = max(np.ptp(points[group], axis=0).max() for group in groups)
     roots = np.sqrt(weights)
     eigenvalues, vectors = linalg.eigh(
         roots[:, None] * correlation(field, cdist(nodes, nodes)) * roots,
@@ -105,4 +99,4 @@ def expand(field: RandomField, points: Floats, measures: Floats, corners: Floats
     coefficients = roots[:, None] * vectors[:, kept] / np.sqrt(eigenvalues[kept])
     # Each mode is positive at the support's first point.
     coefficients *= np.where(correlation(field, cdist(start, nodes)) @ coefficients < 0, -1, 1)
-    return Expansion(field, nodes, float(weights.sum()), eigenvalues[kept], coefficients)
+    return Expansion(field, nodes, float(spacing), float(weights.sum()), eigenvalues[kept], coefficients)

@@ -1,5 +1,7 @@
 """Estimates mesh and truncation error by comparing full solves with those of finer models."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rbcv_core.estimation import streams
@@ -12,16 +14,49 @@ from rbcv_offline.fem.problem import DiffusionProblem
 from rbcv_offline.workshop import Workshop
 
 _RICHARDSON = 4 / 3  # Outputs of linear elements converge at second order; corners make this an underestimate.
-_PAIRS = 2
 
 
-def estimate_model_error(problem: DiffusionProblem, shop: Workshop) -> Discretisation:
-    """Probe the middle of the parameter range and eight other points, on opposite pairs of draws."""
+class _Effort(NamedTuple):
+    cells: dict[int, int]  # by dimension, the most that the refined mesh may have
+    probes: int
+    pairs: int
+
+
+# A sparse factorisation grows much faster with a mesh in 3D than in 2D.
+_EFFORTS = (
+    _Effort({2: 100_000, 3: 50_000}, probes=9, pairs=2),
+    _Effort({2: 250_000, 3: 100_000}, probes=9, pairs=1),
+    _Effort({2: 500_000, 3: 150_000}, probes=5, pairs=1),
+)
+
+
+def _effort(problem: DiffusionProblem, notes: list[str]) -> _Effort | None:
+    dimension = problem.domain.mesh.dim()
+    cells = problem.domain.mesh.nelements * 2**dimension
+    effort = next((effort for effort in _EFFORTS if cells <= effort.cells[dimension]), _EFFORTS[-1])
+    if cells > effort.cells[dimension] and "estimate_model_error" not in problem.spec.model_fields_set:
+        notes.append(
+            f"Mesh and truncation error are not estimated: the refined mesh would have {cells:,} cells, above the "
+            f"limit of {effort.cells[dimension]:,}. Set model.estimate_model_error = true to estimate them anyway."
+        )
+        return None
+    return effort
+
+
+def estimate_model_error(problem: DiffusionProblem, shop: Workshop) -> Discretisation | None:
+    """Probe the middle of the parameter range and up to eight other points, on opposite pairs of draws.
+
+    A larger mesh gets fewer solves, and the largest none unless the spec asks for them.
+    """
+    effort = _effort(problem, shop.notes)
+    if effort is None:
+        return None
     system, space = problem.assembled.system, problem.space
     middle = space.from_unit(np.full((1, space.parameter_count), 0.5))
-    probes = np.unique(np.concatenate([middle, parameter_set(space, shop.key(Stream.MODEL_ERROR), 16)[:8]]), axis=0)
-    half = streams.independent(shop.key(Stream.MODEL_ERROR, 1), len(probes) * _PAIRS, space.dimension).points
-    draws = np.stack([half, -half], axis=1).reshape(len(probes), 2 * _PAIRS, space.dimension)
+    others = parameter_set(space, shop.key(Stream.MODEL_ERROR), 16)[: effort.probes - 1]
+    probes = np.unique(np.concatenate([middle, others]), axis=0)
+    half = streams.independent(shop.key(Stream.MODEL_ERROR, 1), len(probes) * effort.pairs, space.dimension).points
+    draws = np.stack([half, -half], axis=1).reshape(len(probes), 2 * effort.pairs, space.dimension)
 
     def solved(label: str, model: AffineSystem, draws: Floats) -> Floats:
         """Shape (outputs, probes, draws)."""
@@ -43,10 +78,10 @@ def estimate_model_error(problem: DiffusionProblem, shop: Workshop) -> Discretis
         extra = extended.space.dimension - space.dimension
         tails = streams.independent(shop.key(Stream.MODEL_ERROR, 2), len(half), extra).points
         padded = np.hstack([np.zeros_like(half), tails])
-        padded = np.stack([padded, -padded], axis=1).reshape(len(probes), 2 * _PAIRS, -1)
+        padded = np.stack([padded, -padded], axis=1).reshape(len(probes), 2 * effort.pairs, -1)
         moved = solved("Model error: more modes", extended, np.concatenate([padded, 0 * padded[:, :1]], axis=1))
         moved = moved[:, :, :-1] - moved[:, :, -1:]
-        # Pooled over the probes: two pairs are too few for a ratio of variances.
+        # Pooled over the probes: one or two pairs are too few for a ratio of variances.
         scale = np.maximum(np.abs(base).mean(axis=2), 1e-150) ** 2
         added, whole = (_pair_variance(moved) / scale).sum(axis=1), (variance / scale).sum(axis=1)
         share = added / np.where(whole > 0, whole, np.inf)

@@ -13,7 +13,9 @@ from rbcv_offline.basis.system import AffineSystem
 from rbcv_offline.fem.assembly import Assembled, Modes, assemble
 from rbcv_offline.fem.domain import Domain
 from rbcv_offline.fem.fields import MAX_MODES, Expansion, expand
+from rbcv_offline.fem.mesh_file import mesh_from_file
 from rbcv_offline.fem.rectangles import mesh_rectangles
+from rbcv_offline.fem.refinement import refine
 from rbcv_offline.spec.diffusion import DiffusionSpec
 
 _NEGLIGIBLE_VARIANCE = 0.02  # of what the truncation leaves out
@@ -34,7 +36,9 @@ class DiffusionProblem:
 
     def refined(self) -> AffineSystem:
         """The same problem with every edge halved."""
-        return assemble(self.spec, self.space, mesh_rectangles(self.spec, 2), self.fields).system
+        # A new grid also follows the discs more closely.
+        domain = refine(self.domain) if self.spec.mesh.file else mesh_rectangles(self.spec, 2)
+        return assemble(self.spec, self.space, domain, self.fields).system
 
     def extended(self) -> AffineSystem | None:
         """The same problem with more modes in each field, as further inputs; None if there are no more."""
@@ -58,8 +62,11 @@ class DiffusionProblem:
 
 
 def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path = Path()) -> DiffusionProblem:
-    """Mesh the domain and expand its fields. A field with a tolerance sets its input's size."""
-    domain = mesh_rectangles(spec)
+    """Mesh the domain and expand its fields. A field with a tolerance sets its input's size.
+
+    A mesh file's path is relative to `folder`.
+    """
+    domain = mesh_from_file(spec, folder, notes) if spec.mesh.file else mesh_rectangles(spec)
     inputs, expansions, fields = dict(space.inputs), {}, {}
     for name, field in spec.fields.items():
         key = f"model.fields.{name}"
@@ -79,6 +86,11 @@ def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path
         reason = f" of the {size} asked (the kernel's numerical rank)" if kept < size else ""
         left_out = whole.left_out()[kept - 1]
         notes.append(f"Field {name!r} keeps {kept} modes{reason} and leaves out {left_out:.2%} of its variance.")
+        if field.length < whole.spacing:
+            notes.append(
+                f"Field {name!r} has a length of {field.length:g}, below the {whole.spacing:.2g} that its expansion "
+                "resolves, so its modes and the share left out are inaccurate."
+            )
         entries = [field.input] if kept == size else [f"{field.input}[{k}]" for k in range(kept)]
         fields[name] = Modes(whole.truncated(kept), [f"({field.std}) * {entry}" for entry in entries])
     return DiffusionProblem(spec, Space(parameters=space.parameters, inputs=inputs), domain, expansions, fields)
@@ -86,14 +98,13 @@ def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path
 
 def _expand(spec: DiffusionSpec, domain: Domain, name: str) -> Expansion:
     field, mesh = spec.fields[name], domain.mesh
-    regions = [key for key, region in spec.regions.items() if region.field == name]
-    boundaries = [key for key, boundary in spec.boundaries.items() if boundary.field == name]
-    places = [*map(domain.region, regions), *map(domain.boundary, boundaries)]
-    nodes = [*(mesh.t[:, domain.regions[key]].ravel() for key in regions), *map(domain.nodes, boundaries)]
-    corners = mesh.p[:, np.unique(np.concatenate(nodes))].T
+    cells = [domain.regions[key] for key, region in spec.regions.items() if region.field == name]
+    facets = [domain.boundaries[key] for key, boundary in spec.boundaries.items() if boundary.field == name]
+    # Boundaries may overlap, and the support holds each facet once.
+    nodes = mesh.t[:, np.concatenate(cells)] if cells else mesh.facets[:, np.unique(np.concatenate(facets))]
+    simplices = mesh.p.T[nodes.T]
     if field.along is not None:
-        axis = "xyz".index(field.along)
-        if axis >= mesh.dim() or not np.ptp(corners[:, axis]) > 1e-9 * np.ptp(corners):
+        axis, extents = "xyz".index(field.along), np.ptp(simplices, axis=(0, 1))
+        if axis >= mesh.dim() or not extents[axis] > 1e-9 * extents.max():
             raise SpecError(f"model.fields.{name}.along: the field's support has no extent along {field.along}")
-    points = np.concatenate([place.points for place in places])
-    return expand(field, points, np.concatenate([place.measures for place in places]), corners)
+    return expand(field, simplices)

@@ -8,7 +8,7 @@ import numpy as np
 from skfem import MeshTri
 
 from rbcv_core.errors import SpecError
-from rbcv_core.records import Floats
+from rbcv_core.records import Floats, Integers
 from rbcv_core.variables.expressions import parse_scalar
 from rbcv_offline.fem.domain import Domain
 from rbcv_offline.spec.diffusion import DiffusionSpec, Segment
@@ -18,12 +18,14 @@ MAX_GRID_POINTS = 5_000_000
 
 def mesh_rectangles(spec: DiffusionSpec, refinement: int = 1) -> Domain:
     """Grid lines pass through every corner and segment end. Where regions overlap, the later one wins."""
-    step = float(parse_scalar(spec.mesh.step, {}, "model.mesh.step").evaluate({})[0, 0])
+    step = float(parse_scalar(spec.mesh.step or 0, {}, "model.mesh.step").evaluate({})[0, 0])
     if not 0 < step < math.inf:
         raise SpecError(f"model.mesh.step: must be positive, got {step}")
     for name, region in spec.regions.items():
-        if not region.rectangles:
-            raise SpecError(f"model.regions.{name}.rectangles: is required")
+        if not region.rectangles and not region.discs:
+            raise SpecError(f"model.regions.{name}.rectangles: is required, unless the region has discs")
+    if not any(region.rectangles for region in spec.regions.values()):
+        raise SpecError("model.regions: discs do not extend the domain; add a region with rectangles before them")
     divisions = [_divisions(spec, axis, step, refinement) for axis in "xy"]
     points = math.prod(1 + sum(count for _, _, count in parts) for parts in divisions)
     if points > MAX_GRID_POINTS * refinement**2:
@@ -31,19 +33,9 @@ def mesh_rectangles(spec: DiffusionSpec, refinement: int = 1) -> Domain:
     lines = [np.unique(np.concatenate([np.linspace(a, b, n + 1) for a, b, n in parts])) for parts in divisions]
     grid = MeshTri.init_tensor(*lines)
 
-    x, y = grid.p[:, grid.t].mean(axis=1)
-    owner = np.full(len(x), -1)
-    for index, region in enumerate(spec.regions.values()):
-        for box in region.rectangles:
-            owner[(box.x[0] < x) & (x < box.x[1]) & (box.y[0] < y) & (y < box.y[1])] = index
+    owner = _owners(spec, *grid.p[:, grid.t].mean(axis=1))
     nodes, cells = np.unique(grid.t[:, owner >= 0], return_inverse=True)
     mesh = MeshTri(np.ascontiguousarray(grid.p[:, nodes]), cells.reshape(3, -1))
-    owner = owner[owner >= 0]
-
-    regions = {name: np.flatnonzero(owner == index) for index, name in enumerate(spec.regions)}
-    for name, found in regions.items():
-        if not len(found):
-            raise SpecError(f"model.regions.{name}: later regions cover all of it; list it after them")
     boundaries = {}
     for name, boundary in spec.boundaries.items():
         key = f"model.boundaries.{name}.segments"
@@ -51,7 +43,25 @@ def mesh_rectangles(spec: DiffusionSpec, refinement: int = 1) -> Domain:
             raise SpecError(f"{key}: is required")
         parts = [_facets(mesh, segment, f"{key}[{i}]") for i, segment in enumerate(boundary.segments)]
         boundaries[name] = np.unique(np.concatenate(parts))
-    return Domain(mesh, regions, boundaries)
+    return Domain.from_owners(mesh, list(spec.regions), owner[owner >= 0], boundaries)
+
+
+def _owners(spec: DiffusionSpec, x: Floats, y: Floats) -> Integers:
+    """The region of each centroid, or -1 outside the domain."""
+    owner = np.full(len(x), -1)
+    for index, region in enumerate(spec.regions.values()):
+        for box in region.rectangles:
+            owner[(box.x[0] < x) & (x < box.x[1]) & (box.y[0] < y) & (y < box.y[1])] = index
+    for index, (name, region) in enumerate(spec.regions.items()):
+        for i, disc in enumerate(region.discs):
+            inside = (owner >= 0) & (np.hypot(x - disc.centre[0], y - disc.centre[1]) < disc.radius)
+            if not inside.any():
+                raise SpecError(
+                    f"model.regions.{name}.discs[{i}]: holds no cell's centroid; "
+                    "move it into the rectangles, or use a smaller mesh.step"
+                )
+            owner[inside & (owner < index)] = index
+    return owner
 
 
 def _divisions(spec: DiffusionSpec, axis: str, step: float, refinement: int) -> list[tuple[float, float, int]]:

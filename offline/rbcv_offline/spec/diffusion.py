@@ -13,7 +13,14 @@ Span = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
 class MeshSpec(Strict):
-    step: Scalar
+    step: Scalar | None = None
+    file: Annotated[str, Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.step is None) == (self.file is None):
+            raise invalid("give either step, to mesh rectangles, or file, to read a Gmsh mesh")
+        return self
 
 
 class Rectangle(Strict):
@@ -28,6 +35,13 @@ class Rectangle(Strict):
         return self
 
 
+class Disc(Strict):
+    """The cells of the domain whose centroids lie inside it."""
+
+    centre: Span
+    radius: Positive
+
+
 class Segment(Strict):
     """The part of the outline inside a box. A number fixes a coordinate; one left out is unrestricted."""
 
@@ -37,6 +51,8 @@ class Segment(Strict):
 
 class Region(Strict):
     rectangles: list[Rectangle] = Field(default_factory=list)
+    discs: list[Disc] = Field(default_factory=list)
+    group: str | None = None
     conductivity: Scalar = 1.0
     source: Scalar | None = None
     field: str | None = None
@@ -46,6 +62,7 @@ class Boundary(Strict):
     """conductivity du/dn + robin (u - ambient) = flux, or u = dirichlet. Insulated if nothing is given."""
 
     segments: list[Segment] = Field(default_factory=list)
+    group: str | None = None
     dirichlet: Scalar | None = None
     flux: Scalar | None = None
     robin: Scalar | None = None
@@ -101,6 +118,21 @@ class DiffusionSpec(Strict):
     fields: dict[str, RandomField] = Field(default_factory=dict)
     outputs: Annotated[dict[str, Integral], Field(min_length=1)]
     estimate_model_error: StrictBool = True
+    """If it is left out, a large mesh goes without the estimate."""
+
+    @model_validator(mode="after")
+    def _places_suit_the_mesh(self) -> Self:
+        if self.mesh.file is None:
+            foreign, reason = ["group"], "belongs to a mesh file; remove it, or give mesh.file instead of mesh.step"
+        else:
+            foreign = ["rectangles", "discs", "segments"]
+            reason = "cannot be combined with mesh.file, whose physical groups give the shapes; remove it"
+        for table, places in (("regions", self.regions), ("boundaries", self.boundaries)):
+            for name, place in places.items():
+                for key in foreign:
+                    if getattr(place, key, None):
+                        raise invalid(reason, f"{table}.{name}.{key}")
+        return self
 
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
