@@ -1,7 +1,8 @@
 """Builds a spec into the store."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import joblib
 from rich.console import Console
@@ -11,24 +12,27 @@ from rbcv._loading import LoadedModel
 from rbcv_core.errors import RbcvError
 from rbcv_core.storage.store import Store, StorePath
 from rbcv_offline.builder import build_bundle
+from rbcv_offline.journal import Journal
 from rbcv_offline.spec.reading import SpecSource, load_spec
-from rbcv_offline.workshop import Workshop
+from rbcv_offline.workshop import Workshop, cluster
 
 
 @contextmanager
-def workshop(seed: int, jobs: int | None, *, progress: bool) -> Iterator[Workshop]:
-    """A workshop whose steps show as bars on standard error."""
+def workshop(seed: int, jobs: int | None, *, progress: bool, scheduler: str | None = None) -> Iterator[Workshop]:
+    """With `progress`, its steps show as bars on standard error."""
     if not isinstance(seed, int) or not 0 <= seed < 2**53:
         raise RbcvError(f"seed: must be a whole number from 0 to 2**53, got {seed!r}")
     if jobs is not None and (not isinstance(jobs, int) or jobs < 1):
         raise RbcvError(f"jobs: must be a whole number from 1, got {jobs!r}")
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-    )
-    bars = Progress(*columns, console=Console(stderr=True), disable=not progress)
+    with ExitStack() as stack:
+        jobs = stack.enter_context(cluster(scheduler)) if scheduler else jobs or joblib.cpu_count()
+        shop = Workshop(seed, jobs, remote=bool(scheduler))
+        yield _with_bars(shop, stack) if progress else shop
+
+
+def _with_bars(shop: Workshop, stack: ExitStack) -> Workshop:
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    bars = stack.enter_context(Progress(*columns, console=Console(stderr=True)))
     tasks: dict[str, TaskID] = {}
 
     def show(label: str, done: int, total: int | None) -> None:
@@ -36,12 +40,7 @@ def workshop(seed: int, jobs: int | None, *, progress: bool) -> Iterator[Worksho
             tasks[label] = bars.add_task(label, total=total)
         bars.update(tasks[label], completed=done, total=total)
 
-    jobs = jobs or joblib.cpu_count()
-    if not progress:
-        yield Workshop(seed, jobs)
-        return
-    with bars:
-        yield Workshop(seed, jobs, show)
+    return replace(shop, progress=show, announce=lambda text: bars.console.out(text, highlight=False))
 
 
 def build(
@@ -50,15 +49,20 @@ def build(
     *,
     seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
     progress: bool = False,
 ) -> LoadedModel:
     """Build a model, store it as a new version, and return it.
 
-    `spec` is a TOML file, the name of a packaged example, or a mapping with a spec's keys. `jobs` defaults to
-    all cores; the result depends on `seed` alone.
+    `spec` is a TOML file, the name of a packaged example, or a mapping with a spec's keys. `jobs` defaults to all
+    cores; `scheduler` is the address of a Dask cluster to use instead. The result depends on `seed` alone.
+    A build that was interrupted resumes when it is run again.
     """
     loaded, opened = load_spec(spec), Store(store)
-    opened.prepare(loaded.spec.name)
-    with workshop(seed, jobs, progress=progress) as shop:
-        bundle = build_bundle(loaded, shop)
-    return LoadedModel(opened, bundle.name, opened.publish(bundle))
+    journal, version = Journal(opened.prepare(loaded.spec.name)), 0
+    try:
+        with workshop(seed, jobs, progress=progress, scheduler=scheduler) as shop:
+            version = opened.publish(build_bundle(loaded, replace(shop, journal=journal)))
+    finally:
+        journal.close(finished=bool(version))
+    return LoadedModel(opened, loaded.spec.name, version)

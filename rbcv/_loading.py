@@ -11,10 +11,11 @@ from rbcv_core.storage.store import Store, StorePath
 class LoadedModel(Queries):
     """A stored model. Get one from `rbcv.load` or `rbcv.build`; any number of threads may share it."""
 
-    def __init__(self, store: Store, name: str, version: int) -> None:
+    def __init__(self, store: Store, name: str, version: int, *, allow_code: bool = True) -> None:
         self.name = name
         self.version = version
         self._store = store
+        self._allow_code = allow_code
         self._answerers: dict[int, Answerer] = {}
         self._at(version)
 
@@ -34,8 +35,8 @@ class LoadedModel(Queries):
     def _at(self, version: int | None) -> Answerer:
         version = version or self.version
         if version not in self._answerers:
-            bundle = self._store.read(self.name, self._store.resolve(self.name, version))
-            self._answerers[version] = Answerer(bundle, version)
+            self._store.resolve(self.name, version)
+            self._answerers[version] = Answerer.open(self._store, self.name, version, allow_code=self._allow_code)
         return self._answerers[version]
 
     def _expectation(self, request: ExpectationRequest) -> Answer:
@@ -48,10 +49,11 @@ class LoadedModel(Queries):
         return self._at(request.version).expectations(request)
 
 
-def load(name: str, store: StorePath = None, *, version: int | None = None) -> LoadedModel:
+def load(name: str, store: StorePath = None, *, version: int | None = None, allow_code: bool = True) -> LoadedModel:
     """Open a stored model, by default its newest version.
 
-    `store` defaults to the RBCV_STORE variable, or else ./models_store.
+    `store` defaults to the RBCV_STORE variable, or else ./models_store. A `python` or `umbridge` model runs
+    the code or calls the server that its spec named: pass `allow_code=False` for a store that you do not trust.
     """
     opened = Store(store)
-    return LoadedModel(opened, name, opened.resolve(name, version))
+    return LoadedModel(opened, name, opened.resolve(name, version), allow_code=allow_code)

@@ -20,7 +20,7 @@ from rbcv_core.storage.store import Store
 def create_app(settings: Settings | None = None) -> FastAPI:
     """Without `settings`, they come from the environment."""
     settings = settings or read_settings()
-    registry = Registry(Store(settings.store))
+    registry = Registry(Store(settings.store), allow_code=settings.allow_code)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:

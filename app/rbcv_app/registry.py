@@ -11,8 +11,8 @@ _log = logging.getLogger("rbcv")
 
 
 class Registry:
-    def __init__(self, store: Store) -> None:
-        self.store = store
+    def __init__(self, store: Store, *, allow_code: bool) -> None:
+        self.store, self.allow_code = store, allow_code
         self.ready = False
         self.current: dict[str, Answerer] = {}
         self._unavailable: list[Unavailable] = []
@@ -30,12 +30,15 @@ class Registry:
         self.ready = True
 
     def _load(self, name: str, version: int) -> Answerer:
-        answerer = Answerer(self.store.read(name, version), version)
+        answerer = Answerer.open(self.store, name, version, allow_code=self.allow_code)
         answerer.warm()
         return answerer
 
     def get(self, name: str, version: int | None = None) -> Answerer:
         if name not in self.current:
+            for entry in self._unavailable:
+                if entry.name == name:
+                    raise UnknownModelError(entry.reason)
             raise UnknownModelError(unknown("model", name, self.current))
         if version in (None, self.current[name].version):
             return self.current[name]

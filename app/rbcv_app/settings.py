@@ -19,6 +19,7 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
     workers: int = Field(1, ge=1, le=256)
+    allow_code: bool = False
     max_body_bytes: int = Field(8 << 20, ge=1024)
 
 

@@ -20,6 +20,14 @@ class EvaluationError(RbcvError):
     """The model failed, or returned no finite value, at some input."""
 
 
+class UpstreamError(EvaluationError):
+    """The server behind a model cannot be reached."""
+
+
+class DeadlineError(RbcvError):
+    """A query took longer than the service allows."""
+
+
 class BundleError(RbcvError):
     """A bundle cannot be read or written."""
 

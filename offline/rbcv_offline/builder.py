@@ -16,7 +16,6 @@ from rbcv_offline.inference.synthetic import example_request
 from rbcv_offline.modelling import Modelled, make_model
 from rbcv_offline.spec.inference import InferenceSettings
 from rbcv_offline.spec.reading import LoadedSpec
-from rbcv_offline.spec.schema import Spec
 from rbcv_offline.workshop import Workshop
 
 
@@ -25,20 +24,21 @@ def build_bundle(loaded: LoadedSpec, shop: Workshop) -> Bundle:
     shop.notes.extend(loaded.notes)
     # One BLAS thread: the jobs use the cores, and the result must not depend on how many there are.
     with threadpool_limits(1):
-        return bundle_model(loaded.spec, make_model(loaded, shop), shop, started)
+        return bundle_model(make_model(loaded, shop), shop, started)
 
 
 def bundle_model(
-    spec: Spec, made: Modelled, shop: Workshop, started: float, outputs: list[str] | None = None, *, infer: bool = True
+    made: Modelled, shop: Workshop, started: float, outputs: list[str] | None = None, *, infer: bool = True
 ) -> Bundle:
     """Train the banks of a finished model, by default all. `started` is by `time.perf_counter`."""
-    model, inference = made.model, spec.inference or InferenceSettings()
+    spec, (model, shop) = made.spec, made.sampling(shop)
+    inference = spec.inference or InferenceSettings()
     banks = {name: output_bank(model, name, spec.bank, shop) for name in outputs or spec.model.outputs}
     size = max(stored.bank.first.coarse for stored, _ in banks.values())
     fine = max(stored.bank.first.fine for stored, _ in banks.values())
     example = posterior = history = None
     try:
-        if model.space.dimension and (model.cheap or spec.inference):
+        if model.space.dimension:
             example = example_request(model, inference, size, shop)
         if spec.inference and infer:
             posterior, history = posterior_bank(model, made.likelihood, inference, (size, fine), shop)

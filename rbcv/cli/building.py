@@ -2,17 +2,28 @@
 
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 import rbcv
 from rbcv.cli import options
 
 
 def build(
-    spec: options.Spec, store: options.Store = None, seed: options.BuildSeed = 0, jobs: options.Jobs = None
+    spec: options.Spec,
+    store: options.Store = None,
+    seed: options.BuildSeed = 0,
+    jobs: options.Jobs = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to build on.")] = None,
+    forecast: Annotated[bool, Option("--forecast", help="Only say what the build would cost.")] = False,
 ) -> None:
-    """Build a model and store it as a new version."""
-    info = rbcv.build(spec, store, seed=seed, jobs=jobs, progress=True).info
+    """Build a model and store it as a new version. An interrupted build resumes when it is run again."""
+    if forecast:
+        from rbcv_offline.modelling import describe_cost
+        from rbcv_offline.spec.reading import load_spec
+
+        print(describe_cost(load_spec(spec)))
+        return
+    info = rbcv.build(spec, store, seed=seed, jobs=jobs, scheduler=scheduler, progress=True).info
     record = info.build
     lines = [f"The reduced basis {record.basis.stopped}."] if record.basis else []
     lines += [f"The bank for {output} {bank.stopped}." for output, bank in record.banks.items()]

@@ -16,12 +16,13 @@ def serve(
     host: Host = None,
     port: Port = None,
     workers: Annotated[int | None, Option(help="Processes. [default: 1]")] = None,
+    allow_code: Annotated[bool, Option("--allow-code", help="Also load python and umbridge models.")] = False,
 ) -> None:
     """Serve the store over HTTP. Each flag is also a variable: --port is RBCV_PORT."""
     from rbcv_app import server
     from rbcv_app.settings import read_settings
 
-    server.serve(read_settings(store=store, host=host, port=port, workers=workers))
+    server.serve(read_settings(store=store, host=host, port=port, workers=workers, allow_code=allow_code or None))
 
 
 def demo(store: options.Store = None, host: Host = None, port: Port = None, jobs: options.Jobs = None) -> None:

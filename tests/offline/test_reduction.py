@@ -130,7 +130,7 @@ def test_high_contrast_stops_at_round_off():
 def test_the_basis_stays_orthonormal_and_is_exact_at_snapshots():
     system, geometry = high_contrast()
     reducer, samples = Reducer(system, geometry, 1e-14), random_samples(system.space, 40, 0)
-    used = [i for i in range(40) if reducer.extend(samples.take([i]))]
+    used = [i for i in range(40) if reducer.extend(system.solve(*samples.take([i])))]
     rows = reducer.primal.basis.rows
     assert 5 < len(used) < 40
     assert rows @ (geometry.inner_product @ rows.T) == pytest.approx(np.eye(len(used)), abs=1e-12)

@@ -5,12 +5,16 @@ from rbcv_core.answering.posteriors import Posteriors
 from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo, SimulatedLikelihood
 from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, OutputOptions
+from rbcv_core.errors import BundleError, EvaluationError
+from rbcv_core.estimation import intervals
 from rbcv_core.estimation.estimator import estimate
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.rounds import Task
 from rbcv_core.estimation.statistics import STATISTICS
+from rbcv_core.external.base import ExternalModel
 from rbcv_core.records import Floats
 from rbcv_core.storage.bundle import Bundle
+from rbcv_core.storage.store import Store
 
 
 class Answerer:
@@ -22,9 +26,21 @@ class Answerer:
         self.space = bundle.model.space
         self.posteriors = Posteriors(bundle, version)
 
+    @classmethod
+    def open(cls, store: Store, name: str, version: int, *, allow_code: bool) -> "Answerer":
+        """Read a stored version. An external model is tried, to see that it is still the one that was built."""
+        bundle = store.read(name, version)
+        try:
+            if isinstance(bundle.model, ExternalModel) and not allow_code:
+                raise BundleError(f"a {bundle.kind} model runs code or calls out, so it loads only with --allow-code")
+            bundle.model.require_unchanged()
+        except (BundleError, EvaluationError) as error:
+            raise BundleError(f"{name} version {version}: {error}") from error.__cause__
+        return cls(bundle, version)
+
     def info(self, versions: list[int]) -> ModelInfo:
         bundle, table = self.bundle, self.bundle.likelihood
-        likelihood = table and SimulatedLikelihood(**table.model_dump(include=set(SimulatedLikelihood.model_fields)))
+        likelihood = SimulatedLikelihood.model_validate(table, from_attributes=True) if table else None
         return ModelInfo(
             name=bundle.name,
             version=self.version,
@@ -41,7 +57,10 @@ class Answerer:
         )
 
     def warm(self) -> None:
-        """Compile the kernels and fill the caches that a first query would."""
+        """Compile kernels and fill caches as a first query would, but spend none of an external model's time."""
+        intervals.compile_kernels()
+        if not self.bundle.model.cheap:
+            return
         for output in self.bundle.outputs:
             self.expectation(ExpectationRequest(parameters=self.space.typical_parameters, output=output))
         if self.bundle.posterior and self.bundle.example_mmse:

@@ -156,3 +156,10 @@ def _interpolated(factors: tuple[float, ...], risk: float) -> float:
     levels, level = -np.log(CALIBRATED_RISKS), -math.log(risk)
     slope = max(0.0, (factors[-1] - factors[0]) / (levels[-1] - levels[0]))
     return float(np.interp(level, levels, factors) + slope * max(0.0, level - levels[-1]))
+
+
+def compile_kernels() -> None:
+    terms, ones = np.ones((2, 1)), np.ones(2)
+    spread_along(terms, column_means(terms))
+    weighted_scales(terms, ones[:1], ones)
+    upper_mean(terms, ones[:1], 0.5)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbcv_core.deadline import checkpoint
 from rbcv_core.errors import EvaluationError, QueryError, unknown
 from rbcv_core.records import Floats, Integers, Record
 from rbcv_core.variables.space import Space
@@ -34,6 +35,9 @@ class Model(Record):
     def cheap(self) -> bool:
         """Whether evaluations take microseconds, so that a default budget may grow with a query's size."""
         return True
+
+    def require_unchanged(self) -> None:
+        """Raise `BundleError` if something outside the bundle is no longer as it was at the build."""
 
     def output_named(self, name: str | None, field: str = "output") -> str:
         """`name`, checked; without one, the first output."""
@@ -68,6 +72,7 @@ class Model(Record):
 
     def finite(self, values: Floats, output: str, parameters: Floats, draws: Floats, hint: str = "") -> Floats:
         """Return `values`, or raise at the first that is not finite: dropping it would bias the mean."""
+        checkpoint()  # Every batch of every model passes here.
         good = np.isfinite(values)
         if good.all():
             return values

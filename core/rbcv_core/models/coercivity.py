@@ -1,31 +1,48 @@
 """A proved lower bound on the coercivity constant, for each sample."""
 
+from typing import Any
+
 import numpy as np
+from pydantic import model_validator
 
 from rbcv_core.jit import compiled
 from rbcv_core.records import Array, Floats, Record
+
+_UNSET = np.empty(0)
 
 
 class CoercivityProof(Record):
     """Splits the inner product X into semidefinite pieces X_a, and each operator term A_q to match.
 
-    It is guaranteed when lower[a, q] X_a <= A_qa <= upper[a, q] X_a as quadratic forms. Then sum_q theta_q A_q
-    is at least X times the least, over a, of sum_q min(theta_q lower[a, q], theta_q upper[a, q]).
-    With one piece for each semidefinite term this is the min-theta bound.
+    With t = theta - centre, it is guaranteed when the operator at `centre` is at least sum_a base[a] X_a, and
+    lower[a, q] X_a <= A_qa <= upper[a, q] X_a, as quadratic forms. Then the operator at theta is at least X times
+    the least, over a, of base[a] + sum_q min(t_q lower[a, q], t_q upper[a, q]).
+    With a centre of zero and one piece for each semidefinite term, this is the min-theta bound.
     """
 
-    lower: Array
+    lower: Array  # (pieces, terms)
     upper: Array
+    centre: Array = _UNSET  # (terms,)
+    base: Array = _UNSET  # (pieces,)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _centred_at_zero(cls, data: dict[str, Any]) -> dict[str, Any]:
+        if "centre" in data:
+            return data
+        pieces, terms = np.shape(data["lower"])
+        return data | {"centre": np.zeros(terms), "base": np.zeros(pieces)}
 
 
 @compiled
-def _least_piece(lower: Floats, upper: Floats, theta: Floats, best: Floats) -> None:
+def _least_piece(lower: Floats, upper: Floats, centre: Floats, base: Floats, theta: Floats, best: Floats) -> None:
     for sample in range(len(theta)):
         least = np.inf
         for piece in range(len(lower)):
-            total = 0.0
-            for q, value in enumerate(theta[sample]):
-                total += min(value * lower[piece, q], value * upper[piece, q])
+            total = base[piece]
+            for q in range(len(centre)):
+                step = theta[sample, q] - centre[q]
+                total += min(step * lower[piece, q], step * upper[piece, q])
             least = min(least, total)
         best[sample] = max(best[sample], least)
 
@@ -34,5 +51,5 @@ def coercivity_bound(proofs: list[CoercivityProof], theta: Floats) -> Floats:
     """The best bound that any proof gives, for theta (samples, terms). It proves nothing unless positive."""
     best = np.full(len(theta), -np.inf)
     for proof in proofs:
-        _least_piece(proof.lower, proof.upper, theta, best)
+        _least_piece(proof.lower, proof.upper, proof.centre, proof.base, theta, best)
     return best

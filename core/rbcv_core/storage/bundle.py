@@ -15,6 +15,8 @@ from rbcv_core.contract.requests import Budget, MmseRequest
 from rbcv_core.contract.variables import Described
 from rbcv_core.errors import BundleError
 from rbcv_core.estimation.bank import Bank
+from rbcv_core.external.python import PythonModel
+from rbcv_core.external.umbridge import UmbridgeModel
 from rbcv_core.inference.integrand import PosteriorSource
 from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.models.discretisation import Discretisation
@@ -27,7 +29,7 @@ FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 ARRAYS = "arrays.safetensors"
 
-AnyModel = Annotated[FormulaModel | ReducedModel, Field(discriminator="kind")]
+AnyModel = Annotated[FormulaModel | ReducedModel | PythonModel | UmbridgeModel, Field(discriminator="kind")]
 
 
 class QueryDefaults(Strict):

@@ -62,8 +62,8 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
     selection = select(values, greedy_draws, importance, family.anchors, coarse, settings)
     controls, sources = selection.controls.replaced(limit=family.limit), [family.training[i] for i in selection.sources]
 
-    fit_count = settings.fit_samples or max(32, 3 * (1 + len(controls)))
-    fit_pool = draw(Stream.FIT, max(4 * fit_count, settings.calibration_samples // 2))
+    fit_count = settings.fit_count(len(controls))
+    fit_pool = draw(Stream.FIT, settings.fit_pool(fit_count))
     rows, solver = choose_fit(
         controls.at(sources, fit_pool.points),
         fit_pool.weights,

@@ -1,17 +1,17 @@
 """Builds the certified reduced basis: a weak greedy on the error bound, checked on fresh samples."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from rbcv_core.contract.catalogue import BasisHistory
-from rbcv_core.errors import BuildError
-from rbcv_core.estimation import streams
 from rbcv_core.estimation.streams import Stream
-from rbcv_core.models.coercivity import coercivity_bound
 from rbcv_core.models.reduced import ReducedModel, ReducedOutput
 from rbcv_core.records import Floats
 from rbcv_offline.basis.projection import CrossTerms, Projection
+from rbcv_offline.basis.proofs import require_proof
+from rbcv_offline.basis.snapshots import Snapshots
 from rbcv_offline.basis.system import AffineSystem, Geometry, factorise
 from rbcv_offline.designs import Samples, sample_set
 from rbcv_offline.greedy import Stop, greedy
@@ -40,9 +40,8 @@ class Reducer:
         }
         self.size = 0
 
-    def extend(self, sample: Samples) -> bool:
-        """Add the snapshots at one sample; one factorisation gives them all."""
-        snapshots = self.system.solve(*sample, tuple(self.duals))
+    def extend(self, snapshots: Sequence[Floats]) -> bool:
+        """Add one sample's solution and its dual solutions."""
         projections = [self.primal, *(cross.dual for cross in self.duals.values())]
         grown = [projection.extend(snapshot) for projection, snapshot in zip(projections, snapshots, strict=True)]
         self.size += any(grown)
@@ -91,59 +90,37 @@ def _errors(model: ReducedModel, samples: Samples, size: int, measure: str) -> t
     return errors, unresolved
 
 
-def _require_proof(system: AffineSystem, geometry: Geometry, samples: Samples) -> None:
-    thetas = system.thetas(next(iter(system.outputs)), *samples)
-    finite = np.isfinite(thetas.operator).all(axis=1) & np.isfinite(thetas.load).all(axis=1)
-    if not finite.all():
-        raise BuildError(f"a coefficient is not finite at {system.space.describe(*samples, int(np.argmin(finite)))}")
-    alpha = coercivity_bound(geometry.proofs, thetas.operator)
-    if alpha.min() > 0:
-        return
-    sample = int(np.argmin(alpha))
-    theta, proof = thetas.operator[sample], geometry.proofs[0]
-    shares = np.minimum(proof.lower * theta, proof.upper * theta)
-    piece = int(np.argmin(shares.sum(axis=1)))
-    involved = (proof.lower[piece] != 0) | (proof.upper[piece] != 0)
-    term = int(np.argmin(np.where(involved, shares[piece], np.inf)))
-    raise BuildError(
-        f"{system.labels[term]}: coercivity cannot be proved at {system.space.describe(*samples, sample)}, where "
-        f"this term's coefficient is {theta[term]:.3g}, so no error bound would hold. Keep the coefficient positive, "
-        "or a perturbation smaller than the term that it perturbs: narrow a range, lower a standard deviation, "
-        "or use a bounded law such as uniform or truncated_normal"
-    )
-
-
 def reduce(
-    system: AffineSystem, geometry: Geometry, settings: BasisSettings, shop: Workshop, *, widen: bool = False
+    system: AffineSystem, geometry: Geometry, settings: BasisSettings, shop: Workshop
 ) -> tuple[ReducedModel, BasisHistory]:
-    """With `widen`, coercivity must also be proved as far out as widened draws go."""
     space = system.space
     training = sample_set(space, shop.key(Stream.BASIS), settings.training)
-    _require_proof(system, geometry, training)
-    far = sample_set(space, shop.key(Stream.BASIS, 1), 2048).parameters
-    _require_proof(
-        system,
-        geometry,
-        Samples(far, streams.independent(shop.key(Stream.BASIS, 2), len(far), space.dimension, widen=widen).points),
-    )
+    require_proof(system, geometry, training)
     reducer = Reducer(system, geometry, settings.tolerance)
+    snapshots = Snapshots(system, tuple(reducer.duals), settings.batch, shop)
     history: dict[int, float] = {}
+    latest = np.empty(0)
 
     def errors() -> Floats:
+        nonlocal latest
         shop.progress(_LABEL, reducer.size, None)
         bounds, unresolved = _errors(reducer.model(), training, reducer.size, settings.measure)
         history[reducer.size] = float(bounds.max())
         # The empty basis is never enough, unless the solution is zero.
-        return unresolved if reducer.size else np.where(bounds > 0, bounds + settings.tolerance, 0)
+        latest = unresolved if reducer.size else np.where(bounds > 0, bounds + settings.tolerance, 0)
+        return latest
+
+    def extend(_: int) -> bool:
+        return any(map(reducer.extend, snapshots.candidates(training, latest)))
 
     sizes = []
     for check in range(_MAX_CHECKS):
         room = settings.max_size - reducer.size
         # After a failed check, aim lower, so that the next fresh set has a chance.
-        stop = greedy(errors, lambda i: reducer.extend(training.take([i])), settings.tolerance / 2**check, room)  # noqa: B023
+        stop = greedy(errors, extend, settings.tolerance / 2**check, room)
         sizes.append(reducer.size)
         fresh = sample_set(space, shop.key(Stream.BASIS_CHECK, check), settings.check)
-        _require_proof(system, geometry, fresh)
+        require_proof(system, geometry, fresh)
         unresolved = _errors(reducer.model(), fresh, reducer.size, settings.measure)[1]
         failed = fresh.take(np.flatnonzero(unresolved > settings.tolerance).tolist())
         if stop is not Stop.TOLERANCE or not len(failed.draws):

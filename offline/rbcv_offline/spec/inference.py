@@ -1,22 +1,14 @@
 """The keys of `[inference]`: which posterior queries to train for."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from rbcv_core.contract.requests import Budget, Parameters
 from rbcv_core.validation import Count, Positive, Strict
-from rbcv_offline.spec.settings import BankSettings
+from rbcv_offline.spec.settings import PosteriorBankSettings
 
 Range = Annotated[list[Positive], Field(min_length=2, max_length=2)]
-
-_BANK_DEFAULTS = {
-    "variance_reduction": 1e6,
-    "test_samples": 192,
-    "replicate_samples": 512,
-    "training": 192,
-    "max_controls": 40,
-}
 
 
 class ObservationTemplate(Strict):
@@ -45,9 +37,4 @@ class InferenceSettings(Strict):
     rel_tol: Positive | None = None
     abs_tol: Positive | None = None
     max_samples: Budget | None = None
-    bank: BankSettings = BankSettings.model_validate(_BANK_DEFAULTS)
-
-    @field_validator("bank", mode="before")
-    @classmethod
-    def _own_defaults(cls, data: Any) -> Any:
-        return _BANK_DEFAULTS | data if isinstance(data, dict) else data
+    bank: PosteriorBankSettings = PosteriorBankSettings()

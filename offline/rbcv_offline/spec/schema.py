@@ -1,11 +1,11 @@
 """The keys of a spec."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from rbcv_core.contract.variables import MAX_DIMENSION, Described, Parameter, RandomInput
+from rbcv_core.contract.variables import MAX_DIMENSION, Parameter, RandomInput
 from rbcv_core.storage.bundle import QueryDefaults
 from rbcv_core.storage.store import NAME_PATTERN
 from rbcv_core.validation import Strict, invalid
@@ -13,22 +13,8 @@ from rbcv_core.variables.expressions import check_name
 from rbcv_core.variables.space import Space
 from rbcv_offline.spec.diffusion import DiffusionSpec
 from rbcv_offline.spec.inference import InferenceSettings
+from rbcv_offline.spec.kinds import AffineSpec, FormulaSpec, PythonSpec, UmbridgeSpec
 from rbcv_offline.spec.settings import BankSettings, BasisSettings
-
-
-class FormulaOutput(Described):
-    expression: str
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_expression(cls, data: Any) -> Any:
-        bare = isinstance(data, str | int | float) and not isinstance(data, bool)
-        return {"expression": str(data)} if bare else data
-
-
-class FormulaSpec(Strict):
-    kind: Literal["formula"]
-    outputs: Annotated[dict[str, FormulaOutput], Field(min_length=1)]
 
 
 class Spec(Strict):
@@ -36,7 +22,7 @@ class Spec(Strict):
     description: str = ""
     parameters: dict[str, Parameter] = Field(default_factory=dict)
     random: dict[str, RandomInput] = Field(default_factory=dict)
-    model: Annotated[FormulaSpec | DiffusionSpec, Field(discriminator="kind")]
+    model: Annotated[FormulaSpec | DiffusionSpec | AffineSpec | PythonSpec | UmbridgeSpec, Field(discriminator="kind")]
     basis: BasisSettings = BasisSettings()
     bank: BankSettings = BankSettings()
     query: QueryDefaults = QueryDefaults()

@@ -22,6 +22,7 @@ class BasisSettings(Strict):
     max_size: Annotated[Count, Field(le=300)] = 100
     training: Annotated[Count, Field(le=1 << 20)] = 512
     check: Annotated[Count, Field(le=1 << 20)] = 512
+    batch: Annotated[Count, Field(le=64)] | None = None
 
 
 class BankSettings(Strict):
@@ -40,3 +41,18 @@ class BankSettings(Strict):
     held_out: Annotated[Count, Field(ge=4, le=1000)] = 24
     calibration_samples: Annotated[Count, Field(ge=128, le=1 << 16)] = 2048
     direct_samples: Annotated[PowerOfTwo, Field(ge=64)] = 8192
+
+    def fit_count(self, controls: int) -> int:
+        return self.fit_samples or max(32, 3 * (1 + controls))
+
+    def fit_pool(self, fit_count: int) -> int:
+        """How many draws the fit points are chosen from."""
+        return max(4 * fit_count, self.calibration_samples // 2)
+
+
+class PosteriorBankSettings(BankSettings):
+    variance_reduction: Annotated[Number, Field(gt=1)] = 1e6
+    max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] = 40
+    training: Annotated[Count, Field(le=20_000)] = 192
+    test_samples: Annotated[Count, Field(ge=4, le=1 << 14)] = 192
+    replicate_samples: Annotated[Count, Field(le=1 << 20)] = 512

@@ -46,15 +46,17 @@ def verify_spec(
     requests: Sequence[Mapping[str, Any]] | None = None,
     known: Known | None = None,
 ) -> Verification:
-    spec = loaded.spec
     asked = [_read(request) for request in requests or []]
     with threadpool_limits(1):
         made = make_model(loaded, shop, estimate_error=False)
+        spec = made.spec
         asked = asked or _default_requests(spec, made, shop)
         samples = _REFERENCE_FACTOR * spec.bank.replicates * spec.bank.replicate_samples
+        if not made.model.cheap:
+            shop.announce(f"Verifying repeats that build {rebuilds} times, and takes {samples:,} for each reference.")
         cases = shop.map("References", _Cases(made, samples, shop.seed, spec.bank.widen, known).case, asked)
         bounds = check_bounds(made.model, made.system, solves, shop) if made.system and solves else []
-        rebuild = functools.partial(_rebuild, spec, Modelled(made.model, likelihood=made.likelihood), asked)
+        rebuild = functools.partial(_rebuild, Modelled(spec, made.model, likelihood=made.likelihood), asked)
         coverage = measure_coverage(rebuild, cases, rebuilds, shop)
     passed = all(c.passed for check in coverage for c in check.coverages) and not any(b.violations for b in bounds)
     return Verification(model=spec.name, rebuilds=rebuilds, coverage=coverage, bounds=bounds, passed=passed)
@@ -131,9 +133,9 @@ class _Cases:
         return Case(label, request, cast(Any, Answerer.mmse), reference)
 
 
-def _rebuild(spec: Spec, made: Modelled, asked: list[Request], seed: int) -> Answerer:
+def _rebuild(made: Modelled, asked: list[Request], seed: int) -> Answerer:
     """With only the banks that the requests use."""
     outputs = [made.model.output_named(r.output if isinstance(r, ExpectationRequest) else None) for r in asked]
     infer = any(isinstance(request, MmseRequest) for request in asked)
-    bundle = bundle_model(spec, made, Workshop(seed), time.perf_counter(), list(dict.fromkeys(outputs)), infer=infer)
+    bundle = bundle_model(made, Workshop(seed), time.perf_counter(), list(dict.fromkeys(outputs)), infer=infer)
     return Answerer(bundle, 1)

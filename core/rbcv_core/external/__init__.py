@@ -1,0 +1,1 @@
+"""Models that run a user's code or call a user's server."""

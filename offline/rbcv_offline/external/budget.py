@@ -1,0 +1,120 @@
+"""Fits a build to a budget of evaluations, and forecasts what it will cost."""
+
+from typing import Any, NamedTuple
+
+from rbcv_core.errors import BuildError
+from rbcv_offline.spec.kinds import PythonSpec, UmbridgeSpec
+from rbcv_offline.spec.schema import Spec
+from rbcv_offline.spec.settings import BankSettings
+
+UNSTATED_SECONDS = 3600  # A longer build needs a stated budget.
+_SEARCH_ITERATIONS = 60  # starts times steps, in a typical search for a posterior's mode
+_PILOT = 300
+_EXAMPLE = 32  # for the catalogue's example request
+# Halved as far as these; the controls go below their first floor only when nothing else is left.
+_FLOORS = {
+    "training": 8,
+    "greedy_samples": 64,
+    "replicate_samples": 32,
+    "replicates": 16,
+    "calibration_samples": 256,
+    "held_out": 6,
+    "max_controls": 6,
+}
+
+
+class Defaults(NamedTuple):
+    build: int
+    query: int
+    direct_samples: int
+
+
+def _defaults(model: PythonSpec | UmbridgeSpec) -> Defaults:
+    if isinstance(model, UmbridgeSpec):
+        return Defaults(20_000, 5_000, 1024)
+    return Defaults(4_000_000, 400_000, 8192) if model.vectorised else Defaults(200_000, 40_000, 2048)
+
+
+class Forecast(NamedTuple):
+    spec: Spec  # with its settings fitted to the budget
+    evaluations: int  # at most
+    budget: int
+    seconds: float
+
+    def __str__(self) -> str:
+        time = (
+            f"{self.seconds / 3600:.1f} hours"
+            if self.seconds > 5400
+            else f"{self.seconds:.2g} s"
+            if self.seconds < 100
+            else f"{self.seconds / 60:.0f} minutes"
+        )
+        return (
+            f"The build takes at most {self.evaluations:,} evaluations of a budget of {self.budget:,}: about {time} "
+            f"of the model's time. One query may take up to {self.spec.query.max_samples:,}."
+        )
+
+
+def bank_evaluations(settings: BankSettings, each: int = 1, per_query: int = 0) -> int:
+    """The most that one bank takes, with `each` evaluations a draw and `per_query` to set a query up."""
+    s, fit = settings, settings.fit_count(settings.max_controls)
+    stored = max(s.test_samples, s.calibration_samples)
+    shared = s.fit_pool(fit) + s.calibration_samples + stored + s.replicates * s.replicate_samples
+    draws = s.training * s.greedy_samples + s.max_controls * shared + s.held_out * (fit + s.calibration_samples)
+    return each * draws + per_query * (s.training + s.held_out)
+
+
+def _fitted(settings: BankSettings, budget: int, each: int = 1, per_query: int = 0) -> BankSettings:
+    """Halve whichever setting saves most, but none that the spec sets."""
+
+    def cost(candidate: BankSettings) -> int:
+        return bank_evaluations(candidate, each, per_query)
+
+    stated = set(settings.model_fields_set)
+    for floors in (_FLOORS, {"max_controls": 0}):
+        while cost(settings) > budget:
+            smaller = [
+                settings.model_copy(update={key: max(getattr(settings, key) // 2, floor)})
+                for key, floor in floors.items()
+                if key not in stated and getattr(settings, key) > floor
+            ]
+            if not smaller:
+                break
+            settings = min(smaller, key=cost)
+    return settings
+
+
+def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) -> Forecast:
+    """The settings depend on the budget alone, never on the clock, so that a build stays reproducible."""
+    defaults, outputs = _defaults(model), len(model.outputs)
+    budget = model.max_evaluations or defaults.build * outputs
+    likelihood = spec.inference.likelihood if spec.inference else None
+    spent = (
+        likelihood.parameter_nodes**spec.space.parameter_count * likelihood.nodes * likelihood.samples
+        if likelihood
+        else 0
+    )
+
+    spent += _EXAMPLE
+
+    def with_default(settings: Any, key: str, value: int) -> Any:
+        return settings if key in settings.model_fields_set else settings.model_copy(update={key: value})
+
+    bank = _fitted(spec.bank, (budget - spent) // (outputs * (2 if spec.inference else 1)))
+    if spec.bank.grid:
+        bank = bank.model_copy(update={"training": spec.bank.grid**spec.space.parameter_count})
+    spent += outputs * bank_evaluations(bank)
+    if spent > budget:
+        raise BuildError(f"model.max_evaluations: this build needs {spent:,} evaluations, and the budget is {budget:,}")
+    changes = {
+        "bank": with_default(bank, "direct_samples", defaults.direct_samples),
+        "query": with_default(spec.query, "max_samples", defaults.query),
+    }
+    if spec.inference:
+        groups = max(1, len(spec.inference.observations))
+        prices = (2 * groups + 1, _SEARCH_ITERATIONS * groups * (spec.space.dimension + 1) + _PILOT * (2 * groups + 1))
+        bank = _fitted(spec.inference.bank, budget - spent, *prices)
+        spent = min(budget, spent + bank_evaluations(bank, *prices))
+        bank = with_default(bank, "direct_samples", defaults.direct_samples)
+        changes["inference"] = spec.inference.model_copy(update={"bank": bank})
+    return Forecast(spec.model_copy(update=changes), spent, budget, spent * seconds_each)

@@ -1,0 +1,86 @@
+"""Makes the model of a `python` or `umbridge` spec, and tries it on a few samples."""
+
+import inspect
+import time
+from pathlib import Path
+
+import numpy as np
+
+from rbcv_core.errors import BundleError, EvaluationError, SpecError, unknown
+from rbcv_core.estimation.streams import Key, Stream
+from rbcv_core.external.base import Fingerprint
+from rbcv_core.external.code import Code
+from rbcv_core.external.python import PythonModel
+from rbcv_core.external.umbridge import UmbridgeModel
+from rbcv_core.variables.space import Space
+from rbcv_offline.designs import sample_set
+from rbcv_offline.spec.kinds import PythonSpec, UmbridgeSpec
+
+_PROBES = 3
+
+
+def connect(spec: PythonSpec | UmbridgeSpec, space: Space, folder: Path) -> tuple[PythonModel | UmbridgeModel, float]:
+    """The model with its fingerprint, and the seconds that one evaluation takes."""
+    model = _python(spec, space, folder) if isinstance(spec, PythonSpec) else _umbridge(spec, space)
+    samples = sample_set(space, Key(0, Stream.VERIFY, stage=7), _PROBES)
+    values = model.run(*samples)
+    for column, output in enumerate(model.outputs):
+        model.finite(values[:, column], output, *samples)
+    fingerprint = Fingerprint(parameters=samples.parameters, draws=samples.draws, values=values)
+
+    rows = np.arange(max(_PROBES, model.batch_rows // 4)) % _PROBES
+    start = time.perf_counter()
+    again = model.run(*samples.take(rows.tolist()))
+    seconds = (time.perf_counter() - start) / len(rows)
+    if not fingerprint.matches(again[:_PROBES]):
+        raise SpecError(
+            "model: the same input gave two different results. Declare every random number under [random], "
+            "and keep the samples of a batch apart"
+        )
+    return model.replaced(fingerprint=fingerprint), seconds
+
+
+def _python(spec: PythonSpec, space: Space, folder: Path) -> PythonModel:
+    try:
+        code = Code.located(folder, spec.function)
+    except BundleError as error:
+        raise SpecError(f"model.function: {error}") from error.__cause__
+    declared = inspect.signature(code.load()).parameters.values()
+    names = list(space.widths)
+    for argument in declared:
+        variadic = argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
+        if argument.name not in names and argument.default is argument.empty and not variadic:
+            complaint = unknown("parameter or input", argument.name, names)
+            raise SpecError(f"model.function: {code.function} takes an {complaint}")
+    if not any(argument.kind is argument.VAR_KEYWORD for argument in declared):
+        taken = {argument.name for argument in declared}
+        if ignored := [name for name in names if name not in taken and name not in space.prior_parameters]:
+            raise SpecError(f"model.function: {code.function} has no argument {ignored[0]!r}, which the spec declares")
+        names = [name for name in names if name in taken]
+    return PythonModel(space=space, outputs=list(spec.outputs), code=code, arguments=names, vectorised=spec.vectorised)
+
+
+def _umbridge(spec: UmbridgeSpec, space: Space) -> UmbridgeModel:
+    model = UmbridgeModel(
+        space=space,
+        outputs=list(spec.outputs),
+        inputs=[[str(entry) for entry in vector] for vector in spec.inputs],
+        entries=[(output.vector, output.index) for output in spec.outputs.values()],
+        **spec.model_dump(include={"url", "name", "config", "timeout", "retries", "concurrency"}),
+    )
+    sizes = [sum(part.width for part in vector) for vector in model.expressions]
+    try:
+        info = model.call("/Info")
+        if info.get("protocolVersion") != 1:
+            raise SpecError(f"model.url: the server speaks UM-Bridge {info.get('protocolVersion')}, not 1.0")
+        if spec.name not in info.get("models", []):
+            raise SpecError(f"model.name: {unknown('model', spec.name, map(str, info.get('models', [])))}")
+        taken, given = model.call("/InputSizes").get("inputSizes"), model.call("/OutputSizes").get("outputSizes", [])
+    except EvaluationError as error:
+        raise SpecError(f"model.url: {spec.url}: {error}") from None
+    if taken != sizes:
+        raise SpecError(f"model.inputs: they make vectors of sizes {sizes}, but the server takes {taken}")
+    for name, output in spec.outputs.items():
+        if output.vector >= len(given) or output.index >= given[output.vector]:
+            raise SpecError(f"model.outputs.{name}: is outside the server's output vectors, of sizes {given}")
+    return model

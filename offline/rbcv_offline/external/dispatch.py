@@ -1,0 +1,85 @@
+"""Evaluates an external model for a build: in parallel, within the budget, and never twice."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from rbcv_core.errors import BuildError
+from rbcv_core.external.base import ExternalModel
+from rbcv_core.external.umbridge import UmbridgeModel
+from rbcv_core.models.base import Model
+from rbcv_core.records import Floats, Integers
+from rbcv_offline.designs import Samples
+from rbcv_offline.journal import digest
+from rbcv_offline.workshop import Workshop
+
+_TASK_SECONDS = 0.1  # About this much finished work is lost when a job is killed.
+
+
+class Dispatcher:
+    def __init__(self, model: ExternalModel, seconds_each: float, budget: int, shop: Workshop) -> None:
+        self.model, self.seconds_each, self.shop = model, seconds_each, shop
+        self.budget, self._asked = budget, set[bytes]()
+        # The fingerprint's values stand for whatever the checksums miss, such as a server's code.
+        settings = model.model_dump_json(exclude={"fingerprint", "timeout", "retries", "concurrency", "url"})
+        self._identity = digest(settings, model.fingerprint.values.astype(np.float32) if model.fingerprint else b"")
+
+    def __call__(self, parameters: Floats, draws: Floats) -> Floats:
+        model, step = self.model, self.model.batch_rows
+        parameters = np.broadcast_to(parameters, (len(draws), parameters.shape[1]))
+        calls = [Samples(parameters[i : i + step], draws[i : i + step]) for i in range(0, len(draws), step)]
+        keys = [digest(self._identity, *call) for call in calls]
+        self._charge(keys, calls)
+        found = self.shop.journal.get(keys)
+        missing = [i for i, values in enumerate(found) if values is None]
+
+        served = isinstance(model, UmbridgeModel)
+        together = max(1, int(_TASK_SECONDS / (step * self.seconds_each)), getattr(model, "concurrency", 1))
+        groups = [missing[i : i + together] for i in range(0, len(missing), together)]
+        tasks = [
+            Samples(*(np.concatenate(part) for part in zip(*(calls[i] for i in group), strict=True)))
+            for group in groups
+        ]
+        # A server's load is bounded by its own setting, however many jobs there are.
+        shop = Workshop() if served else self.shop
+        for group, table in zip(
+            groups, shop.results(lambda task: model.run(*task), tasks, processes=True), strict=True
+        ):
+            parts = np.split(table, np.cumsum([len(calls[i].draws) for i in group])[:-1])
+            for i, part in zip(group, parts, strict=True):
+                found[i] = part
+            # A failed evaluation is not kept, so that it is tried again.
+            self.shop.journal.put(
+                (keys[i], part) for i, part in zip(group, parts, strict=True) if np.isfinite(part).all()
+            )
+        width = len(model.outputs)
+        return np.concatenate([np.empty((0, width)), *(part.reshape(-1, width) for part in found if part is not None)])
+
+    def _charge(self, keys: list[bytes], calls: list[Samples]) -> None:
+        """Recalled evaluations count too, so that a resumed build ends as an unbroken one does."""
+        cost = sum(len(call.draws) for key, call in zip(keys, calls, strict=True) if key not in self._asked)
+        if cost > self.budget:
+            raise BuildError("model.max_evaluations is spent")
+        self.budget -= cost
+        self._asked.update(keys)
+
+
+class Dispatched(Model):
+    """The same model, evaluated through a `Dispatcher`."""
+
+    model: ExternalModel
+    run: Callable[[Floats, Floats], Floats]
+
+    @property
+    def output_names(self) -> Collection[str]:
+        return self.model.output_names
+
+    @property
+    def cheap(self) -> bool:
+        return False
+
+    def columns(self, output: str) -> Integers:
+        return self.model.columns(output)
+
+    def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
+        return self.model.through(self.run, output, parameters, draws)
