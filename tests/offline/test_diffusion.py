@@ -5,8 +5,11 @@ import pytest
 from scipy.stats import norm
 
 from rbcv import BuildError, SpecError
+from rbcv_offline.basis.system import AffineSystem
+from rbcv_offline.fem.model_error import estimate_model_error
 from rbcv_offline.fem.problem import discretise
 from rbcv_offline.spec.reading import load_spec
+from rbcv_offline.workshop import Workshop
 from support.specs import example, reference, square
 
 NOTHING = np.empty((1, 0))
@@ -80,9 +83,47 @@ def test_a_field_that_can_turn_negative_is_refused(build):
         build(spec)
 
 
+def with_regions(step=0.125, **regions):
+    spec = square(step=step)
+    spec["model"]["regions"] |= regions
+    return spec
+
+
+def disc(x, y, radius):
+    return {"discs": [{"centre": [x, y], "radius": radius}]}
+
+
+def test_later_regions_win_and_discs_do_not_extend_the_domain():
+    half = {"rectangles": [{"x": [0.5, 1], "y": [0, 1]}]}
+    domain = problem_of(with_regions(1 / 128, cut=disc(0.5, 0.5, 0.3), half=half, corner=disc(1, 1, 0.4))).domain
+    areas = {name: domain.region(name).measures.sum() for name in domain.regions}
+    cut, corner = np.pi * 0.3**2 / 2, np.pi * 0.4**2 / 4
+    assert areas == pytest.approx({"all": 0.5 - cut, "cut": cut, "half": 0.5 - corner, "corner": corner}, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("divisions", "asked", "solves"),
+    [(8, False, 36), (128, False, 18), (200, False, 10), (256, False, 0), (256, True, 10)],
+)
+def test_a_larger_mesh_gets_fewer_solves_for_its_error(monkeypatch, divisions, asked, solves):
+    spec = square("k", step=1 / divisions, parameters={name: {"min": 1, "max": 2} for name in "kab"})
+    spec["model"]["estimate_model_error"] = True
+    if not asked:
+        del spec["model"]["estimate_model_error"]
+    sizes, shop = [], Workshop()
+    monkeypatch.setattr(AffineSystem, "truth", lambda self, *_: sizes.append(self.unknowns) or {"total": 1.0})
+    found = estimate_model_error(problem_of(spec), shop)
+    assert sizes.count((2 * divisions - 1) ** 2) == solves
+    assert (found is None) == (solves == 0) == any("estimate_model_error = true" in note for note in shop.notes)
+
+
 @pytest.mark.parametrize(
     ("spec", "message"),
     [
+        (with_regions(spot=disc(2, 2, 0.5)), r"spot.discs\[0\]: holds no cell's centroid"),
+        (with_regions(all=disc(0, 0, 1)), "discs do not extend the domain"),
+        (with_regions(spot=disc(0, 0, 2)), "regions.all: later regions cover all of it"),
+        (with_regions(spot={}), "spot.rectangles: is required"),
         (square(boundaries={"b": {"segments": [{"x": 0}], "flux": 1}}), "no dirichlet or robin"),
         (square(boundaries={"b": {"segments": [{"x": 0.5}], "dirichlet": 0}}), r"b.segments\[0\].*no part"),
         (square(boundaries={"b": {"segments": [{}], "robin": 1, "field": "f"}}), "b.field: unknown field"),

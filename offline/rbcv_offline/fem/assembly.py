@@ -15,11 +15,9 @@ from rbcv_core.variables.expressions import parse_scalar
 from rbcv_core.variables.space import Space
 from rbcv_offline.basis.system import AffineSystem, Geometry
 from rbcv_offline.fem.domain import Domain, Place
-from rbcv_offline.fem.fields import Expansion, clusters, coordinates
+from rbcv_offline.fem.envelopes import enclose
+from rbcv_offline.fem.fields import Expansion
 from rbcv_offline.spec.diffusion import DiffusionSpec
-
-_PATCHES = 256
-_WEAK_BOUND = 0.3
 
 
 class Modes(NamedTuple):
@@ -41,8 +39,7 @@ class _Piece(NamedTuple):
     """A semidefinite term, followed in the operator by the modes of its field."""
 
     term: int
-    points: Floats | None  # the coordinates on which the field depends
-    modes: Floats | None  # (points, modes)
+    field: tuple[Expansion, Floats, Floats] | None  # with the quadrature points, and the modes there (points, modes)
 
 
 @dataclass(frozen=True)
@@ -54,17 +51,15 @@ class Assembled:
         """The energy product at the geometric middle of the coefficients `thetas`, (samples, terms)."""
         middle = np.zeros(thetas.shape[1])
         lower, upper = [], []
-        for term, points, modes in self.pieces:
+        for term, field in self.pieces:
             positive = thetas[thetas[:, term] > 0, term]
             middle[term] = np.exp(np.log(positive).mean()) if len(positive) else 1.0
             low, high = np.ones((2, 1, 1))
-            if points is not None and modes is not None:
-                field = thetas[:, term + 1 : term + 1 + modes.shape[1]]
-                # Bounding the modes patch by patch is sharper but slower, so only a strong field gets it.
-                strong = (np.abs(field) @ np.abs(modes).max(axis=0) > (1 - _WEAK_BOUND) * thetas[:, term]).any()
-                patches = clusters(points, _PATCHES if strong else 1)
-                low = np.array([[1, *modes[patch].min(axis=0)] for patch in patches])
-                high = np.array([[1, *modes[patch].max(axis=0)] for patch in patches])
+            if field is not None:
+                expansion, points, modes = field
+                amplitudes = thetas[:, term + 1 : term + 1 + len(expansion)]
+                envelope = enclose(expansion, points, modes, thetas[:, term], amplitudes)
+                low, high = (np.pad(end, ((0, 0), (1, 0)), constant_values=1) for end in envelope)
             padding = ((0, 0), (term, len(middle) - term - low.shape[1]))
             lower.append(np.pad(low / middle[term], padding))
             upper.append(np.pad(high / middle[term], padding))
@@ -104,11 +99,8 @@ class _Assembler:
     def add_operator(self, key: str, value: float | str, place: Place, field: str | None) -> None:
         term = sum(len(group.items) for group in self.operator)
         self.operator += self._groups(key, self.checked(value, key), place, field, "matrix")
-        if field is None:
-            self.pieces.append(_Piece(term, None, None))
-        else:
-            points = coordinates(self.fields[field].expansion.field, place.points)
-            self.pieces.append(_Piece(term, points, self.modes(place, field)))
+        sampled = None if field is None else (self.fields[field].expansion, place.points, self.modes(place, field))
+        self.pieces.append(_Piece(term, sampled))
 
     def add_load(self, key: str, value: float | str | None, place: Place, field: str | None, times: str = "") -> None:
         if value not in (None, 0):
@@ -187,5 +179,5 @@ def _require_anchors(domain: Domain, anchored: Any) -> None:
     if len(floating):
         raise SpecError(
             f"model.boundaries: the part of the domain around {domain.mesh.p[:, floating[0]].tolist()} has no "
-            "dirichlet or robin boundary, so its solution is not unique; add one"
+            "dirichlet or robin boundary, so its solution is not unique; add one, or join it to the rest"
         )

@@ -22,7 +22,7 @@ from rbcv_core.text import decode
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")  # by dimension
 _HEADER = re.compile(rb"(?m)^\$(\w+)[ \t\r]*$")
-_NAME = re.compile(r'(?m)^\s*(\d)\s+(\d+)\s+"?(.*?)"?[ \t]*$')
+_NAME = re.compile(r'(?m)^[ \t]*(\d)[ \t]+(\d+)[ \t]+"?(.*?)"?[ \t]*$')
 _EXPORT = "export it from Gmsh again, as version 4.1 or 2.2"
 
 
@@ -63,6 +63,8 @@ def _content(path: Path) -> bytes:
 
 def _sections(data: bytes) -> dict[str, bytes]:
     """What lies between each $Name and its $EndName."""
+    if b"$MeshFormat" not in data:
+        raise SpecError("is not a Gmsh mesh of version 4.1 or 2.2, since it has no $MeshFormat; save it as one")
     sections: dict[str, bytes] = {}
     position = 0
     while header := _HEADER.search(data, position):
@@ -79,7 +81,7 @@ def _format(sections: dict[str, bytes]) -> tuple[str, bool, int]:
     """The version, whether the file is binary, and the bytes of a count."""
     found = re.match(rb"\s*([\d.]{1,8})\s+([01])\s+([48])\s", sections.get("MeshFormat", b""))
     if not found:
-        raise SpecError("is not a Gmsh mesh: it has no valid $MeshFormat section; save the mesh from Gmsh as .msh")
+        raise SpecError(f"is damaged: its $MeshFormat is not valid; {_EXPORT}")
     version = found[1].decode()
     if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
         raise SpecError(f"has format version {version}; {_EXPORT}")

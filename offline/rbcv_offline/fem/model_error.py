@@ -25,8 +25,8 @@ class _Effort(NamedTuple):
 # A sparse factorisation grows much faster with a mesh in 3D than in 2D.
 _EFFORTS = (
     _Effort({2: 100_000, 3: 50_000}, probes=9, pairs=2),
-    _Effort({2: 250_000, 3: 100_000}, probes=9, pairs=1),
-    _Effort({2: 500_000, 3: 150_000}, probes=5, pairs=1),
+    _Effort({2: 250_000, 3: 70_000}, probes=9, pairs=1),
+    _Effort({2: 500_000, 3: 100_000}, probes=5, pairs=1),
 )
 
 
