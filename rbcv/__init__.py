@@ -8,17 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rbcv._building import build
+    from rbcv._client import Client, RemoteModel
     from rbcv._loading import LoadedModel, load
     from rbcv._verifying import verify
     from rbcv_core.contract.answers import Answer, CredibleRange, ErrorBudget, Interval, MmseAnswer, ModelError
-    from rbcv_core.contract.catalogue import ModelInfo
+    from rbcv_core.contract.catalogue import ModelInfo, ModelSummary
+    from rbcv_core.contract.surfaces import Surface
     from rbcv_core.contract.verification import Verification
     from rbcv_core.errors import (
         BuildError,
         BundleError,
+        DeadlineError,
         EvaluationError,
+        OverloadedError,
         QueryError,
         RbcvError,
+        ServiceError,
         SpecError,
         UnknownModelError,
     )
@@ -27,7 +32,9 @@ __all__ = [
     "Answer",
     "BuildError",
     "BundleError",
+    "Client",
     "CredibleRange",
+    "DeadlineError",
     "ErrorBudget",
     "EvaluationError",
     "Interval",
@@ -35,9 +42,14 @@ __all__ = [
     "MmseAnswer",
     "ModelError",
     "ModelInfo",
+    "ModelSummary",
+    "OverloadedError",
     "QueryError",
     "RbcvError",
+    "RemoteModel",
+    "ServiceError",
     "SpecError",
+    "Surface",
     "UnknownModelError",
     "Verification",
     "build",
@@ -51,6 +63,8 @@ _MODULES = (
     "rbcv_core.contract.answers",
     "rbcv_core.contract.catalogue",
     "rbcv_core.contract.verification",
+    "rbcv_core.contract.surfaces",
+    "rbcv._client",
     "rbcv._loading",
     "rbcv._building",
     "rbcv._verifying",

@@ -5,6 +5,7 @@ from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo
 from rbcv_core.contract.queries import Queries
 from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest
+from rbcv_core.contract.surfaces import Surface, SurfaceRequest
 from rbcv_core.storage.store import Store, StorePath
 
 
@@ -41,6 +42,9 @@ class LoadedModel(Queries):
 
     def _expectation(self, request: ExpectationRequest) -> Answer:
         return self._at(request.version).expectation(request)
+
+    def _surface(self, request: SurfaceRequest) -> Surface:
+        return self._at(request.version).surface(request)
 
     def _mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers:
         return self._at(request.version).mmse(request)

@@ -1,45 +1,56 @@
 """Puts the service together."""
 
-import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from importlib.metadata import version
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
-from threadpoolctl import threadpool_limits
+from starlette.exceptions import HTTPException
 
-from rbcv_app.http.openapi import document
-from rbcv_app.http.problems import handle_problems
-from rbcv_app.registry import Registry
-from rbcv_app.routes import health, models
+from rbcv_app.assets import STATIC
+from rbcv_app.http.gate import Gate
+from rbcv_app.http.problems import problem_response
+from rbcv_app.routes import health, models, pages, umbridge
+from rbcv_app.service import Service
 from rbcv_app.settings import Settings, read_settings
-from rbcv_core.storage.store import Store
+
+
+def _refusal(path: str, error: Exception) -> Response:
+    return umbridge.refusal(path, error) or problem_response(error)
+
+
+async def _routing_refusal(request: Request, error: Exception) -> Response:
+    return _refusal(request.scope["path"], error)
 
 
 def create_app(settings: Settings | None = None) -> FastAPI:
     """Without `settings`, they come from the environment."""
-    settings = settings or read_settings()
-    registry = Registry(Store(settings.store), allow_code=settings.allow_code)
-
-    @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        await asyncio.to_thread(registry.refresh)
-        # The matrices are tiny: BLAS threads would only compete with the requests.
-        with threadpool_limits(1):
-            yield
-
-    app = FastAPIOffline(
+    service = Service(settings or read_settings())
+    app: FastAPI = FastAPIOffline(
         title="rbcv",
         version=version("rbcv"),
         description="Certified expectations and Bayesian estimates of simulation outputs, in real time.",
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
-        lifespan=lifespan,
+        lifespan=lambda _: service.running(),
     )
-    app.state.settings, app.state.registry = settings, registry
-    app.include_router(models.router)
-    app.include_router(health.router)
-    handle_problems(app)
-    app.openapi = lambda: document(app, registry.current)  # type: ignore[method-assign]
+    app.state.service = service
+    # Queries are matched first, and our own /openapi.json shadows FastAPI's.
+    built_in, app.router.routes = app.router.routes, []
+    for module in (models, health, umbridge, pages):
+        app.include_router(module.router)
+    app.mount("/static", StaticFiles(directory=STATIC))
+    app.router.routes += built_in
+
+    app.add_exception_handler(HTTPException, _routing_refusal)
+    app.add_middleware(Gate, service=service, refuse=_refusal)
+    if service.settings.cors_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=service.settings.cors_origins,
+            allow_methods=["GET", "HEAD", "POST"],
+            allow_headers=["*"],
+            expose_headers=["ETag", "Retry-After", "X-Request-ID"],
+        )
     return app

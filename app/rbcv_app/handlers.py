@@ -1,102 +1,180 @@
 """Between the routes and the models: read a request, compute off the event loop, write the reply."""
 
 from collections.abc import Callable, Collection
+from importlib.metadata import version
 from typing import Any, TypeVar
 
 from fastapi import Request, Response
 from pydantic import BaseModel
-from starlette.concurrency import run_in_threadpool
 
-from rbcv_app.http.reading import from_query_string, is_form, read_body, read_form, read_json, unique
-from rbcv_app.registry import Registry
+from rbcv_app.compute import Size
+from rbcv_app.http.caching import entity_tag, not_modified, validators
+from rbcv_app.http.reading import from_query_string, is_form, read_body, read_form, unique
+from rbcv_app.registry import Loaded
+from rbcv_app.service import Service, service_of
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import MmseAnswers
-from rbcv_core.contract.requests import MmseRequest, Options, parse_json, read_request
+from rbcv_core.contract.requests import ExpectationsRequest, MmseRequest, Options, parse_json, read_request
+from rbcv_core.contract.surfaces import Surface, SurfaceRequest, read_axes
 from rbcv_core.contract.uploads import FileOptions, ObservationFile, read_file
+from rbcv_core.errors import QueryError, unknown
 
 Query = TypeVar("Query", bound=Options)
+Ask = Callable[[Answerer, Query], BaseModel]
+
+JSON, CSV = "application/json", "text/csv"
+_RELEASE = version("rbcv")
+_SMALL_BODY = 1 << 16
+_FEW_POINTS = 64
 
 
-def _registry(request: Request) -> Registry:
-    registry: Registry = request.app.state.registry
-    return registry
+def size_of(model: Answerer, query: Options) -> Size:
+    points = query.points if isinstance(query, SurfaceRequest) else 1
+    points = len(query.points) if isinstance(query, ExpectationsRequest) else points
+    if not model.bundle.model.cheap:
+        return "bulk" if points > 1 else "slow"
+    return "bulk" if points > _FEW_POINTS else "quick"
 
 
-def _json(reply: BaseModel) -> Response:
-    return Response(reply.model_dump_json(), media_type="application/json")
+async def _computed(service: Service, loaded: Loaded, query: Query, ask: Ask[Query], media_type: str) -> bytes:
+    def work() -> bytes:
+        reply = ask(loaded.answerer, query)
+        if _uncertified(reply):
+            service.metrics.uncertified.labels(loaded.answerer.bundle.name).inc()
+        return (
+            reply.to_csv() if isinstance(reply, Surface) and media_type == CSV else reply.model_dump_json()
+        ).encode()
+
+    return await service.compute.run(work, size_of(loaded.answerer, query))
 
 
-def typical_query(model: Answerer) -> dict[str, Any]:
-    values = model.space.typical_parameters.items()
-    return {name: ",".join(map(str, value)) if isinstance(value, list) else value for name, value in values}
+def _uncertified(reply: BaseModel) -> bool:
+    answers: list[Any] = getattr(reply, "results", [reply])
+    return any("not certified" in warning for answer in answers for warning in answer.warnings)
 
 
-async def _answer(request: Request, query: Query, compute: Callable[[Answerer, Query], BaseModel]) -> Response:
-    name = request.path_params["name"]
-    return _json(await run_in_threadpool(lambda: compute(_registry(request).get(name, query.version), query)))
+def _media_type(request: Request, kind: type[Options], asked: str | None) -> str:
+    if asked not in (None, "json", "csv"):
+        raise QueryError(f"format: {unknown('format', asked, ['json', 'csv'])}", "format", asked, "json, csv")
+    wanted = asked == "csv" or (asked is None and request.headers.get("accept", "").startswith(CSV))
+    return CSV if wanted and kind is SurfaceRequest else JSON
 
 
-async def post(request: Request, kind: type[Query], compute: Callable[[Answerer, Query], BaseModel]) -> Response:
-    _registry(request).get(request.path_params["name"])
-    return await _answer(request, read_request(kind, await read_json(request)), compute)
+def _reply(body: bytes, media_type: str, loaded: Loaded, headers: dict[str, str] | None = None) -> Response:
+    if media_type == CSV:
+        name = loaded.answerer.bundle.name
+        headers = (headers or {}) | {"Content-Disposition": f'attachment; filename="{name}-surface.csv"'}
+    return Response(body, headers=headers, media_type=media_type)
 
 
-async def get(
-    request: Request,
-    kind: type[Query],
-    options: Collection[str],
-    compute: Callable[[Answerer, Query], BaseModel],
-) -> Response:
-    parameters = _registry(request).get(request.path_params["name"]).space.parameters
-    body = from_query_string(unique(request.query_params.multi_items()), parameters, options)
-    return await _answer(request, read_request(kind, body), compute)
+async def parsed(service: Service, data: bytes, read: Callable[[Any], Query]) -> Query:
+    """A large body is read off the event loop."""
+    if len(data) <= _SMALL_BODY:
+        return read(parse_json(data))
+    return await service.compute.run(lambda: read(parse_json(data)), "slow")
+
+
+async def _answer(request: Request, query: Query, ask: Ask[Query]) -> Response:
+    service, asked = service_of(request), request.query_params.get("format") if request.scope["query_string"] else None
+    loaded, media_type = (
+        await service.model(request.path_params["name"], query.version),
+        _media_type(request, type(query), asked),
+    )
+    return _reply(await _computed(service, loaded, query, ask, media_type), media_type, loaded)
+
+
+async def post(request: Request, kind: type[Query], ask: Ask[Query]) -> Response:
+    """The body is JSON, whatever its content type says."""
+    service = service_of(request)
+    await service.model(request.path_params["name"])
+    if request.scope["query_string"] and (stray := set(request.query_params) - {"format"}):
+        raise QueryError(f"{min(stray)[:80]}: a POST takes its options in the body, not in the URL", min(stray)[:80])
+    return await _answer(
+        request, await parsed(service, await read_body(request), lambda body: read_request(kind, body)), ask
+    )
+
+
+async def get(request: Request, kind: type[Query], options: Collection[str], ask: Ask[Query]) -> Response:
+    """An answer depends only on the bundle and the query, so its tag is known before it is computed."""
+    service, name, pairs = service_of(request), request.path_params["name"], request.query_params.multi_items()
+    pinned = from_query_string({key: text for key, text in pairs if key == "version"}, (), options)
+    loaded = await service.model(name)
+    if "version" not in loaded.answerer.space.parameters:
+        loaded = await service.model(name, read_request(Options, {"version": pinned.get("version")}).version)
+    axes = [text for key, text in pairs if key == "axis"] if kind is SurfaceRequest else []
+    rest = unique(pair for pair in pairs if not (axes and pair[0] == "axis"))
+    body = from_query_string(rest, loaded.answerer.space.parameters, options)
+    media_type = _media_type(request, kind, body.pop("format", None))
+    if kind is SurfaceRequest and not axes:
+        raise QueryError("axis: is required, such as axis=NAME:20", "axis", None, "NAME:COUNT")
+    query = read_request(kind, body | {"axes": read_axes(axes)} if axes else body)
+
+    tag = entity_tag(
+        _RELEASE, loaded.answerer.bundle.checksum, str(loaded.answerer.version), media_type, query.model_dump_json()
+    )
+    if unchanged := not_modified(request, tag):
+        service.metrics.cache.labels("not_modified").inc()
+        return unchanged
+    content = service.cache.get(tag)
+    service.metrics.cache.labels("computed" if content is None else "cached").inc()
+    if content is None:
+        content = await _computed(service, loaded, query, ask, media_type)
+        if service.cache.getsizeof(content) <= service.cache.maxsize / 4:
+            service.cache[tag] = content
+    return _reply(content, media_type, loaded, validators(tag))
+
+
+def _described(request: Request, reply: BaseModel) -> Response:
+    body = reply.model_dump_json().encode()
+    tag = entity_tag(body)
+    return not_modified(request, tag) or Response(body, headers=validators(tag), media_type=JSON)
 
 
 async def catalogue(request: Request) -> Response:
-    return _json(_registry(request).catalogue())
+    return _described(request, (await service_of(request).started()).catalogue())
 
 
 async def info(request: Request) -> Response:
-    body = from_query_string(unique(request.query_params.multi_items()), (), ["version"])
-    version = read_request(Options, {"version": body.get("version")}).version
-    return _json(await run_in_threadpool(_registry(request).info, request.path_params["name"], version))
+    service, body = service_of(request), from_query_string(unique(request.query_params.multi_items()), (), ["version"])
+    loaded = await service.model(
+        request.path_params["name"], read_request(Options, {"version": body.get("version")}).version
+    )
+    return _described(request, service.registry.info(loaded))
 
 
-def example_mmse(model: Answerer) -> dict[str, Any] | None:
-    example = model.bundle.example_mmse
-    return example.model_dump(exclude_defaults=True) if example else None
-
-
-async def _read_file(model: Answerer, data: bytes, fields: dict[str, str], options: Collection[str]) -> ObservationFile:
+async def _read_file(request: Request, data: bytes, fields: dict[str, str]) -> ObservationFile:
     """A field named after a parameter is a setting of the measurements, as is each key of the JSON field `at`."""
+    service = service_of(request)
+    model = (await service.model(request.path_params["name"])).answerer
     at = parse_json(fields.pop("at", ""), "at")
-    given = from_query_string(fields, model.space.parameters, options)
+    given = from_query_string(fields, model.space.parameters, FileOptions.model_fields)
     settings = given.pop("parameters")
-    parsed = read_request(FileOptions, given | {"at": at | settings if isinstance(at, dict) else at})
-    return await run_in_threadpool(read_file, data, parsed, model.bundle.outputs, model.space.parameters)
+    options = read_request(FileOptions, given | {"at": at | settings if isinstance(at, dict) else at})
+    return await service.compute.run(
+        lambda: read_file(data, options, model.bundle.outputs, model.space.parameters), "slow"
+    )
 
 
-async def observations(request: Request, options: Collection[str]) -> Response:
-    model, fields = _registry(request).get(request.path_params["name"]), unique(request.query_params.multi_items())
-    data, more = await read_form(request) if is_form(request) else (await read_body(request), {})
-    return _json(await _read_file(model, data, fields | more, options))
+async def observations(request: Request) -> Response:
+    data, fields = await read_form(request) if is_form(request) else (await read_body(request), {})
+    found = await _read_file(request, data, unique(request.query_params.multi_items()) | fields)
+    return Response(found.model_dump_json(), media_type=JSON)
 
 
 async def mmse(request: Request) -> Response:
     """A form holds a file of observations, how to read it, and the rest of the request as JSON."""
     if not is_form(request):
         return await post(request, MmseRequest, Answerer.mmse)
-    model = _registry(request).get(request.path_params["name"])
     data, fields = await read_form(request)
     body = parse_json(fields.pop("request", ""), "request")
-    found = await _read_file(model, data, fields, FileOptions.model_fields)
+    found = await _read_file(request, data, fields)
     if isinstance(body, dict) and isinstance(body.setdefault("observations", []), list):
         body["observations"] += found.observations
 
-    def compute(answerer: Answerer, query: MmseRequest) -> BaseModel:
+    def ask(answerer: Answerer, query: MmseRequest) -> BaseModel:
         reply = answerer.mmse(query)
         for answer in reply.results if isinstance(reply, MmseAnswers) else [reply]:
             answer.warnings.extend(f"file: {note}" for note in found.notes)
         return reply
 
-    return await _answer(request, read_request(MmseRequest, body), compute)
+    return await _answer(request, read_request(MmseRequest, body), ask)

@@ -1,52 +1,113 @@
-"""The models that the service has loaded."""
+"""The models that the service has loaded, kept in step with the store."""
 
 import logging
+import threading
+import time
+from dataclasses import dataclass, field
+
+from cachetools import LRUCache
 
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.catalogue import Catalogue, ModelInfo, ModelSummary, Unavailable
-from rbcv_core.errors import RbcvError, UnknownModelError, unknown
+from rbcv_core.errors import BundleError, RbcvError, UnknownModelError, unknown
 from rbcv_core.storage.store import Store
 
 _log = logging.getLogger("rbcv")
 
+_PINNED = 4  # older versions kept in memory
+_RETRY_SECONDS = 30  # The cause of a failure may lie outside the bundle.
+
+
+@dataclass(frozen=True)
+class Loaded:
+    answerer: Answerer
+    signature: object  # of its files
+
+
+@dataclass(frozen=True)
+class _Failure:
+    reason: str
+    signature: object
+    when: float = field(default_factory=time.monotonic)
+
 
 class Registry:
+    """One thread refreshes it while others read. A request keeps the model it started with."""
+
     def __init__(self, store: Store, *, allow_code: bool) -> None:
         self.store, self.allow_code = store, allow_code
-        self.ready = False
-        self.current: dict[str, Answerer] = {}
-        self._unavailable: list[Unavailable] = []
+        self.current: dict[str, Loaded] = {}
+        self._versions: dict[str, list[int]] = {}
+        self._failures: dict[tuple[str, int], _Failure] = {}
+        self._pinned: LRUCache[tuple[str, int], Loaded] = LRUCache(_PINNED)
+        self._pinning = threading.Lock()
 
     def refresh(self) -> None:
-        """Load the newest good version of each model."""
-        for name in self.store.names():
-            for version in reversed(self.store.versions(name)):
-                try:
-                    self.current[name] = self._load(name, version)
-                    break
-                except RbcvError as error:
-                    _log.error("cannot serve %s", error)
-                    self._unavailable.append(Unavailable(name=name, version=version, reason=str(error)))
-        self.ready = True
+        """Serve the newest good version of each model. It is loaded and warmed before it replaces the old."""
+        self._versions = {name: versions for name in self.store.names() if (versions := self.store.versions(name))}
+        for name in self.current.keys() - self._versions.keys():
+            self.current = {key: loaded for key, loaded in self.current.items() if key != name}
+        for name, versions in self._versions.items():
+            old = self.current.get(name)
+            new = next(filter(None, (self._candidate(name, version, old) for version in reversed(versions))), None)
+            if new and new is not old:
+                _log.info("serving %s version %d", name, new.answerer.version)
+                self.current = dict(sorted((self.current | {name: new}).items()))
 
-    def _load(self, name: str, version: int) -> Answerer:
-        answerer = Answerer.open(self.store, name, version, allow_code=self.allow_code)
-        answerer.warm()
-        return answerer
+    def _candidate(self, name: str, version: int, old: Loaded | None) -> Loaded | None:
+        serving = old if old and old.answerer.version == version else None
+        try:
+            return self._load(name, version, serving)
+        except BundleError:
+            return serving  # Damage on the disk does not touch the copy in memory.
 
-    def get(self, name: str, version: int | None = None) -> Answerer:
-        if name not in self.current:
-            for entry in self._unavailable:
-                if entry.name == name:
-                    raise UnknownModelError(entry.reason)
-            raise UnknownModelError(unknown("model", name, self.current))
-        if version in (None, self.current[name].version):
-            return self.current[name]
-        return self._load(name, self.store.resolve(name, version))
+    def _load(self, name: str, version: int, known: Loaded | None) -> Loaded:
+        key, signature = (name, version), self.store.signature(name, version)
+        failure = self._failures.get(key)
+        if known and known.signature == signature:
+            return known
+        if failure and failure.signature == signature and time.monotonic() - failure.when < _RETRY_SECONDS:
+            raise BundleError(failure.reason)
+        try:
+            answerer = Answerer.open(self.store, name, version, allow_code=self.allow_code)
+            answerer.warm()
+        except Exception as error:  # Whatever one bundle does, the others keep serving.
+            reason = str(error) if isinstance(error, BundleError) else f"{name} version {version}: {error!r}"
+            if not failure or failure.reason != reason:
+                _log.error("cannot serve %s", reason, exc_info=not isinstance(error, RbcvError))
+            self._failures[key] = _Failure(reason, signature)
+            raise BundleError(reason) from None
+        self._failures.pop(key, None)
+        return Loaded(answerer, signature)
 
-    def info(self, name: str, version: int | None = None) -> ModelInfo:
-        return self.get(name, version).info(self.store.versions(name))
+    def newest(self, name: str) -> Loaded:
+        if loaded := self.current.get(name):
+            return loaded
+        for entry in reversed(self.unavailable()):
+            if entry.name == name:
+                raise BundleError(entry.reason)
+        raise UnknownModelError(unknown("model", name, self.current))
+
+    def pinned(self, name: str, version: int) -> Loaded:
+        """May read the disk, so it is not for the event loop."""
+        if version not in (versions := self.store.versions(name)):
+            raise UnknownModelError(f"model {name!r} has no version {version}; it has {versions}")
+        with self._pinning:
+            loaded = self._pinned[name, version] = self._load(name, version, self._pinned.get((name, version)))
+        return loaded
+
+    def unavailable(self) -> list[Unavailable]:
+        return [
+            Unavailable(name=name, version=version, reason=failure.reason)
+            for (name, version), failure in sorted(self._failures.copy().items())
+            if version in self._versions.get(name, ())
+        ]
+
+    def info(self, loaded: Loaded) -> ModelInfo:
+        name, version = loaded.answerer.bundle.name, loaded.answerer.version
+        good = {v for v in self._versions.get(name, ()) if (name, v) not in self._failures}
+        return loaded.answerer.info(sorted(good | {version}))
 
     def catalogue(self) -> Catalogue:
-        models = [ModelSummary(**dict(self.info(name))) for name in self.current]
-        return Catalogue(models=models, unavailable=self._unavailable)
+        models = [ModelSummary(**dict(self.info(loaded))) for loaded in self.current.values()]
+        return Catalogue(models=models, unavailable=self.unavailable())

@@ -1,11 +1,15 @@
 """Runs the service under uvicorn."""
 
+import math
 import os
 import socket
+import tempfile
+from contextlib import ExitStack
 
 import uvicorn
 
-from rbcv_app.settings import ENV_PREFIX, Settings
+from rbcv_app.logs import LOG_CONFIG
+from rbcv_app.settings import METRICS_FOLDER, Settings
 from rbcv_core.errors import RbcvError
 
 
@@ -20,14 +24,25 @@ def require_free_port(settings: Settings) -> None:
 
 
 def serve(settings: Settings) -> None:
+    """On SIGTERM it stops listening, and gives the requests in flight their deadline to finish."""
     require_free_port(settings)
     # Workers are new processes, and learn their settings from the environment.
-    for name, value in settings.model_dump(mode="json").items():
-        os.environ[f"{ENV_PREFIX}{name.upper()}"] = str(value)
-    uvicorn.run(
-        "rbcv_app.application:create_app",
-        factory=True,
-        host=settings.host,
-        port=settings.port,
-        workers=settings.workers,
-    )
+    os.environ.update(settings.environment())
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    with ExitStack() as stack:
+        if settings.workers > 1 and METRICS_FOLDER not in os.environ:
+            os.environ[METRICS_FOLDER] = stack.enter_context(tempfile.TemporaryDirectory(prefix="rbcv-metrics-"))
+        uvicorn.run(
+            "rbcv_app.application:create_app",
+            factory=True,
+            host=settings.host,
+            port=settings.port,
+            workers=settings.workers,
+            log_config=LOG_CONFIG,
+            access_log=False,
+            ws="none",
+            timeout_keep_alive=75,  # Longer than a load balancer's usual minute, so that it closes first.
+            timeout_graceful_shutdown=math.ceil(settings.deadline) + 2,
+            timeout_worker_healthcheck=60,  # Compiling the kernels holds the interpreter for seconds.
+        )

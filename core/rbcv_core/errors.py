@@ -28,6 +28,18 @@ class DeadlineError(RbcvError):
     """A query took longer than the service allows."""
 
 
+class ServiceError(RbcvError):
+    """The service could not be reached, or refused for a reason of its own. `status` is None without a reply."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class OverloadedError(ServiceError):
+    """The service was still overloaded after every retry."""
+
+
 class BundleError(RbcvError):
     """A bundle cannot be read or written."""
 

@@ -14,6 +14,9 @@ Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[int, Field(strict=True, ge=1)]
 
 
+_MOST_ERRORS = 60
+
+
 class Strict(BaseModel):
     """An immutable model that refuses unknown keys and suggests the near miss."""
 
@@ -47,7 +50,7 @@ class Fault(NamedTuple):
 def faults(error: ValidationError, data: object) -> list[Fault]:
     """One fault for each bad field of `data`."""
     found: dict[str, Fault] = {}
-    for detail in error.errors(include_url=False):
+    for detail in error.errors(include_url=False)[:_MOST_ERRORS]:
         fault = _fault(detail, data)
         # A union fails once for each member: prefer the member whose type was right.
         if fault.field not in found or not detail["type"].endswith("_type"):

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import rbcv
-from rbcv.cli import building, checking, inferring, querying, serving
+from rbcv.cli import building, checking, inferring, querying, serving, surfaces
 from rbcv_core.errors import RbcvError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -16,6 +16,7 @@ app.command()(building.build)
 app.command()(serving.serve)
 app.command("list")(querying.list_models)
 app.command()(querying.query)
+app.command()(surfaces.surface)
 app.command()(inferring.mmse)
 app.command()(checking.verify)
 app.command()(checking.report)

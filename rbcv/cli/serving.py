@@ -16,16 +16,31 @@ def serve(
     host: Host = None,
     port: Port = None,
     workers: Annotated[int | None, Option(help="Processes. [default: 1]")] = None,
-    allow_code: Annotated[bool, Option("--allow-code", help="Also load python and umbridge models.")] = False,
+    allow_code: Annotated[bool | None, Option("--allow-code", help="Also load python and umbridge models.")] = None,
+    api_keys: Annotated[str | None, Option(help="Keys that callers must show, separated by commas.")] = None,
+    cors_origins: Annotated[str | None, Option(help="Origins that browsers may call from, or *.")] = None,
+    deadline: Annotated[float | None, Option(help="Seconds that one request may take. [default: 60]")] = None,
+    queue: Annotated[int | None, Option(help="Requests of each kind that may wait. [default: 128]")] = None,
+    max_body_bytes: Annotated[int | None, Option(help="[default: 8388608]")] = None,
+    cache_bytes: Annotated[int | None, Option(help="For the answers to GET. [default: 33554432]")] = None,
+    poll_seconds: Annotated[float | None, Option(help="Between looks at the store. [default: 1]")] = None,
+    access_log: Annotated[bool | None, Option("--access-log/--no-access-log", help="Log each request.")] = None,
 ) -> None:
-    """Serve the store over HTTP. Each flag is also a variable: --port is RBCV_PORT."""
+    """Serve the store over HTTP. Each flag is also a variable: --api-keys is RBCV_API_KEYS."""
+    flags = dict(locals())
     from rbcv_app import server
     from rbcv_app.settings import read_settings
 
-    server.serve(read_settings(store=store, host=host, port=port, workers=workers, allow_code=allow_code or None))
+    server.serve(read_settings(**flags))
 
 
-def demo(store: options.Store = None, host: Host = None, port: Port = None, jobs: options.Jobs = None) -> None:
+def demo(
+    store: options.Store = None,
+    host: Host = None,
+    port: Port = None,
+    jobs: options.Jobs = None,
+    no_serve: Annotated[bool, Option("--no-serve", help="Only build.")] = False,
+) -> None:
     """Build the packaged examples that are missing, then serve."""
     from rbcv_app import server
     from rbcv_app.settings import read_settings
@@ -34,16 +49,20 @@ def demo(store: options.Store = None, host: Host = None, port: Port = None, jobs
     from rbcv_offline.examples import example_names, example_path
 
     settings = read_settings(store=store, host=host, port=port)
-    server.require_free_port(settings)
+    if not no_serve:
+        server.require_free_port(settings)
     opened = Store(settings.store)
     for name in example_names():
         if not opened.versions(name):
             print(f"Building {name}", flush=True)
             building.build(str(example_path(name)), settings.store, jobs=jobs)
+    if no_serve:
+        return
 
     name = example_names()[0]
     version = opened.resolve(name)
     body = json.dumps({"parameters": Answerer(opened.read(name, version), version).space.typical_parameters})
     url = f"http://{settings.host}:{settings.port}"
-    print(f"\nOpen {url}/docs, or try:\n\n  curl {url}/v1/models/{name}/expectation -d '{body}'\n", flush=True)
+    print(f"\nOpen the dashboard at {url}/ or the API's page at {url}/docs, or try:\n")
+    print(f"  curl {url}/v1/models/{name}/expectation -d '{body}'\n", flush=True)
     server.serve(settings)

@@ -15,9 +15,14 @@ Example = Callable[[Answerer], dict[str, Any] | None]
 
 _REFERENCE = "#/components/schemas/{model}"
 _PROBLEMS = {
+    400: "The body ended early",
+    401: "The service needs an API key",
     404: "No such model or version",
     413: "The request is too large",
     422: "Bad or out-of-range input",
+    429: "Too many requests are waiting; see Retry-After",
+    502: "The server behind a UM-Bridge model failed",
+    503: "Not ready, or out of time",
 }
 _FILE = {"type": "string", "format": "binary"}
 _bodies: dict[str, tuple[type[BaseModel], Example]] = {}
@@ -35,7 +40,9 @@ def _name() -> dict[str, Any]:
     return {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
 
 
-def with_body(kind: type[BaseModel], example: Example, *, upload: bool = False) -> dict[str, Any]:
+def with_body(
+    kind: type[BaseModel], example: Example, *, upload: bool = False, more: list[dict[str, Any]] | None = None
+) -> dict[str, Any]:
     """`openapi_extra` for a route that takes a JSON body. `example` makes one that runs on a given model."""
     _bodies[kind.__name__] = (kind, example)
     content: dict[str, Any] = {"application/json": {"schema": {"$ref": _REFERENCE.format(model=kind.__name__)}}}
@@ -44,20 +51,25 @@ def with_body(kind: type[BaseModel], example: Example, *, upload: bool = False) 
         fields = {"file": _FILE, **{name: {"type": "string"} for name in texts}}
         content["multipart/form-data"] = {"schema": {"type": "object", "properties": fields, "required": ["file"]}}
     return {
-        "parameters": [_name()],
+        "parameters": [_name(), *(more or [])],
         "requestBody": {"required": True, "content": content},
         "x-body": kind.__name__,
     }
 
 
 def with_query(
-    kind: type[BaseModel], options: list[str], example: Example | None = None, about: str = ""
+    kind: type[BaseModel],
+    options: list[str],
+    example: Example | None = None,
+    about: str = "",
+    more: list[dict[str, Any]] | None = None,
 ) -> dict[str, Any]:
     """`openapi_extra` for a route that takes some of `kind`'s fields, and free keys, in its query string."""
     fields = kind.model_json_schema()["properties"]
-    listed = [_name()]
+    listed = [_name(), *(more or [])]
     for option in options:
         schema = fields[option].get("anyOf", [fields[option]])[0]
+        schema = {"type": "string", "contentMediaType": "application/json"} if schema.get("type") == "array" else schema
         listed.append(
             {
                 "name": option,
@@ -90,12 +102,15 @@ def with_file(kind: type[BaseModel], options: list[str]) -> dict[str, Any]:
     return with_query(kind, options) | {"requestBody": body}
 
 
-def document(app: FastAPI, models: dict[str, Answerer]) -> dict[str, Any]:
+def document(app: FastAPI, models: dict[str, Answerer], *, secured: bool) -> dict[str, Any]:
     """With examples for the models that are loaded now."""
     schema = get_openapi(title=app.title, version=app.version, description=app.description, routes=app.routes)
     kinds: list[type[BaseModel]] = [Problem, *(kind for kind, _ in _bodies.values())]
     definitions = models_json_schema([(kind, "validation") for kind in kinds], ref_template=_REFERENCE)[1]["$defs"]
     schema["components"]["schemas"] = definitions | schema["components"]["schemas"]
+    if secured:
+        schema["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+        schema["security"] = [{"key": []}]
     for path in schema["paths"].values():
         for operation in path.values():
             _add_examples(operation, models)

@@ -6,11 +6,20 @@ from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Response
 from starlette.exceptions import HTTPException
 
 from rbcv_core.contract.problems import MEDIA_TYPE, Problem
-from rbcv_core.errors import BundleError, EvaluationError, QueryError, RbcvError, UnknownModelError, shown
+from rbcv_core.errors import (
+    BundleError,
+    DeadlineError,
+    EvaluationError,
+    QueryError,
+    RbcvError,
+    UnknownModelError,
+    UpstreamError,
+    shown,
+)
 
 _log = logging.getLogger("rbcv")
 
@@ -25,10 +34,13 @@ class HttpError(RbcvError):
 
 _KINDS: dict[type[Exception], tuple[int, str]] = {
     QueryError: (422, "invalid-request"),
+    UpstreamError: (502, "upstream-failed"),
     EvaluationError: (422, "evaluation-failed"),
     UnknownModelError: (404, "unknown-model"),
     BundleError: (404, "unavailable-model"),
+    DeadlineError: (503, "deadline-exceeded"),
 }
+RETRY_SOON = {"Retry-After": "1"}
 
 
 def _echo(value: object) -> Any:
@@ -40,8 +52,10 @@ def _echo(value: object) -> Any:
     return shown(value)
 
 
-def problem_response(error: Exception) -> Response:
-    headers, detail, extra = None, str(error), {}
+def problem_of(error: Exception) -> tuple[Problem, Mapping[str, str] | None]:
+    """The document, and the headers that go with it."""
+    headers: Mapping[str, str] | None = None
+    detail, extra = str(error), {}
     if isinstance(error, HttpError):
         status, kind, headers = error.status, error.kind, error.headers
     elif isinstance(error, HTTPException):
@@ -53,6 +67,7 @@ def problem_response(error: Exception) -> Response:
         kind = HTTPStatus(status).phrase.lower().replace(" ", "-")
     elif known := next((found for base, found in _KINDS.items() if isinstance(error, base)), None):
         status, kind = known
+        headers = {"Retry-After": "10"} if status >= 500 else None
     else:
         _log.error("a request failed", exc_info=error)
         status, kind, detail = 500, "internal-error", "the service failed; its log says why"
@@ -60,12 +75,9 @@ def problem_response(error: Exception) -> Response:
         extra = {"field": error.field or None, "value": _echo(error.value), "allowed": error.allowed or None}
     title = kind.replace("-", " ").capitalize()
     problem = Problem(type=f"urn:rbcv:{kind}", title=title, status=status, detail=detail, **extra)
-    return Response(problem.model_dump_json(exclude_none=True), status, headers, MEDIA_TYPE)
+    return problem, headers
 
 
-def handle_problems(app: FastAPI) -> None:
-    async def handler(_: Request, error: Exception) -> Response:
-        return problem_response(error)
-
-    for kind in (RbcvError, HTTPException, Exception):
-        app.add_exception_handler(kind, handler)
+def problem_response(error: Exception) -> Response:
+    problem, headers = problem_of(error)
+    return Response(problem.model_dump_json(exclude_none=True), problem.status, headers, MEDIA_TYPE)

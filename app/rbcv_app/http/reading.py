@@ -12,11 +12,12 @@ from rbcv_core.contract.requests import parse_json
 from rbcv_core.errors import QueryError, unknown
 from rbcv_core.text import decode, number_or_text
 
-_TEXT_OPTIONS = ("output", "statistic", "column", "decimal", "sheet")
+_TEXT_OPTIONS = ("output", "statistic", "column", "decimal", "sheet", "target", "format")
+_JSON_OPTIONS = ("observations", "simultaneous")
 
 
 async def read_body(request: Request) -> bytes:
-    limit = request.app.state.settings.max_body_bytes
+    limit = request.app.state.service.settings.max_body_bytes
     declared = request.headers.get("content-length", "")
     size, chunks = int(declared) if declared.isdecimal() else 0, []
     if size <= limit:
@@ -31,11 +32,6 @@ async def read_body(request: Request) -> bytes:
     if size > limit:
         raise HttpError(413, "too-large", f"a body may have at most {limit} bytes")
     return b"".join(chunks)
-
-
-async def read_json(request: Request) -> Any:
-    """The body as JSON, whatever its content type says."""
-    return parse_json(await read_body(request))
 
 
 def is_form(request: Request) -> bool:
@@ -82,9 +78,11 @@ def unique(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
 def from_query_string(pairs: dict[str, str], parameters: Collection[str], options: Collection[str]) -> dict[str, Any]:
     """The body that `?k2=2&confidence=0.99` stands for. A parameter's name wins over an option's."""
     body: dict[str, Any] = {"parameters": {}}
-    for key, text in pairs.items():
+    for key, text in sorted(pairs.items()):  # Their order must not change an ETag.
         if key in parameters:
             body["parameters"][key] = number_or_text(text)
+        elif key in options and key in _JSON_OPTIONS:
+            body[key] = parse_json(text.lower() if key == "simultaneous" else text, key)
         elif key in options:
             body[key] = text if key in _TEXT_OPTIONS else number_or_text(text)
         else:

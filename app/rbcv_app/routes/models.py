@@ -1,25 +1,30 @@
 """The catalogue and the queries."""
 
+from typing import Any
+
 from fastapi import APIRouter, Request, Response
 
 from rbcv_app import handlers
 from rbcv_app.http.openapi import PROBLEM_RESPONSES, with_body, with_file, with_query
+from rbcv_app.routes import examples
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import Catalogue, ModelInfo
 from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, Options, OutputOptions
+from rbcv_core.contract.surfaces import Surface, SurfaceRequest
 from rbcv_core.contract.uploads import FileOptions, ObservationFile
 
 router = APIRouter(prefix="/v1/models", tags=["Models"], responses=PROBLEM_RESPONSES)
 
 _OPTIONS = list(OutputOptions.model_fields)
-_FILE_OPTIONS = [name for name in FileOptions.model_fields if name != "at"]
+_SURFACE_OPTIONS = [*_OPTIONS, "simultaneous", "observations", "target"]
+_FORMAT = {"name": "format", "in": "query", "schema": {"type": "string", "enum": ["json", "csv"]}}
+_UNCHANGED: dict[int | str, dict[str, Any]] = {304: {"description": "The ETag in If-None-Match still holds"}}
+_ALSO_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {handlers.CSV: {}}}}
 
 
 @router.post(
-    "/{name}/expectation",
-    response_model=Answer,
-    openapi_extra=with_body(ExpectationRequest, lambda model: {"parameters": model.space.typical_parameters}),
+    "/{name}/expectation", response_model=Answer, openapi_extra=with_body(ExpectationRequest, examples.expectation)
 )
 async def expectation(request: Request) -> Response:
     """The mean, variance or standard deviation of an output, with a certified interval."""
@@ -29,20 +34,17 @@ async def expectation(request: Request) -> Response:
 @router.get(
     "/{name}/expectation",
     response_model=Answer,
-    openapi_extra=with_query(
-        ExpectationRequest, _OPTIONS, handlers.typical_query, "The model's parameters, each as its own key"
-    ),
+    responses=_UNCHANGED,
+    openapi_extra=with_query(ExpectationRequest, _OPTIONS, examples.query_string, "Each parameter as its own key"),
 )
 @router.head("/{name}/expectation", include_in_schema=False)
 async def poll_expectation(request: Request) -> Response:
-    """The same answer, for pollers."""
+    """The same answer, with an ETag, for pollers."""
     return await handlers.get(request, ExpectationRequest, _OPTIONS, Answerer.expectation)
 
 
 @router.post(
-    "/{name}/expectations",
-    response_model=Answers,
-    openapi_extra=with_body(ExpectationsRequest, lambda model: {"points": [model.space.typical_parameters]}),
+    "/{name}/expectations", response_model=Answers, openapi_extra=with_body(ExpectationsRequest, examples.expectations)
 )
 async def expectations(request: Request) -> Response:
     """One answer for each point."""
@@ -50,9 +52,39 @@ async def expectations(request: Request) -> Response:
 
 
 @router.post(
+    "/{name}/surface",
+    response_model=Surface,
+    responses=_ALSO_CSV,
+    openapi_extra=with_body(SurfaceRequest, examples.surface, more=[_FORMAT]),
+)
+async def surface(request: Request) -> Response:
+    """A statistic or a posterior mean on a grid of parameters, with an interval at every point."""
+    return await handlers.post(request, SurfaceRequest, Answerer.surface)
+
+
+@router.get(
+    "/{name}/surface",
+    response_model=Surface,
+    responses=_ALSO_CSV | _UNCHANGED,
+    openapi_extra=with_query(
+        SurfaceRequest,
+        _SURFACE_OPTIONS,
+        examples.surface_query_string,
+        "Each fixed parameter as its own key, and `axis` once for each axis: "
+        "NAME:COUNT, NAME:MIN:MAX:COUNT[:log] or NAME:1,2,5",
+        [_FORMAT],
+    ),
+)
+@router.head("/{name}/surface", include_in_schema=False)
+async def poll_surface(request: Request) -> Response:
+    """The same surface, with an ETag, for pollers."""
+    return await handlers.get(request, SurfaceRequest, [*_SURFACE_OPTIONS, "format"], Answerer.surface)
+
+
+@router.post(
     "/{name}/mmse",
     response_model=MmseAnswer | MmseAnswers,
-    openapi_extra=with_body(MmseRequest, handlers.example_mmse, upload=True),
+    openapi_extra=with_body(MmseRequest, examples.mmse, upload=True),
 )
 async def mmse(request: Request) -> Response:
     """The posterior mean of an output or a random input, given measurements.
@@ -63,21 +95,23 @@ async def mmse(request: Request) -> Response:
 
 
 @router.post(
-    "/{name}/observations", response_model=ObservationFile, openapi_extra=with_file(FileOptions, _FILE_OPTIONS)
+    "/{name}/observations",
+    response_model=ObservationFile,
+    openapi_extra=with_file(FileOptions, [name for name in FileOptions.model_fields if name != "at"]),
 )
 async def observations(request: Request) -> Response:
     """Read a CSV, TSV or xlsx file into the observation groups that `mmse` takes. Nothing is stored."""
-    return await handlers.observations(request, _FILE_OPTIONS)
+    return await handlers.observations(request)
 
 
-@router.get("", response_model=Catalogue)
+@router.get("", response_model=Catalogue, responses=_UNCHANGED)
 @router.head("", include_in_schema=False)
 async def catalogue(request: Request) -> Response:
     """The models on offer, and the stored versions that cannot be served."""
     return await handlers.catalogue(request)
 
 
-@router.get("/{name}", response_model=ModelInfo, openapi_extra=with_query(Options, ["version"]))
+@router.get("/{name}", response_model=ModelInfo, responses=_UNCHANGED, openapi_extra=with_query(Options, ["version"]))
 @router.head("/{name}", include_in_schema=False)
 async def model(request: Request) -> Response:
     """A model's parameters, random inputs, outputs, versions and build record."""

@@ -1,30 +1,40 @@
 """Answers every request about one bundle."""
 
+from collections.abc import Iterable, Iterator
+from typing import cast
+
+import numpy as np
+
+from rbcv_core.answering.batches import Batches
 from rbcv_core.answering.estimates import estimate_fields, goal_of
 from rbcv_core.answering.posteriors import Posteriors
+from rbcv_core.answering.surfaces import Grid, Point
 from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo, SimulatedLikelihood
-from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, OutputOptions
-from rbcv_core.errors import BundleError, EvaluationError
+from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, Options, OutputOptions
+from rbcv_core.contract.surfaces import Surface, SurfaceRequest
+from rbcv_core.errors import BundleError, EvaluationError, QueryError
 from rbcv_core.estimation import intervals
-from rbcv_core.estimation.estimator import estimate
+from rbcv_core.estimation.estimator import Outcome, estimate
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.rounds import Task
 from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.external.base import ExternalModel
+from rbcv_core.inference.question import read_targets
 from rbcv_core.records import Floats
 from rbcv_core.storage.bundle import Bundle
 from rbcv_core.storage.store import Store
 
 
 class Answerer:
-    """Immutable, so any number of threads may use one."""
+    """Any number of threads may use one."""
 
     def __init__(self, bundle: Bundle, version: int) -> None:
         self.bundle = bundle
         self.version = version
         self.space = bundle.model.space
         self.posteriors = Posteriors(bundle, version)
+        self._batches: dict[str, Batches] = {}
 
     @classmethod
     def open(cls, store: Store, name: str, version: int, *, allow_code: bool) -> "Answerer":
@@ -67,39 +77,80 @@ class Answerer:
             self.mmse(self.bundle.example_mmse)
 
     def expectation(self, request: ExpectationRequest) -> Answer:
-        return self.answer(self.space.pack(request.parameters), request)
+        return self._answers(self.space.pack(request.parameters), request)[0]
 
     def expectations(self, request: ExpectationsRequest) -> Answers:
         rows = [self.space.pack(request.parameters | point, f"points[{i}]") for i, point in enumerate(request.points)]
-        return Answers(results=[self.answer(row, request) for row in rows])
+        return Answers(results=self._answers(np.concatenate(rows), request))
 
     def mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers:
         return self.posteriors.answer(request)
 
-    def task(self, row: Floats, options: OutputOptions) -> Task:
-        model, output = self.bundle.model, self.bundle.model.output_named(options.output)
-        stored = self.bundle.banks[output]
-        return Task(
-            OutputIntegrand(model, output, row),
-            STATISTICS[options.statistic],
-            stored.bank,
-            lambda: [OutputIntegrand(model, output, source) for source in stored.sources],
-            options.seed,
-        )
-
-    def answer(self, row: Floats, options: OutputOptions) -> Answer:
-        bundle, output, task = self.bundle, self.bundle.model.output_named(options.output), self.task(row, options)
-        outcome = estimate(task, goal_of(options, bundle.defaults))
-        model_error = None
-        if bundle.discretisation:
-            unit = self.space.to_unit(row)
-            model_error = bundle.discretisation.estimate(output, options.statistic, outcome.estimate, unit)
-        return Answer(
-            model=bundle.name,
+    def surface(self, request: SurfaceRequest) -> Surface:
+        grid, model = Grid(self.space, request), self.bundle.model
+        # Bonferroni's bound holds however the points' errors are correlated.
+        risk = (1 - request.confidence) / request.points
+        options = request.model_copy(update={"confidence": 1 - risk}) if request.simultaneous else request
+        if request.observations is None:
+            output = model.output_named(request.output)
+            points = (
+                Point(o.estimate, o.lower, o.upper, not o.round.doubts, o.converged, o.samples, o.warnings)
+                for _, o in self._outcomes(grid.rows, output, options)
+            )
+        else:
+            target, *others = read_targets(model, request.target)
+            output = target.label(self.space)
+            if others:
+                raise QueryError(f"target: a surface takes one entry, such as {output}", "target", request.target)
+            points = (self._posterior_point(row, options) for row in grid.rows)
+        return Surface(
+            model=self.bundle.name,
             version=self.version,
             output=output,
-            statistic=options.statistic,
-            parameters=self.space.unpack(row),
-            estimated_model_error=model_error,
-            **estimate_fields(task, outcome, options.confidence),
+            statistic=request.statistic if request.observations is None else "posterior_mean",
+            confidence=request.confidence,
+            simultaneous=request.simultaneous,
+            **grid.gathered(points),
         )
+
+    def _posterior_point(self, row: Floats, request: SurfaceRequest) -> Point:
+        shared = {name: getattr(request, name) for name in (*Options.model_fields, "target", "observations")}
+        a = cast(MmseAnswer, self.mmse(MmseRequest.model_construct(parameters=self.space.unpack(row), **shared)))
+        return Point(a.estimate, a.interval.lower, a.interval.upper, a.certified, a.converged, a.samples, a.warnings)
+
+    def _outcomes(self, rows: Floats, output: str, options: OutputOptions) -> Iterator[tuple[Task, Outcome]]:
+        model, stored = self.bundle.model, self.bundle.banks[output]
+        statistic, goal = STATISTICS[options.statistic], goal_of(options, self.bundle.defaults)
+        integrands: Iterable[OutputIntegrand] = (OutputIntegrand(model, output, row) for row in rows)
+        from_bank = options.seed is None and stored.bank.calibrations[statistic.name].use_controls
+        if len(rows) > 1 and from_bank and model.cheap:
+            if output not in self._batches:
+                self._batches[output] = Batches(model, output, stored.bank)
+            integrands = self._batches[output].integrands(rows)
+
+        def sources() -> list[OutputIntegrand]:
+            return [OutputIntegrand(model, output, source) for source in stored.sources]
+
+        for integrand in integrands:
+            task = Task(integrand, statistic, stored.bank, sources, options.seed)
+            yield task, estimate(task, goal)
+
+    def _answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:
+        bundle, output = self.bundle, self.bundle.model.output_named(options.output)
+        errors = bundle.discretisation
+        return [
+            Answer(
+                model=bundle.name,
+                version=self.version,
+                output=output,
+                statistic=options.statistic,
+                parameters=self.space.unpack(row),
+                estimated_model_error=errors.estimate(
+                    output, options.statistic, outcome.estimate, self.space.to_unit(row)
+                )
+                if errors
+                else None,
+                **estimate_fields(task, outcome, options.confidence),
+            )
+            for row, (task, outcome) in zip(rows, self._outcomes(rows, output, options), strict=True)
+        ]

@@ -17,6 +17,7 @@ from rbcv_core.contract.requests import (
     StatisticName,
     read_request,
 )
+from rbcv_core.contract.surfaces import Surface, SurfaceRequest
 from rbcv_core.contract.uploads import FileOptions, read_file
 from rbcv_core.errors import QueryError
 from rbcv_core.observations.limits import MAX_BYTES
@@ -67,6 +68,27 @@ class Queries(ABC):
         data = {"points": points, "parameters": parameters or {}, "output": output, "statistic": statistic}
         return self._expectations(read_request(ExpectationsRequest, _plain({**data, **options}))).results
 
+    def surface(
+        self,
+        axes: Mapping[str, Mapping[str, Any]],
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        output: str | None = None,
+        statistic: StatisticName = "mean",
+        observations: Iterable[Mapping[str, Any]] | None = None,
+        target: str | None = None,
+        simultaneous: bool = False,
+        **options: Unpack[OptionKeywords],
+    ) -> Surface:
+        """A statistic on a grid; with `observations`, the posterior mean of `target`.
+
+        Each axis has `values`, or any of `count`, `min`, `max` and `scale`. With `simultaneous`, the intervals
+        form a band that holds at all points at once.
+        """
+        data = {"axes": axes, "parameters": parameters or {}, "output": output, "statistic": statistic}
+        more = {"observations": observations, "target": target, "simultaneous": simultaneous}
+        return self._surface(read_request(SurfaceRequest, _plain({**data, **more, **options})))
+
     def mmse(
         self,
         parameters: Mapping[str, Any] | None = None,
@@ -113,6 +135,9 @@ class Queries(ABC):
         for note in found.notes:
             warnings.warn(f"{path}: {note}", stacklevel=2)
         return [group.model_dump(exclude_none=True) for group in found.observations]
+
+    @abstractmethod
+    def _surface(self, request: SurfaceRequest) -> Surface: ...
 
     @abstractmethod
     def _mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers: ...

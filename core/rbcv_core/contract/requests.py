@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar
 
-from pydantic import Field, StrictBool, ValidationError, model_validator
-from pydantic_core import PydanticCustomError, from_json
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, ValidationError, model_validator
+from pydantic_core import from_json
 
+from rbcv_core.contract.variables import MAX_DIMENSION
 from rbcv_core.errors import QueryError
 from rbcv_core.text import decode
 from rbcv_core.validation import Count, Number, Positive, Strict, faults, invalid
@@ -15,7 +16,17 @@ MAX_GROUPS = 1_000
 MAX_VALUES = 100_000
 
 StatisticName = Literal["mean", "variance", "std"]
-Parameters = dict[str, Number | list[Number]]
+
+
+def few_keys(data: Any) -> Any:
+    """Checked first: pydantic would report each bad entry before it counted them."""
+    if isinstance(data, dict) and len(data) > MAX_DIMENSION:
+        raise invalid(f"may have {MAX_DIMENSION} keys, not {len(data)}")
+    return data
+
+
+Vector = Annotated[list[Number], Field(max_length=MAX_DIMENSION, fail_fast=True)]
+Parameters = Annotated[dict[str, Number | Vector], BeforeValidator(few_keys)]
 Budget = Annotated[Count, Field(ge=64, le=MAX_SAMPLES)]
 Seed = Annotated[int, Field(strict=True, ge=0, le=2**53)]
 
@@ -60,7 +71,7 @@ class ExpectationRequest(OutputOptions):
 
 
 class ExpectationsRequest(OutputOptions):
-    points: Annotated[list[Parameters], Field(min_length=1, max_length=MAX_POINTS)]
+    points: Annotated[list[Parameters], Field(min_length=1, max_length=MAX_POINTS, fail_fast=True)]
     """The parameters of each query."""
     parameters: Parameters = Field(default_factory=dict)
     """Values shared by all points; a point's own value wins."""
@@ -75,8 +86,8 @@ class ObservationGroup(Strict):
 
     output: str | None = None
     """Default: the model's first output."""
-    values: Annotated[list[Moderate], Field(min_length=1, max_length=MAX_VALUES)]
-    noise_std: Width | list[Width] | None = None
+    values: Annotated[list[Moderate], Field(min_length=1, max_length=MAX_VALUES, fail_fast=True)]
+    noise_std: Width | Annotated[list[Width], Field(max_length=MAX_VALUES, fail_fast=True)] | None = None
     """Of the Gaussian noise; one for all values, or one each. Leave it out to use the simulated likelihood."""
     at: Parameters = Field(default_factory=dict)
     """The settings of the measurement, where they differ from the query's parameters."""
@@ -94,20 +105,20 @@ class ObservationGroup(Strict):
         return self
 
 
-class MmseOptions(Options):
+def _few_values(groups: list[ObservationGroup]) -> list[ObservationGroup]:
+    if (count := sum(len(group.values) for group in groups)) > MAX_VALUES:
+        raise invalid(f"may hold {MAX_VALUES} values in all, not {count}")
+    return groups
+
+
+Groups = Annotated[list[ObservationGroup], Field(max_length=MAX_GROUPS, fail_fast=True), AfterValidator(_few_values)]
+
+
+class MmseRequest(Options):
+    observations: Groups
+    """With none, the answer describes the prior."""
     target: str | None = None
     """An output, a random input, or one entry such as `z[0]`. Default: the model's first output."""
-    observations: Annotated[list[ObservationGroup], Field(max_length=MAX_GROUPS)]
-    """With none, the answer describes the prior."""
-
-    @model_validator(mode="after")
-    def _within_limits(self) -> Self:
-        if (count := sum(len(group.values) for group in self.observations)) > MAX_VALUES:
-            raise PydanticCustomError("too_long", f"observations may hold {MAX_VALUES} values in all, not {count}")
-        return self
-
-
-class MmseRequest(MmseOptions):
     parameters: Parameters = Field(default_factory=dict)
     """They set the prior and the target, and every observation's settings that `at` does not."""
     credible_probability: Annotated[Number, Field(gt=0, le=0.99)] = 0.95

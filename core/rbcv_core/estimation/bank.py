@@ -51,6 +51,11 @@ class Plan(Record):
     fine: int
     corrections: int = 0
 
+    @property
+    def unbounded_size(self) -> int:
+        """For the draws that need no bound."""
+        return self.coarse if self.corrections else self.fine
+
 
 class Calibration(Record):
     """What the held-out queries showed about one statistic."""

@@ -119,7 +119,7 @@ def _with_bank(task: Task, plan: Plan, risk: float, stage: int) -> Round:
     controls = bank.test_controls[:count] if stored else bank.controls.at(task.sources(), draws.test.points)
     weights, fitting = draws.test.weights, len(bank.fit_points)
 
-    coarse = integrand.approximate(draws.coarse, plan.coarse if plan.corrections else plan.fine)
+    coarse = integrand.approximate(draws.coarse, plan.unbounded_size)
     origin = statistic.origin(coarse)
     coarse = coarse - origin
     fine, bounds = _bounded(task, plan, draws.fine, draws.fine_weights, origin)

@@ -66,6 +66,7 @@ class Bundle(Record):
     posterior: PosteriorBank | None = None
     likelihood: KernelTable | None = None
     example_mmse: MmseRequest | None = None
+    checksum: str = Field("", exclude=True)  # of both files; set when they are read
 
 
 def _digest(manifest: dict[str, Any]) -> str:
@@ -113,9 +114,10 @@ def read_bundle(folder: Path) -> Bundle:
         data = (folder / ARRAYS).read_bytes()
     except OSError as error:
         raise BundleError(f"cannot read {ARRAYS}: {error.strerror}") from None
-    if hashlib.sha256(data).hexdigest() != manifest.pop("checksums").get(ARRAYS):
+    if hashlib.sha256(data).hexdigest() != (checksums := manifest.pop("checksums")).get(ARRAYS):
         raise BundleError(f"{ARRAYS} does not match its checksum: it is truncated or was altered")
     del manifest["format_version"]
+    manifest["checksum"] = checksums[MANIFEST] + checksums[ARRAYS]
     try:
         return Bundle.model_validate(manifest, context=safetensors.numpy.load(data))
     except (ValidationError, SafetensorError) as error:

@@ -9,7 +9,7 @@ import uuid
 from pathlib import Path
 
 from rbcv_core.errors import BundleError, UnknownModelError, unknown
-from rbcv_core.storage.bundle import Bundle, read_bundle, write_bundle
+from rbcv_core.storage.bundle import ARRAYS, MANIFEST, Bundle, read_bundle, write_bundle
 
 NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
 _STAGING = ".staging-"
@@ -35,6 +35,14 @@ class Store:
     def folder(self, name: str, version: int) -> Path:
         return self.path / name / str(version)
 
+    def signature(self, name: str, version: int) -> object:
+        """Changes whenever the version's files do."""
+        try:
+            found = [(self.folder(name, version) / file).stat() for file in (MANIFEST, ARRAYS)]
+        except OSError:
+            return None
+        return [(status.st_size, status.st_mtime_ns, status.st_ino) for status in found]
+
     def resolve(self, name: str, version: int | None = None) -> int:
         """`version` if it is stored; without one, the newest."""
         versions = self.versions(name)
@@ -46,7 +54,8 @@ class Store:
 
     def read(self, name: str, version: int) -> Bundle:
         try:
-            return read_bundle(self.folder(name, version))
+            # The folder's name is the one that counts, so a model can be copied under another.
+            return read_bundle(self.folder(name, version)).replaced(name=name)
         except BundleError as error:
             raise BundleError(f"{name} version {version}: {error}") from None
 

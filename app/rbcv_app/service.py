@@ -1,0 +1,90 @@
+"""The parts of one running service, and their lifetime."""
+
+import asyncio
+import gc
+import logging
+import sys
+import threading
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+
+from cachetools import LRUCache
+from fastapi import Request
+from threadpoolctl import threadpool_limits
+
+from rbcv_app.compute import Compute
+from rbcv_app.http.problems import RETRY_SOON, HttpError
+from rbcv_app.metrics import Metrics
+from rbcv_app.registry import Loaded, Registry
+from rbcv_app.settings import Settings
+from rbcv_core.storage.store import Store
+
+_log = logging.getLogger("rbcv")
+
+_ENTRY_OVERHEAD = 300  # bytes
+_SWITCH_SECONDS = 0.0005  # How long a large query may keep the interpreter from a small one.
+
+
+class Service:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.registry = Registry(Store(settings.store), allow_code=settings.allow_code)
+        self.compute = Compute(settings.deadline, settings.queue)
+        self.cache: LRUCache[str, bytes] = LRUCache(settings.cache_bytes, lambda body: len(body) + _ENTRY_OVERHEAD)
+        self.metrics = Metrics()
+        self.ready = asyncio.Event()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """The store loads in the background, so that the liveness probe answers meanwhile."""
+        loop, stop = asyncio.get_running_loop(), threading.Event()
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        arguments = (stop, lambda: loop.call_soon_threadsafe(self.ready.set))
+        threading.Thread(target=self._watch, args=arguments, name="rbcv-store", daemon=True).start()
+        try:
+            yield
+        finally:
+            stop.set()
+            self.compute.close()
+
+    def _watch(self, stop: threading.Event, announce: Callable[[], object]) -> None:
+        # The matrices are tiny: BLAS threads would only compete with the requests.
+        threadpool_limits(1)
+        self._refresh()
+        threadpool_limits(1)  # Again, for the libraries that loading brought in.
+        gc.freeze()  # A full collection would otherwise walk every imported object, in some request's time.
+        if not stop.is_set():
+            announce()
+        while not stop.wait(self.settings.poll_seconds):
+            self._refresh()
+
+    def _refresh(self) -> None:
+        try:
+            self.registry.refresh()
+        except Exception:
+            _log.exception("cannot read the store")
+        self.metrics.models.labels("loaded").set(len(self.registry.current))
+        self.metrics.models.labels("unavailable").set(len(self.registry.unavailable()))
+
+    async def started(self) -> Registry:
+        """An early request waits for the store to load."""
+        if not self.ready.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.ready.wait(), self.settings.deadline)
+            self.require_ready()
+        return self.registry
+
+    def require_ready(self) -> None:
+        if not self.ready.is_set():
+            raise HttpError(503, "not-ready", "the service is loading its models", RETRY_SOON)
+
+    async def model(self, name: str, version: int | None = None) -> Loaded:
+        newest = (await self.started()).newest(name)
+        if version is None or version == newest.answerer.version:
+            return newest
+        return await asyncio.to_thread(self.registry.pinned, name, version)
+
+
+def service_of(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service

@@ -1,0 +1,58 @@
+"""rbcv surface."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import rbcv
+from rbcv.cli import inferring, options
+
+
+def surface(
+    name: options.Name,
+    axis: Annotated[list[str], Option(help="NAME:COUNT, NAME:MIN:MAX:COUNT[:log] or NAME:1,2,5; repeat for more.")],
+    settings: options.Settings = None,
+    output: Annotated[str | None, Option(help="The output to map; with observations, the one measured.")] = None,
+    statistic: options.Statistic = "mean",
+    simultaneous: Annotated[bool, Option("--simultaneous", help="A band that holds at all points at once.")] = False,
+    target: inferring.Target = None,
+    observations: inferring.Files = None,
+    values: inferring.Values = None,
+    noise_std: inferring.NoiseStd = None,
+    at: inferring.At = None,
+    column: inferring.Column = None,
+    decimal: inferring.Decimal = None,
+    sheet: inferring.Sheet = None,
+    confidence: options.Confidence = 0.95,
+    rel_tol: options.RelTol = None,
+    abs_tol: options.AbsTol = None,
+    max_samples: options.MaxSamples = None,
+    seed: options.QuerySeed = None,
+    version: options.Version = None,
+    store: options.Store = None,
+    out: Annotated[Path | None, Option(help="The file to write. [default: standard output]")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compute a response surface, as CSV. With observations it is of the posterior mean."""
+    from rbcv_core.contract.surfaces import read_axes
+
+    model = rbcv.load(name, store, version=version)
+    asked: dict[str, Any] = {"statistic": statistic, "target": target, "confidence": confidence, "seed": seed}
+    if observations or values:
+        layout = {"column": column, "decimal": decimal, "sheet": sheet, "at": options.parameters(at)}
+        asked["observations"] = inferring.groups(
+            model, observations, values, output=output, noise_std=noise_std, **layout
+        )
+    else:
+        asked["output"] = output
+    limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples}
+    found = model.surface(read_axes(axis), options.parameters(settings), simultaneous=simultaneous, **asked, **limits)
+    text = found.model_dump_json() + "\n" if as_json else found.to_csv()
+    if out:
+        options.write(out, text)
+    else:
+        print(text.replace("\r\n", "\n"), end="")
+    for warning in found.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
