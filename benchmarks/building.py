@@ -3,9 +3,11 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.fin import Fin
 from benchmarks.timing import duration, row
 
 
@@ -21,7 +23,10 @@ def measured_build(spec: str, store: Path, jobs: int) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
-def run(store: Path, full_solve: float) -> None:
-    wall, memory = measured_build("fin", store, 1)
-    row("`fin` build, 1 job", duration(wall), f"full solve {duration(full_solve)}", f"{wall / full_solve:.0f} solves")
-    row("`fin` build, peak memory", f"{memory:.0f} MB", "", "")
+def run(fin: Fin) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        runs = {jobs: [measured_build("fin", Path(folder), jobs) for _ in range(3)] for jobs in (1, 2)}
+    (one, memory), (two, _) = (sorted(runs[jobs])[1] for jobs in (1, 2))
+    row("`rbcv build fin`, 1 job, imports included", duration(one), "", fin.in_solves(one), "1,000 full solves")
+    row("The same with 2 jobs", duration(two), f"1 job {duration(one)}", f"{one / two:.2f} times faster", "aim: 1.6")
+    row("Its peak memory", f"{memory:.0f} MB", "", "", "1 GB")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from benchmarks.timing import duration, row, seconds
+from benchmarks.fin import Fin
+from benchmarks.timing import compare, row, seconds
 from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.models.coefficients import Thetas
 from rbcv_core.models.coercivity import coercivity_bound
@@ -33,15 +34,25 @@ class BatchedNumpy:
         return solutions @ self.load + gap / 2, gap / 2
 
 
-def run(model: ReducedModel) -> None:
+def run(fin: Fin) -> None:
+    model, size = fin.model, fin.plan.fine
     thetas = model.thetas("root", *sample_set(model.space, Key(0, Stream.VERIFY), BATCH))
-    for size in (12, max(model.sizes)):
-        peer = BatchedNumpy(model, size)
-        np.testing.assert_allclose(model.certify("root", thetas, size).values, peer(thetas)[0], rtol=1e-8)
-        ours, theirs = seconds(lambda: model.certify("root", thetas, size), lambda: peer(thetas))  # noqa: B023
-        row(
-            f"Certified sample, N = {size}",
-            duration(ours / BATCH),
-            f"numpy {duration(theirs / BATCH)}",
-            f"{theirs / ours:.1f} times faster",
-        )
+    peer, square = BatchedNumpy(model, size), np.ones((384, 384))
+    np.testing.assert_allclose(model.certify("root", thetas, size).values, peer(thetas)[0], rtol=1e-8)
+    ours, theirs, product = seconds(
+        lambda: model.certify("root", thetas, size), lambda: peer(thetas), lambda: square @ square
+    )
+    compare(
+        f"One reduced solve with its bound, N = {size}", ours / BATCH, "batched numpy", theirs / BATCH, "4 times faster"
+    )
+    terms = thetas.operator.shape[1]
+    residual = np.maximum(1 + size * terms - model.primal.starts, 0).sum()
+    rate = 2 * (terms * size * (size + 1) / 2 + size**3 / 6 + size**2 + residual) * BATCH / ours
+    peak = 2 * len(square) ** 3 / product
+    row(
+        "The kernel's flop rate",
+        f"{rate / 1e9:.0f} Gflop/s",
+        f"matrix product {peak / 1e9:.0f} Gflop/s",
+        f"{rate / peak:.0%}",
+        "",
+    )

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 import rbcv
-from benchmarks.timing import row
-from rbcv_offline.examples import example_path
+from benchmarks.fin import example
+from benchmarks.timing import heading, row
 
 PAPER_SETTINGS = """
 [basis]
@@ -31,10 +31,6 @@ two_level = false
 held_out = 100
 """
 LARGE = 10_000
-
-
-def example(name: str) -> dict[str, Any]:
-    return tomllib.loads(example_path(name).read_text(encoding="utf-8"))
 
 
 def propagation(name: str, store: str) -> dict[str, str]:
@@ -98,11 +94,9 @@ def bayes(store: str) -> dict[str, dict[str, str]]:
 
 
 def table(columns: dict[str, dict[str, str]]) -> None:
-    row("Measure", *columns)
-    row(*["---"] * (1 + len(columns)))
+    heading("Measure", *columns)
     for measure in next(iter(columns.values())):
         row(measure, *(column[measure] for column in columns.values()))
-    print()
 
 
 if __name__ == "__main__":

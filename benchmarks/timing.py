@@ -23,8 +23,19 @@ def seconds(*functions: Callable[[], Any], rounds: int = 7, least: float = 0.05)
 
 def duration(value: float) -> str:
     unit, scale = next((pair for pair in (("s", 1.0), ("ms", 1e-3)) if value >= pair[1]), ("us", 1e-6))
-    return f"{value / scale:.3g} {unit}"
+    return f"{float(f'{value / scale:.3g}'):,.10g} {unit}"
 
 
 def row(*cells: str) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def compare(measure: str, ours: float, peer: str, theirs: float, target: str) -> None:
+    ratio = float(f"{theirs / ours:.2g}")
+    row(measure, duration(ours), f"{peer} {duration(theirs)}", f"{ratio:,.10g} times faster", target)

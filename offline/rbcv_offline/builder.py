@@ -49,7 +49,7 @@ def bundle_model(
         name=spec.name,
         description=spec.description,
         kind=spec.model.kind,
-        spec=spec.model_dump(mode="json", exclude_none=True),
+        spec=spec.model_dump(mode="json", exclude_unset=True),
         outputs={name: Described(unit=o.unit, description=o.description) for name, o in spec.model.outputs.items()},
         defaults=spec.query,
         model=made.model,

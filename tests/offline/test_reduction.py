@@ -62,7 +62,7 @@ def random_system(seed, unknowns, symmetric, load_terms):
     system = AffineSystem(
         space, coefficients, list(map(sparse.csr_array, terms)), list("abcd"), loads, outputs, symmetric
     )
-    proof = CoercivityProof(
+    proof = CoercivityProof.termwise(
         lower=[[1, 0, scale * low, 0], [0, 1.0, 0, 0]], upper=[[1, 0, scale * high, 0], [0, 1.0, 0, 0]]
     )
 

@@ -14,7 +14,7 @@ const rbcvPlots = (() => {
       if (typeof value === "function") node.addEventListener(name, value);
       else if (value !== false && value !== undefined) node.setAttribute(name, value === true ? "" : value);
     }
-    node.append(...children.flat().filter((child) => child !== null && child !== undefined && child !== false));
+    node.append(...children.flat(2).filter((child) => child !== null && child !== undefined && child !== false));
     return node;
   }
 

@@ -23,6 +23,6 @@ def describe(label: str, found: Estimate) -> list[str]:
     return [
         f"{label} = {with_error(found.estimate, reach)}  ({100 * interval.confidence:g}% confidence, {status})",
         f"  error budget: sampling {budget.sampling:.1e}, bank {budget.bank:.1e}, surrogate {budget.surrogate:.1e}",
-        f"  {found.samples} samples, {found.controls} controls, variance reduction {found.variance_reduction:.1e}",
+        f"  samples {found.samples}, controls {found.controls}, variance reduction {found.variance_reduction:.1e}",
         *(f"  {warning}" for warning in found.warnings),
     ]

@@ -1,14 +1,9 @@
 """A proved lower bound on the coercivity constant, for each sample."""
 
-from typing import Any
-
 import numpy as np
-from pydantic import model_validator
 
 from rbcv_core.jit import compiled
 from rbcv_core.records import Array, Floats, Record
-
-_UNSET = np.empty(0)
 
 
 class CoercivityProof(Record):
@@ -22,16 +17,14 @@ class CoercivityProof(Record):
 
     lower: Array  # (pieces, terms)
     upper: Array
-    centre: Array = _UNSET  # (terms,)
-    base: Array = _UNSET  # (pieces,)
+    centre: Array  # (terms,)
+    base: Array  # (pieces,)
 
-    @model_validator(mode="before")
     @classmethod
-    def _centred_at_zero(cls, data: dict[str, Any]) -> dict[str, Any]:
-        if "centre" in data:
-            return data
-        pieces, terms = np.shape(data["lower"])
-        return data | {"centre": np.zeros(terms), "base": np.zeros(pieces)}
+    def termwise(cls, lower: Floats, upper: Floats) -> "CoercivityProof":
+        """With a centre of zero."""
+        pieces, terms = np.shape(lower)
+        return cls(lower=lower, upper=upper, centre=np.zeros(terms), base=np.zeros(pieces))
 
 
 @compiled

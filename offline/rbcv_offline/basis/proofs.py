@@ -83,7 +83,7 @@ def derive_geometry(system: AffineSystem, thetas: Floats, shop: Workshop) -> Geo
                 break
         else:
             return Geometry(product, [])
-    return Geometry(product, [CoercivityProof(lower=lower, upper=upper)])
+    return Geometry(product, [CoercivityProof.termwise(lower=lower, upper=upper)])
 
 
 def _not_definite(matrix: Matrix) -> str:

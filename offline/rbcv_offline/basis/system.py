@@ -23,6 +23,7 @@ def factorise(matrix: Matrix) -> Any:
         sparse.csc_array(matrix),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0.0,
+        relax=1,
         options={"SymmetricMode": True},
     )
 
@@ -39,11 +40,15 @@ class Geometry:
 class AffineSystem:
     space: Space
     coefficients: Coefficients
-    operators: list[Matrix]
+    operators: list[Matrix]  # in CSR form
     labels: list[str]  # for each operator term, the spec key that it comes from
     loads: Floats  # (terms, unknowns)
     outputs: dict[str, Floats]
     symmetric: bool = True
+
+    def __post_init__(self) -> None:
+        for term in self.operators:
+            term.sum_duplicates()
 
     @property
     def unknowns(self) -> int:
@@ -54,20 +59,26 @@ class AffineSystem:
         return CoefficientFunction(self.coefficients, self.space)
 
     @cached_property
-    def _layout(self) -> tuple[Matrix, Any, Any]:
-        """The terms' entries on their common pattern, so that assembly is one product."""
-        terms, n = [sparse.coo_array(operator) for operator in self.operators], self.unknowns
-        keys = np.concatenate([term.col.astype(np.int64) * n + term.row for term in terms])
-        pattern, position = np.unique(keys, return_inverse=True)
-        owner = np.repeat(np.arange(len(terms)), [term.nnz for term in terms])
-        data = np.concatenate([term.data for term in terms])
-        entries = sparse.csr_array((data, (position, owner)), shape=(len(pattern), len(terms)))
-        starts = np.searchsorted(pattern, np.arange(n + 1) * n)
-        return entries, (pattern % n).astype(np.int32), starts.astype(np.int32)
+    def _layout(self) -> tuple[Matrix, list[Any]]:
+        """The terms' common pattern, and where each term's entries lie in it."""
+
+        def keys(matrix: Matrix) -> Any:
+            return np.repeat(np.arange(self.unknowns) * self.unknowns, np.diff(matrix.indptr)) + matrix.indices
+
+        terms = (
+            sparse.csr_array((np.ones(term.nnz), term.indices, term.indptr), term.shape) for term in self.operators
+        )
+        pattern = sum(terms, sparse.csr_array(self.operators[0].shape))
+        pattern.sum_duplicates()
+        known = keys(pattern)
+        return pattern, [np.searchsorted(known, keys(term)).astype(pattern.indices.dtype) for term in self.operators]
 
     def assemble(self, theta: Floats) -> Matrix:
-        entries, rows, starts = self._layout
-        return sparse.csc_array((entries @ theta, rows, starts), shape=(self.unknowns, self.unknowns))
+        pattern, positions = self._layout
+        data = np.zeros(pattern.nnz)
+        for value, term, where in zip(theta, self.operators, positions, strict=True):
+            data[where] += value * term.data
+        return sparse.csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)
 
     def solve(self, parameters: Floats, draws: Floats, duals: tuple[str, ...] = ()) -> list[Floats]:
         """The solution at one sample, given as rows; then the dual solution of each named output."""

@@ -63,7 +63,7 @@ class Assembled:
             padding = ((0, 0), (term, len(middle) - term - low.shape[1]))
             lower.append(np.pad(low / middle[term], padding))
             upper.append(np.pad(high / middle[term], padding))
-        proof = CoercivityProof(lower=np.concatenate(lower), upper=np.concatenate(upper))
+        proof = CoercivityProof.termwise(lower=np.concatenate(lower), upper=np.concatenate(upper))
         return Geometry(self.system.assemble(middle), [proof])
 
 

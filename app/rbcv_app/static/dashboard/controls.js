@@ -1,0 +1,89 @@
+// The form controls, made from the catalogue.
+
+import { CONFIDENCES, fromShare, parse, STATISTICS, TOLERANCES, toShare } from "./query.js";
+import * as state from "./state.js";
+
+const { element, short } = rbcvPlots;
+const STEPS = 200;
+
+export const field = (label, control) => element("label", { class: "field" }, label, control);
+
+/** A list bound to a key of the state. `options` are [value, text] pairs. */
+export function select(label, key, options, current, changed) {
+  const onChange = (event) => {
+    state.set(key, event.target.value);
+    changed();
+  };
+  const items = options.map(([value, text]) => element("option", { value, selected: value === current }, text));
+  return field(label, element("select", { id: key, change: onChange }, items));
+}
+
+function parameterControl(query, name, changed) {
+  const p = query.info.parameters[name];
+  const range = `${p.size > 1 ? `one number, or ${p.size} separated by commas,` : "a number"} from ${p.min} to ${p.max}`;
+  const slider = element("input", { type: "range", min: 0, max: STEPS, "aria-label": `${name} slider` });
+  const box = element("input", { type: "text", id: `p.${name}`, inputmode: "decimal", autocomplete: "off" });
+  const complaint = element("p", { class: "alert bad", role: "alert", hidden: true }, `Not applied: give ${range}.`);
+
+  function show(except) {
+    const value = query.parameters[name];
+    if (except !== slider) slider.value = Math.round(STEPS * toShare(p, [value].flat()[0]));
+    if (except !== box) box.value = [value].flat().join(", ");
+    slider.setAttribute("aria-valuetext", String(value));
+    box.setAttribute("aria-invalid", false);
+    complaint.hidden = true;
+  }
+
+  function take(value, source) {
+    state.set(`p.${name}`, String(value));
+    show(source);
+  }
+
+  slider.addEventListener("input", () => take(fromShare(p, slider.value / STEPS, STEPS), slider));
+  slider.addEventListener(query.dear ? "change" : "input", changed);
+  box.addEventListener("change", () => {
+    const value = parse(p, box.value);
+    box.setAttribute("aria-invalid", value === null);
+    complaint.hidden = value !== null;
+    if (value === null) return;
+    take(value, box);
+    changed();
+  });
+  show();
+
+  const kind = [p.scale === "log" && "log scale", p.size > 1 && `${p.size} entries`].filter(Boolean).join(", ");
+  const node = element(
+    "div",
+    { class: "parameter" },
+    element("div", { class: "row" }, element("label", { for: box.id }, query.label(name)), box),
+    p.description && element("p", { class: "muted" }, p.description),
+    slider,
+    element("div", { class: "ends" }, [short(p.min, 6), kind, short(p.max, 6)].map((text) => element("span", {}, text))),
+    complaint,
+  );
+  return { node, show };
+}
+
+/** Fills the side panel. Returns a function that shows parameters which were set elsewhere. */
+export function mountControls(parent, query, uses, changed) {
+  const parameters = Object.keys(query.info.parameters).map((name) => parameterControl(query, name, changed));
+  const outputs = Object.keys(query.info.outputs).map((name) => [name, query.label(name)]);
+  const confidences = CONFIDENCES.map((value) => [value, `${Number((100 * value).toFixed(1))}%`]);
+  const tolerances = TOLERANCES.map((value) => [value, value || "default"]);
+  const group = (title, ...children) => [element("h2", {}, title), ...children];
+  const pair = (...fields) => element("div", { class: "fields" }, fields);
+  const quantity = pair(
+    select("Output", "output", outputs, query.output, changed),
+    select("Statistic", "statistic", Object.entries(STATISTICS), query.statistic, changed),
+  );
+  const accuracy = pair(
+    select("Confidence", "confidence", confidences, state.choice("confidence", CONFIDENCES, "0.95"), changed),
+    select("Relative tolerance", "rel_tol", tolerances, state.choice("rel_tol", TOLERANCES), changed),
+  );
+  parent.replaceChildren(
+    ...(uses.includes("output") ? group("Quantity", quantity) : []),
+    ...(uses.includes("parameters") && parameters.length ? group("Parameters", ...parameters.map(({ node }) => node)) : []),
+    ...(uses.includes("parameters") ? group("Accuracy", accuracy) : []),
+  );
+  return () => parameters.forEach(({ show }) => show());
+}

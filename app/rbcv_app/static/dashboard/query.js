@@ -1,0 +1,80 @@
+// The query that the state describes, for one model.
+
+import * as state from "./state.js";
+
+export const STATISTICS = { mean: "Mean", std: "Std. deviation", variance: "Variance" };
+export const CONFIDENCES = ["0.9", "0.95", "0.99", "0.999"];
+export const TOLERANCES = ["", "1e-2", "1e-3", "1e-4", "1e-5", "1e-6", "1e-7", "1e-8"];
+
+export const toShare = (p, value) => (p.scale === "log" ? Math.log(value / p.min) / Math.log(p.max / p.min) : (value - p.min) / (p.max - p.min));
+
+/** A value in range, with no more digits than a slider can set. */
+export function fromShare(p, share, steps = 1000) {
+  const exact = p.scale === "log" ? p.min * (p.max / p.min) ** share : p.min + (p.max - p.min) * share;
+  const step = (p.scale === "log" ? exact * Math.log(p.max / p.min) : p.max - p.min) / steps;
+  const digits = Math.floor(Math.log10(Math.abs(exact) || step)) - Math.floor(Math.log10(step)) + 1;
+  const rounded = digits < 1 ? 0 : Number(exact.toPrecision(Math.min(digits, 17)));
+  return share <= 0 ? p.min : share >= 1 ? p.max : Math.min(p.max, Math.max(p.min, rounded));
+}
+
+/** A number, or one for each entry of a vector; null if the text is not a value that the parameter allows. */
+export function parse(p, text) {
+  const entries = text.split(",").map((part) => (part.trim() === "" ? NaN : Number(part)));
+  const allowed = [1, p.size].includes(entries.length) && entries.every((value) => value >= p.min && value <= p.max);
+  return allowed ? (entries.length === 1 ? entries[0] : entries) : null;
+}
+
+export class Query {
+  constructor(info) {
+    this.info = info;
+    this.path = `v1/models/${encodeURIComponent(info.name)}`;
+    // Each of its evaluations may be slow, so the page asks for less.
+    this.dear = ["python", "umbridge"].includes(info.kind);
+  }
+
+  get output() {
+    return state.choice("output", Object.keys(this.info.outputs));
+  }
+
+  get statistic() {
+    return state.choice("statistic", Object.keys(STATISTICS));
+  }
+
+  get parameters() {
+    const value = (name, p) => parse(p, state.get(`p.${name}`)) ?? p.default ?? fromShare(p, 0.5, 20);
+    return Object.fromEntries(Object.entries(this.info.parameters).map(([name, p]) => [name, value(name, p)]));
+  }
+
+  get accuracy() {
+    const confidence = state.choice("confidence", CONFIDENCES, "0.95");
+    const tolerance = state.choice("rel_tol", TOLERANCES);
+    return { ...(confidence !== "0.95" && { confidence: Number(confidence) }), ...(tolerance && { rel_tol: Number(tolerance) }) };
+  }
+
+  /** By GET, so that the browser and the service can cache it; by POST if a parameter has an option's name. */
+  request(route, options, axes = {}) {
+    const parameters = Object.fromEntries(Object.entries(this.parameters).filter(([name]) => !(name in axes)));
+    const all = { output: this.output, statistic: this.statistic, ...this.accuracy, ...options };
+    const counts = Object.entries(axes);
+    const path = `${this.path}/${route}`;
+    if ([...Object.keys(all), "axis", "format"].some((name) => name in this.info.parameters)) {
+      const { format = "", ...rest } = all;
+      const grid = counts.length ? { axes: Object.fromEntries(counts.map(([name, count]) => [name, { count }])) } : {};
+      return { path, query: [["format", format]], body: { ...grid, parameters, ...rest } };
+    }
+    const pairs = [...counts.map(([name, count]) => ["axis", `${name}:${count}`]), ...Object.entries(parameters), ...Object.entries(all)];
+    return { path, query: pairs.map(([key, value]) => [key, String(value)]) };
+  }
+
+  /** A variable's name with its unit. */
+  label(name) {
+    const { parameters, outputs, random } = this.info;
+    const unit = (outputs[name] ?? parameters[name] ?? random[name.replace(/\[.*/, "")])?.unit;
+    return unit ? `${name} (${unit})` : name;
+  }
+
+  get unit() {
+    const { unit } = this.info.outputs[this.output];
+    return unit && this.statistic === "variance" ? `(${unit})²` : unit;
+  }
+}

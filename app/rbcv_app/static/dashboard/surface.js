@@ -1,0 +1,123 @@
+// A curve with its band, or a contour map. A click moves the parameters there.
+
+import { json, send } from "./api.js";
+import { select } from "./controls.js";
+import { fromShare, STATISTICS } from "./query.js";
+import { badge, percent, showAnswer, warnings } from "./readout.js";
+import * as state from "./state.js";
+
+const { axis, colour, draw, element, line, short } = rbcvPlots;
+
+const transposed = (rows) => rows[0].map((_, j) => rows.map((row) => row[j]));
+const marks = (name, x, y, marker) => ({ name, x, y, type: "scatter", mode: "markers", marker, hoverinfo: "skip" });
+const here = (x, y) => marks("this query", [x], [y], { size: 12, color: colour("card"), line: { color: colour("ink"), width: 3 } });
+const doubted = (points) => marks("not certified", points.map(([x]) => x), points.map(([, y]) => y), { symbol: "x", size: 9, color: colour("bad") });
+
+function curveTraces(surface, answer, [name]) {
+  const x = surface.axes[name];
+  const edge = (y, more) => ({ ...line("band", x, y, "accent", { width: 0 }), hoverinfo: "skip", ...more });
+  return [
+    edge(surface.lower, { showlegend: false }),
+    edge(surface.upper, { fill: "tonexty", fillcolor: `${colour("accent")}44` }),
+    { ...line("estimate", x, surface.estimate, "accent"), hovertemplate: "%{x:.4g}: %{y:.7g}<extra></extra>" },
+    doubted(x.map((value, i) => [value, surface.estimate[i]]).filter((_, i) => !surface.certified[i])),
+    here([answer.parameters[name]].flat()[0], answer.estimate),
+  ];
+}
+
+function mapTraces(surface, answer, names) {
+  const [x, y] = names.map((name) => surface.axes[name]);
+  const contour = {
+    type: "contour",
+    x,
+    y,
+    z: transposed(surface.estimate),
+    colorscale: "Viridis",
+    ncontours: 36,
+    line: { width: 0.5, color: "rgba(255,255,255,0.45)" },
+    colorbar: { thickness: 12, outlinewidth: 0, exponentformat: "power" },
+    hovertemplate: "%{x:.4g}, %{y:.4g}: %{z:.7g}<extra></extra>",
+  };
+  const failed = x.flatMap((a, i) => y.filter((_, j) => !surface.certified[i][j]).map((b) => [a, b]));
+  return [contour, doubted(failed), here(...names.map((name) => [answer.parameters[name]].flat()[0]))];
+}
+
+async function download(request, name) {
+  const url = URL.createObjectURL(await (await send(request)).blob());
+  element("a", { href: url, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(url), 1000);
+}
+
+export const surfaceView = {
+  title: "Surface",
+  uses: ["output", "parameters"],
+  delay: 120,
+
+  mount(parent, query, { changed, moved, failed }) {
+    const names = Object.keys(query.info.parameters);
+    if (!names.length) {
+      parent.append(element("p", { class: "card" }, "This model has no parameters, so it has no response surface."));
+      return async (announce) => (announce({ path: query.path }), () => {});
+    }
+    const chosen = () => [...new Set([state.choice("x", names), state.choice("y", ["", ...names], query.dear ? "" : (names[1] ?? ""))])].filter(Boolean);
+    const request = (options) => {
+      const count = (query.dear ? [9, 5] : [41, 24])[chosen().length - 1];
+      return query.request("surface", { simultaneous: true, ...options }, Object.fromEntries(chosen().map((name) => [name, count])));
+    };
+    const options = names.map((name) => [name, name]);
+    const save = () => download(request({ format: "csv" }), `${query.info.name}-surface.csv`).catch(failed);
+    const pickers = element(
+      "div",
+      { class: "fields" },
+      select("Horizontal axis", "x", options, chosen()[0], changed),
+      select("Vertical axis", "y", [["", "none: a curve"], ...options], chosen()[1] ?? "", changed),
+      element("button", { type: "button", click: save }, "Download CSV"),
+    );
+    const [heading, notes] = [element("div", { class: "row result" }), element("div", { class: "stack result" })];
+    const plot = element("div", { class: "plot tall result", role: "img" });
+    const reading = element("section", { class: "card result", "aria-live": "polite" });
+    parent.append(element("section", { class: "card" }, pickers, heading, plot, notes), reading);
+
+    // From the pointer, not from plotly's hovered point, which lags behind it. The axes span the parameters' ranges.
+    function pick({ event }) {
+      const { clientX, clientY } = event.changedTouches?.[0] ?? event;
+      const area = plot.querySelector(".nsewdrag").getBoundingClientRect();
+      const shares = [(clientX - area.left) / area.width, (area.bottom - clientY) / area.height];
+      chosen().forEach((name, i) => state.set(`p.${name}`, fromShare(query.info.parameters[name], shares[i], 200)));
+      moved();
+    }
+
+    let known = {};
+    return async (announce) => {
+      const [axes, asked, { unit }] = [chosen(), announce(request()), query];
+      // Moving along an axis changes only the marker.
+      if (known.key !== JSON.stringify(asked)) known = { key: JSON.stringify(asked), reply: json(asked) };
+      known.reply.catch(() => (known = {}));
+      const [surface, answer] = await Promise.all([known.reply, json(query.request("expectation"))]);
+      return async () => {
+        const title = `${STATISTICS[surface.statistic]} of ${surface.output}`;
+        const [lower, upper, certified, converged] = ["lower", "upper", "certified", "converged"].map((key) => surface[key].flat());
+        const doubts = certified.filter((good) => !good).length;
+        const widest = Math.max(...upper.map((value, i) => (value - lower[i]) / 2));
+        heading.replaceChildren(element("h2", {}, title), badge(!doubts, converged.every(Boolean), `${doubts} of ${certified.length} not certified`));
+        const band = `One band holds at all ${certified.length} points with ${percent(surface.confidence)} confidence; its half-width is at most ${short(widest)}.`;
+        notes.replaceChildren(element("p", { class: "muted" }, `${band} Click the plot to query a point.`), ...warnings(surface.warnings));
+        const place = axes.map((name) => `${name} = ${answer.parameters[name]}`).join(", ");
+        showAnswer(reading, answer, `At ${place}`, unit, "confidence interval");
+
+        const along = (name) => {
+          const p = query.info.parameters[name];
+          const range = [p.min, p.max].map((end) => (p.scale === "log" ? Math.log10(end) : end));
+          return axis(query.label(name), { type: p.scale, range, ...(p.scale === "log" && p.max / p.min <= 1e3 && { dtick: "D2", tickformat: "~g" }) });
+        };
+        const flat = axes.length === 1;
+        const traces = (flat ? curveTraces : mapTraces)(surface, answer, axes).filter((trace) => trace.x.length);
+        plot.setAttribute("aria-label", `${title} against ${axes.join(" and ")}`);
+        const vertical = flat ? axis(unit ? `${title} (${unit})` : title) : along(axes[1]);
+        await draw(plot, traces, along(axes[0]), vertical, { hovermode: flat ? "x" : "closest", showlegend: true });
+        plot.removeAllListeners("plotly_click");
+        plot.on("plotly_click", pick);
+      };
+    };
+  },
+};
