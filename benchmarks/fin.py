@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import spsolve
 
 import rbcv
-from benchmarks.timing import seconds
+from benchmarks.timing import rounded, seconds
 from rbcv_core.models.reduced import ReducedModel
 from rbcv_core.storage.store import Store
 from rbcv_offline.examples import example_names, example_path
@@ -64,4 +64,4 @@ class Fin:
 
     def in_solves(self, time: float) -> str:
         full, tuned = seconds(self.full_solve, self.tuned_solve)
-        return f"{time / full:.3g} full solves ({time / tuned:.3g} tuned)"
+        return f"{rounded(time / full)} full solves ({rounded(time / tuned)} tuned)"

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 import rbcv
 from benchmarks.building import measured_build
 from benchmarks.fin import POINT
-from benchmarks.timing import duration, heading, row, seconds
+from benchmarks.timing import duration, heading, rounded, row, seconds
 from rbcv_offline.basis.system import factorise
 from rbcv_offline.examples import example_path
 from rbcv_offline.fem.problem import discretise
@@ -37,6 +37,6 @@ if __name__ == "__main__":
         (small, first), (large, second) = (measure(cells, Path(name)) for cells in (84, 272))
         heading("Measure", "Small", "Large", "Ratio")
         for key, value in first.items():
-            row(key, *(f"{float(f'{x:.3g}'):,.10g}" for x in (value, second[key])), f"{second[key] / value:.1f}")
+            row(key, rounded(value), rounded(second[key]), f"{second[key] / value:.1f}")
         times = seconds(lambda: small.expectation(POINT), lambda: large.expectation(POINT))
         row("One query", *map(duration, times), f"{times[1] / times[0]:.2f}")

@@ -21,9 +21,13 @@ def seconds(*functions: Callable[[], Any], rounds: int = 7, least: float = 0.05)
     return [statistics.median(found) for found in times]
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
 def duration(value: float) -> str:
     unit, scale = next((pair for pair in (("s", 1.0), ("ms", 1e-3)) if value >= pair[1]), ("us", 1e-6))
-    return f"{float(f'{value / scale:.3g}'):,.10g} {unit}"
+    return f"{rounded(value / scale)} {unit}"
 
 
 def row(*cells: str) -> None:
@@ -37,5 +41,4 @@ def heading(*cells: str) -> None:
 
 
 def compare(measure: str, ours: float, peer: str, theirs: float, target: str) -> None:
-    ratio = float(f"{theirs / ours:.2g}")
-    row(measure, duration(ours), f"{peer} {duration(theirs)}", f"{ratio:,.10g} times faster", target)
+    row(measure, duration(ours), f"{peer} {duration(theirs)}", f"{rounded(theirs / ours, 2)} times faster", target)

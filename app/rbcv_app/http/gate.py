@@ -2,7 +2,6 @@
 
 import base64
 import hmac
-import logging
 import os
 import re
 import time
@@ -12,10 +11,8 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from rbcv_app.http.problems import HttpError
-from rbcv_app.logs import request_id
+from rbcv_app.logs import log_request, request_id
 from rbcv_app.service import Service
-
-_log = logging.getLogger("rbcv")
 
 _OPEN = re.compile(r"/(health/(live|ready)|docs|openapi\.json|(static|static-offline-docs)/.*)?")
 _USABLE_ID = re.compile(rb"[\w.-]{1,64}")
@@ -82,4 +79,4 @@ class Gate:
         )
         if self.service.settings.access_log and not (status == 200 and route.startswith("/health")):
             fields = {"method": scope["method"], "path": scope["path"][:200], "status": status}
-            _log.info("request", extra={"fields": fields | {"milliseconds": round(1e3 * seconds, 2)}})
+            log_request(fields | {"milliseconds": round(1e3 * seconds, 2)})

@@ -1,8 +1,10 @@
 """The catalogue and the queries."""
 
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
 
 from rbcv_app import handlers
 from rbcv_app.http.openapi import PROBLEM_RESPONSES, with_body, with_file, with_query
@@ -14,7 +16,15 @@ from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest,
 from rbcv_core.contract.surfaces import Surface, SurfaceRequest
 from rbcv_core.contract.uploads import FileOptions, ObservationFile
 
-router = APIRouter(prefix="/v1/models", tags=["Models"], responses=PROBLEM_RESPONSES)
+
+class _DirectRoute(APIRoute):
+    """These endpoints take the request and return the response, so FastAPI's dependency solving is skipped."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        return self.endpoint
+
+
+router = APIRouter(prefix="/v1/models", tags=["Models"], responses=PROBLEM_RESPONSES, route_class=_DirectRoute)
 
 _OPTIONS = list(OutputOptions.model_fields)
 _SURFACE_OPTIONS = [*_OPTIONS, "simultaneous", "observations", "target"]
