@@ -12,6 +12,15 @@ _MARKS = (
 LEGACY_ENCODING = "Windows-1252"
 
 
+def _as_legacy(error: UnicodeError) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8, so that one stray byte does not garble the rest."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode(LEGACY_ENCODING, errors="replace"), error.end
+
+
+codecs.register_error("rbcv-legacy", _as_legacy)
+
+
 def decode(data: bytes) -> tuple[str, bool]:
     """The text, with plain newlines, and whether its code page had to be assumed.
 
@@ -27,7 +36,7 @@ def decode(data: bytes) -> tuple[str, bool]:
     except UnicodeDecodeError:
         if encoding:
             raise ValueError(f"it is not valid {encoding.upper()} text") from None
-        text, assumed = data.removeprefix(codecs.BOM_UTF8).decode(LEGACY_ENCODING, errors="replace"), True
+        text, assumed = data.decode("utf-8-sig", errors="rbcv-legacy"), True
     text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError("it is not a text file")

@@ -48,6 +48,11 @@ def test_any_ordinary_encoding_reads_alike(tmp_path, encoding, newline):
     assert bool(loaded.notes) == (encoding == "cp1252")
 
 
+def test_a_stray_byte_and_no_break_spaces_spoil_nothing(tmp_path):
+    (tmp_path / "spec.toml").write_bytes(CALL.replace(" = ", "\xa0=\xa0").encode() + b"# \xe9\n")
+    assert load_spec(tmp_path / "spec.toml").spec == load_spec(DATA / "call.toml").spec
+
+
 def test_missing_spec_suggests_an_example():
     with pytest.raises(SpecError, match="did you mean 'fin'"):
         load_spec("finn")

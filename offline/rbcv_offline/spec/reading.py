@@ -59,8 +59,7 @@ def _read(path: Path) -> tuple[str, bool]:
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
-    # Text pasted from a web page is often indented with no-break spaces.
-    text = re.sub(r"(?m)^[ \t\xa0]+|[ \t\xa0]+$", lambda space: space[0].replace("\xa0", " "), text)
+    text = text.replace("\xa0", " ")  # Text pasted from a web page has no-break spaces.
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -69,8 +68,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         hint = ""
-        if re.search("[\u2018\u2019\u201c\u201d\u2212\u2013\xa0]", line):
-            hint = ". Replace its typographic quotes, dashes or no-break spaces with plain ones"
+        if re.search("[\u2018\u2019\u201c\u201d\u2212\u2013]", line):
+            hint = ". Replace its typographic quotes or dashes with plain ones"
         elif re.search(r"=\s*-?\d+,\d", line):
             hint = ". Write decimals with a point"
         raise SpecError(f"{path.name} is not valid TOML: {error}{': ' + shown(line) if line else ''}{hint}") from None
