@@ -17,8 +17,8 @@ from rbcv_core.errors import BundleError, EvaluationError, QueryError
 from rbcv_core.estimation import intervals
 from rbcv_core.estimation.estimator import Outcome, estimate
 from rbcv_core.estimation.integrands import OutputIntegrand
-from rbcv_core.estimation.rounds import Task
 from rbcv_core.estimation.statistics import STATISTICS
+from rbcv_core.estimation.task import Task
 from rbcv_core.external.base import ExternalModel
 from rbcv_core.inference.question import read_targets
 from rbcv_core.records import Floats

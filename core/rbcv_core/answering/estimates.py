@@ -6,7 +6,7 @@ from typing import Any
 from rbcv_core.contract.answers import ErrorBudget, Interval
 from rbcv_core.contract.requests import Options
 from rbcv_core.estimation.estimator import Goal, Outcome
-from rbcv_core.estimation.rounds import Task
+from rbcv_core.estimation.task import Task
 from rbcv_core.storage.bundle import QueryDefaults
 
 

@@ -15,9 +15,9 @@ from rbcv_core.estimation import streams
 from rbcv_core.estimation.bank import Bank
 from rbcv_core.estimation.estimator import Goal, estimate
 from rbcv_core.estimation.integrands import Integrand
-from rbcv_core.estimation.rounds import Task
 from rbcv_core.estimation.statistics import PosteriorMean
 from rbcv_core.estimation.streams import Draws, Key, Stream
+from rbcv_core.estimation.task import Task
 from rbcv_core.inference.integrand import ANCHORS
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.proposal import Proposal, propose, run_pilot
@@ -46,7 +46,7 @@ class Posteriors:
             return self.bundle.posterior
         banks = [stored.bank for stored in self.bundle.banks.values()]
         bank = max(banks, key=lambda bank: bank.first.coarse).for_direct(PosteriorMean.name, self.model.space.dimension)
-        return PosteriorBank(bank=bank, sources=[], search_size=bank.first.coarse)
+        return PosteriorBank(bank=bank, sources=[], targets=[], search_size=bank.first.coarse)
 
     @cached_property
     def _sources(self) -> list[Integrand]:
@@ -90,7 +90,23 @@ class Posteriors:
 
         integrand = proposal.integrand
         statistic = PosteriorMean(integrand.scaling.centre, integrand.scaling.scale)
-        task = Task(integrand, statistic, bank, lambda: self._sources, request.seed, proposal.single, ANCHORS)
+        # Controls and anchors can explain all that a sample sees, and so hide a kink that it does not.
+        outputs = [measurement.output for measurement in posterior.data.measurements] + [name.name] * target.evaluations
+        shapes = {self.model.shape(output) for output in outputs}
+        smooth = shapes <= {"smooth"}
+        trusted = smooth or (shapes <= {"smooth", "unknown"} and name.name in self.stored.targets)
+        task = Task(
+            integrand,
+            statistic,
+            bank,
+            lambda: self._sources,
+            request.seed,
+            proposal.single and trusted,
+            ANCHORS * smooth,
+        )
+        if spent + _LEAST_PILOT * integrand.evaluations > goal.max_samples:
+            message = f"max_samples: finding this posterior took {spent} of {goal.max_samples}, which leaves too few"
+            raise QueryError(message, "max_samples", request.max_samples, f"about {4 * spent}")
         outcome = estimate(task, goal, spent)
         doubts = search.doubts + proposal.doubts
         fields = estimate_fields(task, outcome, request.confidence)

@@ -65,6 +65,7 @@ class Calibration(Record):
     worst_residual: float  # the largest ratio of the residual's standard deviation to the integrand's
     worst_skewness: float  # of the integrand itself
     use_controls: bool
+    bank_factor: float = 1.0  # widens the bank's part, for the tails that its replicates did not reach
 
 
 class BankDraws(NamedTuple):

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.planning import first_plan, next_plan
-from rbcv_core.estimation.rounds import Round, Task, run
+from rbcv_core.estimation.rounds import run
 from rbcv_core.estimation.statistics import Statistic
+from rbcv_core.estimation.summary import Round
+from rbcv_core.estimation.task import Task
 
 MAX_ROUNDS = 10
 _FIRST_SHARE = 0.7

@@ -3,7 +3,9 @@
 import math
 
 from rbcv_core.estimation.bank import Plan
-from rbcv_core.estimation.rounds import DIRECT_REPLICATES, Round, Task
+from rbcv_core.estimation.direct import DIRECT_REPLICATES
+from rbcv_core.estimation.summary import Round
+from rbcv_core.estimation.task import Task
 
 _LEAST_CORRECTIONS = 32
 _MOST_NUMBERS = 1 << 25  # in one array of draws

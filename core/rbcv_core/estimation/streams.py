@@ -61,13 +61,17 @@ class Draws(Record):
     weights: Array  # (samples,)
 
 
+def widening(dimension: int) -> float:
+    """The standard deviation of widened draws: the one at which their weights' second moment is 2, or at most 2."""
+    c = 2 ** (2 / dimension)
+    return min(2.0, math.sqrt(c + math.sqrt(c * c - c)))
+
+
 def _weighted(normal: Floats, *, widen: bool) -> Draws:
     count, dimension = normal.shape
     if not widen or not dimension:
         return Draws(points=normal.clip(-FARTHEST, FARTHEST), weights=np.ones(count))
-    # The scale at which the weights' second moment is 2.
-    c = 2 ** (2 / dimension)
-    scale = min(2.0, math.sqrt(c + math.sqrt(c * c - c)))
+    scale = widening(dimension)
     log_weights = dimension * math.log(scale) - 0.5 * (scale**2 - 1) * np.einsum("ij,ij->i", normal, normal)
     return Draws(points=(scale * normal).clip(-FARTHEST, FARTHEST), weights=np.exp(log_weights))
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from rbcv_core.errors import EvaluationError
+from rbcv_core.estimation import streams
 from rbcv_core.estimation.streams import Key
 from rbcv_core.inference.posterior import Posterior, half_squares
 from rbcv_core.records import Floats
@@ -18,6 +19,7 @@ STEP = 1e-4  # of finite differences, in standard deviations of the prior
 _MAX_ITERATIONS = 40
 _CONVERGED = 1e-3
 _MAX_STARTS = 512
+_SCAN, _SURROGATE_SCAN, _HINTS = 4096, 128, 8
 
 
 class Linearised(NamedTuple):
@@ -93,6 +95,8 @@ class Search:
         generator = key.generator()
         along = np.array([0.0, 3, -3, 6, -6])[: max(count, 1), None] * origin.directions[0, 0]
         found = self._descend(np.concatenate([along, _scattered(generator, count - len(along), dimension)]))
+        if len(hints := self._hints(found, key)):
+            found = _distinct(joined([found, self._descend(hints)]))
         known = 0
         while len(found.points) > 1 and _weighty(found) > known:
             known, count = _weighty(found), min(4 * count, (self.budget - self.spent) // (8 * max(self._price, 1)))
@@ -101,6 +105,31 @@ class Search:
                 break
             found = _distinct(joined([found, self._descend(_scattered(generator, count, dimension))]))
         return found
+
+    def _hints(self, found: Linearised, key: Key) -> Floats:
+        """Draws of the prior that fit the data far better than the modes found predict: a narrow one may be near."""
+        posterior = self.posterior
+        count = _SURROGATE_SCAN if self.size else _SCAN
+        while (
+            count * max(posterior.evaluations, 1) > (self.budget - self.spent) // 2
+            or count * posterior.dimension > 1 << 20
+        ):
+            if (count := count // 2) < 16:
+                return found.points[:0]
+        points = 1.3 * streams.sobol(key._replace(stage=2), count, posterior.dimension).points
+        self.spent += count * posterior.evaluations
+        try:
+            misfit = half_squares(points) + half_squares(posterior.residuals(points, self.size).clip(-1e100, 1e100))
+        except EvaluationError:
+            return found.points[:0]
+        predicted = np.full(count, np.inf)
+        for centre, least, _, _, strengths, directions in zip(*found.take(slice(_HINTS)), strict=True):
+            gaps = points - centre
+            predicted = np.minimum(
+                predicted, least + half_squares(gaps) + half_squares(gaps @ directions.T * strengths)
+            )
+        hinted = np.flatnonzero(misfit < predicted / 4 - 2)
+        return np.asarray(points[hinted[np.argsort(misfit[hinted] / predicted[hinted])[:_HINTS]]])
 
     def _descend(self, starts: Floats) -> Linearised:
         current = self.linearise(starts)

@@ -1,14 +1,15 @@
 """What every model offers."""
 
 from abc import abstractmethod
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Iterable
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rbcv_core.deadline import checkpoint
 from rbcv_core.errors import EvaluationError, QueryError, unknown
 from rbcv_core.records import Floats, Integers, Record
+from rbcv_core.variables.expressions import Expression
 from rbcv_core.variables.space import Space
 
 
@@ -17,6 +18,15 @@ class Bounded(NamedTuple):
 
     values: Floats
     bounds: Floats
+
+
+Shape = Literal["smooth", "kinked", "jumping", "unknown"]
+
+
+def shape_of(expressions: Iterable[Expression], inputs: Collection[str]) -> Shape:
+    """How expressions depend on the random inputs, going by the operations in them."""
+    rough = [expression for expression in expressions if not expression.kinks.isdisjoint(inputs)]
+    return "jumping" if any(not e.jumps.isdisjoint(inputs) for e in rough) else "kinked" if rough else "smooth"
 
 
 class Model(Record):
@@ -56,6 +66,9 @@ class Model(Record):
     def cost(self, output: str, size: int, *, bounded: bool) -> float:
         """The work of one sample, relative to other sizes of this model."""
         return 1.0
+
+    def shape(self, output: str) -> Shape:
+        return "unknown"
 
     def columns(self, output: str) -> Integers:
         """The columns of the draws on which `output` can depend."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbcv_core.models.base import shape_of
 from rbcv_core.records import Floats, Record
 from rbcv_core.variables.expressions import Expression, parse
 from rbcv_core.variables.space import Space
@@ -41,6 +42,7 @@ class CoefficientFunction:
         self.offsets = {name: parse(source, space.widths) for name, source in coefficients.offsets.items()}
         expressions = [*self.operator, *self.load, *self.factors.values(), *self.offsets.values()]
         self.names = frozenset().union(*(expression.names for expression in expressions))
+        self.shape = shape_of(expressions, space.inputs)
         self.columns = space.columns_of(self.names)
 
     def __call__(self, output: str, parameters: Floats, draws: Floats) -> Thetas:

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from rbcv_core.models.base import Model
+from rbcv_core.models.base import Model, Shape, shape_of
 from rbcv_core.records import Floats, Integers
 from rbcv_core.variables.expressions import Expression, parse_scalar
 
@@ -25,6 +25,9 @@ class FormulaModel(Model):
             name: parse_scalar(source, self.space.widths, f"model.outputs.{name}")
             for name, source in self.outputs.items()
         }
+
+    def shape(self, output: str) -> Shape:
+        return shape_of([self.expressions[output]], self.space.inputs)
 
     def columns(self, output: str) -> Integers:
         return self.space.columns_of(self.expressions[output].names)

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rbcv_core.models import kernel
-from rbcv_core.models.base import Bounded, Model
+from rbcv_core.models.base import Bounded, Model, Shape
 from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Thetas
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
 from rbcv_core.records import Array, Floats, Integers, Record
@@ -84,6 +84,9 @@ class ReducedModel(Model):
             if bounded:
                 work += float(np.maximum(size * terms - system.starts, 0).sum())
         return float(work)
+
+    def shape(self, output: str) -> Shape:
+        return self.thetas.shape
 
     def columns(self, output: str) -> Integers:
         return self.thetas.columns

@@ -48,6 +48,7 @@ class OutputBank(Record):
 class PosteriorBank(Record):
     bank: Bank
     sources: list[PosteriorSource]
+    targets: list[str]  # on which it was calibrated
     search_size: int  # of the surrogate on which modes are sought
 
 

@@ -68,6 +68,8 @@ class Expression:
     evaluate: Callable[[Values], Floats]
     width: int
     names: frozenset[str]
+    kinks: frozenset[str] = frozenset()  # the names in which it may not be smooth
+    jumps: frozenset[str] = frozenset()  # those in which it may not even be continuous
 
 
 def check_name(name: str) -> str:
@@ -112,7 +114,13 @@ def _constant(value: Floats) -> Expression:
     return Expression(lambda _: value, value.shape[1], frozenset())
 
 
-def _apply(function: Callable[..., Floats], *arguments: Expression, width: int = 0) -> Expression:
+def _apply(
+    function: Callable[..., Floats],
+    *arguments: Expression,
+    width: int = 0,
+    kink: bool = False,
+    jumps: frozenset[str] = frozenset(),
+) -> Expression:
     sizes = {argument.width for argument in arguments} - {1}
     if len(sizes) > 1:
         raise ValueError(f"cannot combine vectors of sizes {sorted(sizes)}")
@@ -121,7 +129,10 @@ def _apply(function: Callable[..., Floats], *arguments: Expression, width: int =
     if not names:
         with np.errstate(all="ignore"):
             return _constant(function(*[part({}) for part in parts]))
-    return Expression(lambda values: function(*[part(values) for part in parts]), width or max(sizes, default=1), names)
+    jumps = jumps.union(*(argument.jumps for argument in arguments))
+    kinks = names if kink else jumps.union(*(argument.kinks for argument in arguments))
+    width = width or max(sizes, default=1)
+    return Expression(lambda values: function(*[part(values) for part in parts]), width, names, kinks, jumps)
 
 
 @dataclass(frozen=True)
@@ -145,7 +156,8 @@ class _Parser:
                 return _apply(_OPERATORS[type(op)], visit(left), visit(right))
             case ast.Compare(left=left, ops=ops, comparators=rest) if set(map(type, ops)) <= set(_OPERATORS):
                 sides = [visit(side) for side in (left, *rest)]
-                tests = [_apply(_OPERATORS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
+                names = frozenset().union(*(side.names for side in sides))
+                tests = [_apply(_OPERATORS[type(op)], *sides[i : i + 2], jumps=names) for i, op in enumerate(ops)]
                 return functools.reduce(functools.partial(_apply, np.multiply), tests)
             case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as index)):
                 vector = self._name(name)
@@ -172,12 +184,15 @@ class _Parser:
             function, count = _ELEMENTWISE[name]
             if len(arguments) != count:
                 raise ValueError(f"{name}() takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
-            return _apply(function, *arguments)
+            jumps = arguments[0].names if name == "where" else frozenset()
+            return _apply(function, *arguments, kink=name == "abs", jumps=jumps)
         if name not in _REDUCING:
             raise ValueError(unknown("function", name, FUNCTIONS))
         combine = _REDUCING[name]
         if len(arguments) == 1:
-            return _apply(lambda value: combine.reduce(value, axis=1, keepdims=True), *arguments, width=1)
+            return _apply(
+                lambda value: combine.reduce(value, axis=1, keepdims=True), *arguments, width=1, kink=name != "sum"
+            )
         if name == "sum" or not arguments:
             raise ValueError(f"{name}() takes one vector{'' if name == 'sum' else ', or several values'}")
-        return _apply(lambda *values: functools.reduce(combine, values), *arguments)
+        return _apply(lambda *values: functools.reduce(combine, values), *arguments, kink=True)

@@ -13,8 +13,13 @@ from scipy import special
 from rbcv_core.records import Floats
 
 
+def _inside(x: Floats, low: Floats, high: Floats) -> Any:
+    """Rounding must not reach an end, where a model such as log(1 - u) is not defined."""
+    return np.minimum(np.maximum(x, np.nextafter(low, high)), np.nextafter(high, low))
+
+
 def _uniform(g: Floats, low: Floats, high: Floats) -> Any:
-    return low + (high - low) * special.ndtr(g)
+    return _inside(low + (high - low) * special.ndtr(g), low, high)
 
 
 def _truncated_normal(g: Floats, mean: Floats, std: Floats, low: Floats, high: Floats) -> Any:
@@ -25,13 +30,13 @@ def _truncated_normal(g: Floats, mean: Floats, std: Floats, low: Floats, high: F
     a, b = (low - mean) / std, (high - mean) / std
     left, right = below(g, a, b), below(-g, -b, -a)
     x = np.where(left < right, 1.0, -1.0) * special.ndtri_exp(np.minimum(left, right))
-    return np.clip(mean + std * x, low, high)
+    return _inside(mean + std * x, low, high)
 
 
 def _beta(g: Floats, alpha: Floats, beta: Floats, low: Floats, high: Floats) -> Any:
     left = g < 0
     gap = special.betaincinv(np.where(left, alpha, beta), np.where(left, beta, alpha), special.ndtr(-np.abs(g)))
-    return np.where(left, low + (high - low) * gap, high - (high - low) * gap)
+    return _inside(np.where(left, low + (high - low) * gap, high - (high - low) * gap), low, high)
 
 
 def _gamma(g: Floats, shape: Floats, scale: Floats) -> Any:
@@ -43,7 +48,7 @@ def _triangular(g: Floats, low: Floats, mode: Floats, high: Floats) -> Any:
     below, span = special.ndtr(g), high - low
     rising = low + np.sqrt(below * span * (mode - low))
     falling = high - np.sqrt(special.ndtr(-g) * span * (high - mode))
-    return np.where(below * span < mode - low, rising, falling)
+    return _inside(np.where(below * span < mode - low, rising, falling), low, high)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ import numpy as np
 
 from rbcv_core.estimation.bank import Calibration
 from rbcv_core.estimation.intervals import CALIBRATED_RISKS, Multiplier, quantile_terms, shape, spread, tail_doubt
-from rbcv_core.estimation.rounds import LEAST_REDUCTION, residuals
+from rbcv_core.estimation.rounds import LEAST_REDUCTION
 from rbcv_core.estimation.statistics import Statistic
+from rbcv_core.estimation.summary import residuals
 from rbcv_core.jit import compiled
 from rbcv_core.records import Floats, Integers
 
@@ -53,12 +54,16 @@ def calibrate(
     statistic: Statistic,
     queries: list[HeldOut],
     controls: Floats,
+    own_parts: Floats | None,
     solver: Floats,
     weights: Floats,
     counts: tuple[int, int],
     generator: np.random.Generator,
 ) -> Calibration:
-    """`counts` are the sample sizes of the residual and of the correction."""
+    """`counts` are the sample sizes of the residual and of the correction.
+
+    `own_parts` has a column for each source: the residual that it would leave if it were not a control.
+    """
     picks = [generator.integers(len(weights), size=(_RESAMPLES, count)) for count in counts]
     factors = np.ones((2, len(CALIBRATED_RISKS)))
     ratios, skewness, tame = [], 0.0, True
@@ -83,6 +88,9 @@ def calibrate(
         for index, term in enumerate(terms):
             if spread(term).std > noise:
                 factors[index] = np.maximum(factors[index], needed_factors(term, picks[index]))
+
+    for part in () if own_parts is None else own_parts.T:
+        tame = tame and max(needed_factors(weights * part, picks[0])) <= 2 * _LARGEST_MULTIPLIER
 
     worst = max(ratios, default=1.0)
     modest = factors[0].max() <= _LARGEST_MULTIPLIER

@@ -14,6 +14,9 @@ from rbcv_offline.workshop import Workshop
 
 def output_bank(model: Model, output: str, settings: BankSettings, shop: Workshop) -> tuple[OutputBank, BankHistory]:
     space = model.space
+    if model.shape(output) == "jumping":
+        # Between two controls' jumps lies a sliver that a small sample misses, and then it sees no residual at all.
+        settings = settings.model_copy(update={"max_controls": 0})
     if settings.grid:
         training = parameter_grid(space, settings.grid)
     else:

@@ -75,4 +75,5 @@ def posterior_bank(
     )
     trained = train_bank(family, settings.bank, shop)
     picked = [training[index] for index in trained.sources]
-    return PosteriorBank(bank=trained.bank, sources=picked, search_size=size), trained.history
+    targets = sorted({source.target.name for source in held_out})
+    return PosteriorBank(bank=trained.bank, sources=picked, targets=targets, search_size=size), trained.history

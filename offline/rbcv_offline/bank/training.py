@@ -8,11 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbcv_core.contract.catalogue import BankHistory
+from rbcv_core.errors import BuildError
 from rbcv_core.estimation import rounds, streams
-from rbcv_core.estimation.bank import Bank, Controls, Plan
+from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
+from rbcv_core.estimation.direct import unseen_by
 from rbcv_core.estimation.integrands import Integrand, in_batches
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.estimation.streams import Draws, Key, Stream
+from rbcv_core.estimation.summary import Widths
+from rbcv_core.estimation.task import Task
 from rbcv_core.records import Floats
 from rbcv_offline.bank.calibration import HeldOut, calibrate
 from rbcv_offline.bank.selection import choose_fit, nested_variances, select, summarise
@@ -20,6 +24,8 @@ from rbcv_offline.spec.settings import BankSettings
 from rbcv_offline.workshop import Workshop
 
 _CORRECTIONS = 32
+_LARGEST_VALUE = 1e140
+PROBED_QUERIES, _LARGEST_BANK_FACTOR = 4, 2.5
 _STORED_NUMBERS = 1 << 20  # of spare test draws
 _SIZING_QUERIES, _SIZING_DRAWS = 16, 64
 _FAR, _FAR_EXCESS = 2.5, 5.0  # A bounded smooth output stays below this excess; a normal one reaches 8.
@@ -59,6 +65,10 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
         shop.map(f"{family.label}: training", lambda f: f.approximate(greedy_draws.points, coarse), family.training),
         axis=1,
     )
+    if np.abs(values).max() > _LARGEST_VALUE:
+        raise BuildError(
+            f"{family.label}: values reach {np.abs(values).max():.0e}, whose square overflows; rescale them"
+        )
     selection = select(values, greedy_draws, importance, family.anchors, coarse, settings)
     controls, sources = selection.controls.replaced(limit=family.limit), [family.training[i] for i in selection.sources]
 
@@ -80,8 +90,12 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
         family.held_out,
     )
     counts, generator = (settings.test_samples, _CORRECTIONS), shop.key(Stream.CALIBRATION, 1).generator()
+    # What each source has that the other controls lack. The greedy finds hard queries that held-out ones miss.
+    own_parts = pool_controls[:, 1:] @ controls.whitening[controls.anchors :].T if family.limit is None else None
     calibrations = {
-        statistic.name: calibrate(statistic, held_out, pool_controls, solver, pool.weights, counts, generator)
+        statistic.name: calibrate(
+            statistic, held_out, pool_controls, own_parts, solver, pool.weights, counts, generator
+        )
         for statistic in family.statistics
     }
 
@@ -120,6 +134,9 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
     )
     if coarse < top and useful:
         bank = bank.replaced(first=_balanced(family, bank, sources))
+    if useful and not family.anchors and settings.sampling == "sobol":
+        bank = bank.replaced(calibrations={s.name: _with_tails(family, s, bank, sources) for s in family.statistics})
+        useful = any(calibration.use_controls for calibration in bank.calibrations.values())
 
     main = int(np.argmax(importance))
     fresh = nested_variances(pool_controls, np.column_stack([q.values[:, main] for q in held_out]), pool.weights)
@@ -193,13 +210,13 @@ def _products(
 
 def _balanced(family: Family, bank: Bank, sources: Sequence[Integrand]) -> Plan:
     """The first plan with the least fine size whose bound is below the random error on every held-out query."""
-    tasks = [rounds.Task(query, family.statistics[0], bank, lambda: sources) for query in family.held_out]
+    tasks = [Task(query, family.statistics[0], bank, lambda: sources) for query in family.held_out]
     sizes = [size for size in family.training[0].sizes if size >= max(bank.first.coarse, family.least_sizes[1])]
 
     def plan(size: int) -> Plan:
         return bank.first.replaced(fine=size)
 
-    def widths(size: int) -> list[rounds.Widths]:
+    def widths(size: int) -> list[Widths]:
         return [rounds.run(task, plan(size), 0.05, 0).widths for task in tasks]
 
     allowed = [max(0.5 * best._replace(surrogate=0.0).total, 1.5 * best.surrogate) for best in widths(sizes[-1])]
@@ -208,3 +225,17 @@ def _balanced(family: Family, bank: Bank, sources: Sequence[Integrand]) -> Plan:
         return all(found.surrogate <= limit for found, limit in zip(widths(size), allowed, strict=True))
 
     return plan(sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)])
+
+
+def _with_tails(family: Family, statistic: Statistic, bank: Bank, sources: Sequence[Integrand]) -> Calibration:
+    """Widen the bank's part for the sources' far tails; give up the controls if those matter too much."""
+    calibration, factor = bank.calibrations[statistic.name], 1.0
+    for source in sources[:PROBED_QUERIES] if calibration.use_controls else []:
+        task = Task(source, statistic, bank, lambda: sources)
+        result = rounds.run(task, bank.first.replaced(), 0.05, 0)
+        far = unseen_by(task, result, len(bank.products) * bank.replicate_samples)
+        share = far.size / result.half_width if result.half_width else 0.0
+        factor = max(factor, np.inf if far.diverging and share > 0.05 else 1 + share)
+    if factor > _LARGEST_BANK_FACTOR:
+        return calibration.replaced(use_controls=False)
+    return calibration.replaced(bank_factor=factor)

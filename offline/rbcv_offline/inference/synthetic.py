@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rbcv_core.contract.requests import MmseRequest, ObservationGroup
+from rbcv_core.contract.requests import MmseRequest, ObservationGroup, read_request
 from rbcv_core.errors import QueryError, SpecError, unknown
 from rbcv_core.estimation.streams import Stream
 from rbcv_core.inference.question import read_targets
@@ -77,8 +77,12 @@ def synthetic_request(
             noise = float(f"{noise:.2g}")
             values = model.approximate(output, at, truth, size) + noise * generator.standard_normal(count)
         digits = 3 - math.floor(math.log10(noise or (kernel.cutoff if kernel else 1)))
-        group: dict[str, Any] = {"values": values.round(digits).tolist(), "noise_std": noise, "at": template.at}
-        groups.append(ObservationGroup(output=output, **group))
+        group: dict[str, Any] = {
+            "values": [round(value, digits) for value in values.tolist()],
+            "noise_std": noise,
+            "at": template.at,
+        }
+        groups.append(read_request(ObservationGroup, group | {"output": output}))
     return MmseRequest(parameters=parameters, target=targets[index % len(targets)], observations=groups)
 
 

@@ -1,0 +1,85 @@
+"""A part that no sample hits leaves no residual, which must not pass for proof. Each interval is at 99.99%."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import rbcv
+from support.specs import formula
+
+SURE = {"confidence": 0.9999}
+NORMALS = {"z": {"law": "normal", "size": 4}}
+UNIFORMS = {"u": {"law": "uniform", "min": 0, "max": 1, "size": 10}}
+
+
+@pytest.mark.parametrize(
+    ("expression", "random", "p", "exact"),
+    [
+        ("sum(z) + 100 * (z[0] > 2 + p)", NORMALS, 2, 100 * norm.sf(4)),
+        ("sum(z) + 100 * (sum(z) > 4 * p)", NORMALS, 2, 100 * norm.sf(4)),
+        ("sum(z) + 100 * max(z[0] - 2 - p, 0)", NORMALS, 2, 100 * (norm.pdf(4) - 4 * norm.sf(4))),
+        ("sum(u) + 10 * (u[0] > 1 - 1e-4 * p)", UNIFORMS, 1, 5.001),
+        ("sum(z) + 1e-4 * p * exp(3 * z[0])", NORMALS, 1.5, 1.5e-4 * math.exp(4.5)),
+    ],
+)
+def test_a_rare_part_on_a_smooth_one(build, expression, random, p, exact):
+    for seed in range(8):
+        answer = build(formula(expression, random=random), seed=seed).expectation({"p": p}, **SURE)
+        assert answer.certified
+        assert exact in answer.interval
+
+
+@pytest.mark.parametrize("hidden", [False, True], ids=["formula", "python"])
+def test_a_jump_in_a_narrow_part_of_the_range(build, tmp_path, hidden):
+    spec = formula("sum(u) + 10 * (u[0] > p)", {"p": {"min": 0.99, "max": 10}}, UNIFORMS)
+    if hidden:
+        (tmp_path / "m.py").write_text("def f(p, u): return u.sum(axis=1) + 10 * (u[:, 0] > p)")
+        spec["model"] = {"kind": "python", "function": f"{tmp_path}/m.py:f", "vectorised": True, "outputs": ["y"]}
+    for seed in range(4):
+        assert 5.0625 in build(spec, seed=seed).expectation({"p": 0.99375}, **SURE).interval
+
+
+@pytest.mark.parametrize(("parameters", "expression"), [(None, "w + 1e-4 * p / u"), ({}, "w + 1e-4 / u")])
+def test_an_infinite_mean_behind_a_smooth_part(build, parameters, expression):
+    model = build(formula(expression, parameters, {"w": {"law": "normal"}, "u": UNIFORMS["u"] | {"size": 1}}))
+    assert not model.expectation({} if parameters == {} else {"p": 1.5}).certified
+
+
+@pytest.mark.parametrize("target", ["(w > 2) * 1", "w + (w > 2)", "max(w, -2)"])
+def test_a_rough_target_of_a_smooth_posterior(build, target):
+    random, bank = {"w": {"law": "normal"}} | NORMALS, {"training": 16, "held_out": 8}
+    spec = formula("w + 0.01 * sum(z)", {}, random, inference={"targets": ["w"], "bank": bank})
+    spec["model"]["outputs"]["t"] = target
+    answer = build(spec).mmse(observations=[{"values": [-0.5], "noise_std": 1}], target="t", **SURE)
+    posterior = norm(-0.5 / 2.0004, math.sqrt(1.0004 / 2.0004))
+    exact = {
+        "(w > 2) * 1": posterior.sf(2),
+        "w + (w > 2)": posterior.mean() + posterior.sf(2),
+        "max(w, -2)": posterior.expect(lambda w: w, lb=-2) - 2 * posterior.cdf(-2),
+    }
+    assert answer.certified
+    assert exact[target] in answer.interval
+
+
+def test_a_narrow_mode_that_no_gradient_points_to(build):
+    x = np.linspace(-8, 8, 400_001)
+    weights = norm.pdf(x) * norm.pdf(x + 3 * np.exp(-(((x + 1) / 0.05) ** 2)), 1.5, 0.1)
+    spec = formula("w + 3 * exp(-((w + 1) / 0.05)**2)", {}, {"w": {"law": "normal"}} | NORMALS)
+    for seed in range(6):
+        answer = build(spec, seed=seed).mmse(observations=[{"values": [1.5], "noise_std": 0.1}], target="w", **SURE)
+        assert np.average(x, weights=weights) in answer.interval
+
+
+def test_a_law_stays_inside_its_ends(build):
+    model = build(formula("-log(1 - u)", {}, {"u": UNIFORMS["u"] | {"size": 1}}))
+    answer = model.mmse(observations=[{"values": [10], "noise_std": 1}], **SURE)
+    assert 9 in answer.interval
+
+
+def test_extreme_scales(build):
+    assert 2e-110 in build(formula("1e-110 * (2 + sin(p * w))")).expectation({"p": 1}, **SURE).interval
+    assert 2e101 in build(formula("1e101 * (2 + sin(p * w))")).expectation({"p": 1}, **SURE).interval
+    with pytest.raises(rbcv.BuildError, match="rescale"):
+        build(formula("1e160 * w"))
