@@ -55,8 +55,8 @@ def test_three_axes_and_a_posterior(http):
 
 def test_a_band_holds_at_all_points_at_once(build):
     """The points' errors are nearly independent here, so that pointwise intervals would fail most bands."""
-    spec = formula("sin(p * w)", {"p": {"min": 20, "max": 400}})
-    spec["bank"] = spec["bank"] | {"max_controls": 0, "direct_samples": 512}
+    spec = formula("sin(p * w)", {"p": {"min": 200, "max": 4000}})
+    spec["bank"] = spec["bank"] | {"max_controls": 0, "direct_samples": 4096}
     model, misses = build(spec), {True: 0, False: 0}
     for seed, simultaneous in np.ndindex(30, 2):
         surface = model.surface({"p": {"count": 40}}, seed=seed, simultaneous=bool(simultaneous), confidence=0.9)

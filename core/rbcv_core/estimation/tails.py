@@ -29,7 +29,7 @@ def probe_count(dimension: int, draws: int) -> int:
 
 
 def unseen(function: Callable[[Floats], Floats], dimension: int, draws: int, *, widened: bool) -> Unseen:
-    """Integrates, beyond the sample's reach, how far `function` departs from its own straight continuation."""
+    """Integrates, beyond the sample's reach, how far `function` departs from going on straight or levelling off."""
     if not probe_count(dimension, draws):
         return Unseen(0.0, False)
     start = min(-special.ndtri(_SEEN / draws) * (widening(dimension) if widened else 1.0), FARTHEST - 1)
@@ -44,7 +44,9 @@ def unseen(function: Callable[[Floats], Floats], dimension: int, draws: int, *, 
         slopes = lines[:, 0, 0] - lines[:, 1, 0]
         slopes = slopes / np.abs(slopes).max() if slopes.any() else np.ones(dimension)
         lines = np.concatenate([lines, along(slopes[None] / np.linalg.norm(slopes))])
-    straight = lines[..., 1:2] + (lines[..., 1:2] - lines[..., :1]) * (radii[2:] - start) / _BACK
+    change = lines[..., 2:] - lines[..., 1:2]
+    straight = (lines[..., 1:2] - lines[..., :1]) * (radii[2:] - start) / _BACK
+    excess = np.abs(change - change.clip(np.minimum(straight, 0), np.maximum(straight, 0)))
     # Each stretch counts with the value at its far end, so a jump anywhere in it is covered.
-    shares = np.abs(lines[..., 2:] - straight).sum(axis=(0, 1)) * -np.diff(special.ndtr(-radii[1:]))
+    shares = excess.sum(axis=(0, 1)) * -np.diff(special.ndtr(-radii[1:]))
     return Unseen(float(shares.sum()), bool(shares[-1] > 0.5 * shares.max() and shares[-2] > 0.25 * shares.max()))
