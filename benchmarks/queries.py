@@ -17,11 +17,14 @@ REPLICATES = 16
 DEGREE = 14
 
 
+def _sobol_draws(power: int, seed: int) -> list[np.ndarray]:
+    return [special.ndtri(stats.qmc.Sobol(10, rng=[seed, i]).random_base2(power)) for i in range(REPLICATES)]
+
+
 def sobol_on_kernel(fin: Fin, power: int, seed: int = 0) -> float:
     """The relative half-width of plain randomised QMC. It is spared the error bounds."""
     means = [
-        fin.model.approximate("root", fin.row, special.ndtri(engine.random_base2(power)), fin.plan.coarse).mean()
-        for engine in (stats.qmc.Sobol(10, rng=[seed, replicate]) for replicate in range(REPLICATES))
+        fin.model.approximate("root", fin.row, draws, fin.plan.coarse).mean() for draws in _sobol_draws(power, seed)
     ]
     return float(stats.t.ppf(0.975, REPLICATES - 1) * stats.sem(means) / np.mean(means))
 
@@ -35,6 +38,12 @@ def against_sobol(fin: Fin) -> Curve:
     ours, theirs = seconds(lambda: fin.served.expectation(POINT, rel_tol=1e-6), lambda: sobol_on_kernel(fin, power))
     label = f"Sobol on our kernel ({REPLICATES << power} samples)"
     compare("To a relative half-width of 1e-6", ours, label, theirs, "10 times faster")
+    kept = np.concatenate(_sobol_draws(power, 0))
+    ours, theirs = seconds(
+        lambda: fin.served.expectation(POINT, rel_tol=1e-6),
+        lambda: fin.model.approximate("root", fin.row, kept, fin.plan.coarse),
+    )
+    compare("The same", ours, "with its points made beforehand", theirs, "")
     return [(seconds(lambda p=p: sobol_on_kernel(fin, p), rounds=3)[0], width) for p, width in widths.items()]
 
 

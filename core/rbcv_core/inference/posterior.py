@@ -13,7 +13,8 @@ _ROWS = 1 << 14  # in one call to the model
 
 
 def half_squares(x: Floats) -> Floats:
-    return np.asarray(0.5 * np.einsum("...i,...i->...", x, x))
+    squares: Floats = np.vecdot(x, x)
+    return 0.5 * squares
 
 
 class Posterior:
@@ -38,6 +39,9 @@ class Posterior:
 
     def _at_each_setting(self, function: Callable[[str, Floats, Floats], Floats], draws: Floats, width: int) -> Floats:
         """`function` gives (width, samples); the result is (width, draws, measurements)."""
+        if self.evaluations == 1:
+            (only,) = self.data.measurements
+            return function(only.output, only.parameters, draws).reshape(width, -1, 1)
         columns = [np.empty((width, len(draws), 0))]
         step = max(1, _ROWS // max(len(draws), 1))
         for output, settings in self._settings.items():

@@ -1,10 +1,11 @@
 """Finds a posterior's modes by Gauss-Newton steps from many starts at once."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from rbcv_core.errors import EvaluationError
@@ -32,15 +33,20 @@ class Linearised(NamedTuple):
     strengths: Floats  # (points, k)
     directions: Floats  # (points, k, d)
 
-    def take(self, rows: object) -> "Linearised":
-        return Linearised(*(part[rows] for part in self))  # type: ignore[call-overload]
+    def take(self, rows: ArrayLike) -> "Linearised":
+        """By positions, or by a mask."""
+        chosen = np.asarray(rows)
+        positions = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        if chosen.dtype == bool and len(positions) == len(chosen):
+            return self
+        return Linearised._make([part.take(positions, axis=0) for part in self])
 
     def log_masses(self) -> Floats:
         return np.asarray(-self.misfit - 0.5 * np.log1p(self.strengths**2).sum(axis=1))
 
 
 def joined(parts: list[Linearised]) -> Linearised:
-    return Linearised(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+    return parts[0] if len(parts) == 1 else Linearised._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass
@@ -123,7 +129,7 @@ class Search:
         except EvaluationError:
             return found.points[:0]
         predicted = np.full(count, np.inf)
-        for centre, least, _, _, strengths, directions in zip(*found.take(slice(_HINTS)), strict=True):
+        for centre, least, _, _, strengths, directions in itertools.islice(zip(*found, strict=True), _HINTS):
             gaps = points - centre
             predicted = np.minimum(
                 predicted, least + half_squares(gaps) + half_squares(gaps @ directions.T * strengths)
@@ -144,14 +150,16 @@ class Search:
             step, decrement = _gauss_newton(current)
             alone = ~_duplicated(current)
             moving = alone & (damping**2 * decrement > _CONVERGED)
-            done.append(current.take(alone & ~moving))
+            if (arrived := alone & ~moving).any():
+                done.append(current.take(arrived))
             current, recent, damping = current.take(moving), recent[moving], damping[moving]
             if not len(damping) or self.spent + len(damping) * self._price > self.budget:
                 break
             trial = self.linearise(current.points + damping[:, None] * step[moving])
             accepted = trial.misfit < recent.max(axis=1) - 1e-3 * damping * decrement[moving]
             improved = trial.misfit < current.misfit
-            current = joined([current, trial]).take(np.arange(len(damping)) + len(damping) * accepted)
+            choice = np.arange(len(damping)) + len(damping) * accepted
+            current = trial if accepted.all() else joined([current, trial]).take(choice)
             recent = np.column_stack([recent[:, 1:], current.misfit])
             damping = np.where(improved, np.minimum(2 * damping, 1.0), damping / 4)
         return _distinct(joined([*done, current]))
@@ -180,6 +188,8 @@ def _gauss_newton(at: Linearised) -> tuple[Floats, Floats]:
 
 def _duplicated(at: Linearised) -> NDArray[np.bool_]:
     """Which points lie within two local standard deviations of a better one."""
+    if len(at.points) == 1:
+        return np.zeros(1, dtype=np.bool_)
     gaps = at.points[None] - at.points[:, None]
     distances = half_squares(gaps) + half_squares(gaps @ (at.directions * at.strengths[:, :, None]).transpose(0, 2, 1))
     rank = np.argsort(np.argsort(at.misfit, kind="stable"))
@@ -190,4 +200,4 @@ def _distinct(found: Linearised) -> Linearised:
     masses = found.log_masses()
     order = np.argsort(-masses, kind="stable")
     found = found.take(order[masses[order] >= masses.max() - NEGLIGIBLE])
-    return found.take(~_duplicated(found)) if len(found.points) > 1 else found
+    return found.take(~_duplicated(found))

@@ -87,7 +87,7 @@ class Model(Record):
         """Return `values`, or raise at the first that is not finite: dropping it would bias the mean."""
         checkpoint()  # Every batch of every model passes here.
         good = np.isfinite(values)
-        if good.all():
+        if np.count_nonzero(good) == len(good):
             return values
         sample = int(np.argmin(good))
         raise EvaluationError(

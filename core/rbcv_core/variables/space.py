@@ -152,6 +152,11 @@ class Space(Record):
         return parsed
 
     @cached_property
+    def _varying(self) -> frozenset[str]:
+        """The inputs whose law depends on a parameter."""
+        return frozenset(name for name, law in self.law_arguments.items() if any(argument.names for argument in law))
+
+    @cached_property
     def _transformed(self) -> dict[tuple[str, int], tuple[Floats, Floats]]:
         """Inputs at read-only draws, which every query reuses. Holding the draws keeps their id unique."""
         return {}
@@ -163,18 +168,18 @@ class Space(Record):
             if names is not None and name not in names:
                 continue
             law, expressions = LAWS[self.inputs[name].law], self.law_arguments[name]
-            fixed = not any(expression.names for expression in expressions)
+            fixed = name not in self._varying
             key = (name, id(draws)) if fixed and not draws.flags.writeable else None
             if key and (known := self._transformed.get(key)):
                 values[name] = known[1]
                 continue
             arguments = [expression.evaluate(values) for expression in expressions]
             if not fixed:
-                valid = law.holds(*arguments).all(axis=1)
-                if not valid.all():
+                valid = law.holds(*arguments)
+                if np.count_nonzero(valid) < valid.size:
                     raise EvaluationError(
                         f"random.{name}: the {self.inputs[name].law} law needs {law.requirement}, "
-                        f"which fails at {self.unpack(parameters[int(np.argmin(valid))])}"
+                        f"which fails at {self.unpack(parameters[int(np.argmin(valid.all(axis=1)))])}"
                     )
             values[name] = law.transform(draws[:, span], *arguments)
             if key and len(self._transformed) < _MOST_KEPT:
