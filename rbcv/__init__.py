@@ -11,7 +11,15 @@ if TYPE_CHECKING:
     from rbcv._client import Client, RemoteModel
     from rbcv._loading import LoadedModel, load
     from rbcv._verifying import verify
-    from rbcv_core.contract.answers import Answer, CredibleRange, ErrorBudget, Interval, MmseAnswer, ModelError
+    from rbcv_core.contract.answers import (
+        Answer,
+        CredibleRange,
+        Density,
+        ErrorBudget,
+        EstimatedModelError,
+        Interval,
+        MmseAnswer,
+    )
     from rbcv_core.contract.catalogue import ModelInfo, ModelSummary
     from rbcv_core.contract.surfaces import Surface
     from rbcv_core.contract.verification import Verification
@@ -35,12 +43,13 @@ __all__ = [
     "Client",
     "CredibleRange",
     "DeadlineError",
+    "Density",
     "ErrorBudget",
+    "EstimatedModelError",
     "EvaluationError",
     "Interval",
     "LoadedModel",
     "MmseAnswer",
-    "ModelError",
     "ModelInfo",
     "ModelSummary",
     "OverloadedError",

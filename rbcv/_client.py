@@ -43,7 +43,12 @@ class Client:
     ) -> None:
         self.url, self.retries = url, retries
         headers = {"Authorization": f"Bearer {api_key}"} if api_key else None
-        self._http = httpx.Client(base_url=url if "://" in url else f"http://{url}", timeout=timeout, headers=headers)
+        try:
+            self._http = httpx.Client(
+                base_url=url if "://" in url else f"http://{url}", timeout=timeout, headers=headers
+            )
+        except httpx.InvalidURL as error:
+            raise errors.ServiceError(f"{url!r} is not a URL: {error}") from None
 
     def __enter__(self) -> Self:
         return self

@@ -32,6 +32,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         version=version("rbcv"),
         description="Certified expectations and Bayesian estimates of simulation outputs, in real time.",
         redoc_url=None,
+        redirect_slashes=False,  # curl shows nothing of a redirect.
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
         lifespan=lambda _: service.running(),
     )

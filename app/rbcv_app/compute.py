@@ -14,12 +14,13 @@ from rbcv_core import deadline
 from rbcv_core.errors import DeadlineError
 
 Result = TypeVar("Result")
-Size = Literal["quick", "slow", "bulk"]
+Size = Literal["quick", "slow", "bulk", "external", "external-bulk"]
 
 _Job = tuple[asyncio.Future[Any], Callable[[], object], float, float]
 
 _QUICK_SECONDS = 0.1  # A query that needs longer starts again in the slow lane.
-_THREADS: dict[Size, int] = {"quick": 1, "slow": 2, "bulk": 1}
+# An external model may hang, so it never shares a lane with the others.
+_THREADS: dict[Size, int] = {"quick": 1, "slow": 2, "bulk": 1, "external": 4, "external-bulk": 1}
 
 
 def _settle(future: asyncio.Future[Any], result: object, error: Exception | None) -> None:
@@ -92,7 +93,7 @@ class Compute:
         if size == "quick":
             with suppress(DeadlineError):
                 return await self._lanes["quick"].run(work, end, _QUICK_SECONDS)
-        return await self._lanes["bulk" if size == "bulk" else "slow"].run(work, end)
+        return await self._lanes["slow" if size == "quick" else size].run(work, end)
 
     def close(self) -> None:
         for lane in self._lanes.values():

@@ -1,5 +1,6 @@
 """Between the routes and the models: read a request, compute off the event loop, write the reply."""
 
+import re
 from collections.abc import Callable, Collection
 from importlib.metadata import version
 from typing import Any, TypeVar
@@ -32,7 +33,7 @@ def size_of(model: Answerer, query: Options) -> Size:
     points = query.points if isinstance(query, SurfaceRequest) else 1
     points = len(query.points) if isinstance(query, ExpectationsRequest) else points
     if not model.bundle.model.cheap:
-        return "bulk" if points > 1 else "slow"
+        return "external-bulk" if points > 1 else "external"
     return "bulk" if points > _FEW_POINTS else "quick"
 
 
@@ -56,8 +57,17 @@ def _uncertified(reply: BaseModel) -> bool:
 def _media_type(request: Request, kind: type[Options], asked: str | None) -> str:
     if asked not in (None, "json", "csv"):
         raise QueryError(f"format: {unknown('format', asked, ['json', 'csv'])}", "format", asked, "json, csv")
-    wanted = asked == "csv" or (asked is None and request.headers.get("accept", "").startswith(CSV))
-    return CSV if wanted and kind is SurfaceRequest else JSON
+    if kind is not SurfaceRequest:
+        return JSON
+    return CSV if asked == "csv" or (asked is None and _prefers_csv(request.headers.get("accept", ""))) else JSON
+
+
+def _prefers_csv(accept: str) -> bool:
+    weights = {}
+    for entry in accept.lower().split(","):
+        weight = re.search(r";\s*q=([01](\.[0-9]*)?)", entry)
+        weights[entry.partition(";")[0].strip()] = float(weight[1]) if weight else 1.0
+    return weights.get(CSV, 0.0) > weights.get(JSON, 0.0)
 
 
 def _reply(body: bytes, media_type: str, loaded: Loaded, headers: dict[str, str] | None = None) -> Response:
@@ -75,7 +85,10 @@ async def parsed(service: Service, data: bytes, read: Callable[[Any], Query]) ->
 
 
 async def _answer(request: Request, query: Query, ask: Ask[Query]) -> Response:
-    service, asked = service_of(request), request.query_params.get("format") if request.scope["query_string"] else None
+    service, in_url = service_of(request), dict(request.query_params) if request.scope["query_string"] else {}
+    asked = in_url.pop("format", None) if isinstance(query, SurfaceRequest) else None
+    for stray in in_url:
+        raise QueryError(f"{stray[:80]}: this POST takes its options in the body, not in the URL", stray[:80])
     loaded, media_type = (
         await service.model(request.path_params["name"], query.version),
         _media_type(request, type(query), asked),
@@ -87,8 +100,6 @@ async def post(request: Request, kind: type[Query], ask: Ask[Query]) -> Response
     """The body is JSON, whatever its content type says."""
     service = service_of(request)
     await service.model(request.path_params["name"])
-    if request.scope["query_string"] and (stray := set(request.query_params) - {"format"}):
-        raise QueryError(f"{min(stray)[:80]}: a POST takes its options in the body, not in the URL", min(stray)[:80])
     return await _answer(
         request, await parsed(service, await read_body(request), lambda body: read_request(kind, body)), ask
     )
@@ -150,6 +161,7 @@ async def _read_file(request: Request, data: bytes, fields: dict[str, str]) -> O
     given = from_query_string(fields, model.space.parameters, FileOptions.model_fields)
     settings = given.pop("parameters")
     options = read_request(FileOptions, given | {"at": at | settings if isinstance(at, dict) else at})
+    model.space.pack(model.space.typical_parameters | options.at, "at")
     return await service.compute.run(
         lambda: read_file(data, options, model.bundle.outputs, model.space.parameters), "slow"
     )
@@ -167,6 +179,9 @@ async def mmse(request: Request) -> Response:
         return await post(request, MmseRequest, Answerer.mmse)
     data, fields = await read_form(request)
     body = parse_json(fields.pop("request", ""), "request")
+    for name in fields.keys() - FileOptions.model_fields.keys():
+        message = f"{unknown('form field', name, ['file', 'request', *FileOptions.model_fields])}"
+        raise QueryError(f"{message}. Parameters and options go in `request`, as JSON", name[:80], fields[name])
     found = await _read_file(request, data, fields)
     if isinstance(body, dict) and isinstance(body.setdefault("observations", []), list):
         body["observations"] += found.observations

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from cachetools import LRUCache
 
+from rbcv_core import deadline
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.catalogue import Catalogue, ModelInfo, ModelSummary, Unavailable
 from rbcv_core.errors import BundleError, RbcvError, UnknownModelError, unknown
@@ -34,8 +35,10 @@ class _Failure:
 class Registry:
     """One thread refreshes it while others read. A request keeps the model it started with."""
 
-    def __init__(self, store: Store, *, allow_code: bool) -> None:
-        self.store, self.allow_code = store, allow_code
+    def __init__(self, store: Store, *, allow_code: bool, patience: float) -> None:
+        """`patience` is the seconds that an external model gets to show that it is unchanged."""
+        self.store, self.allow_code, self.patience = store, allow_code, patience
+        self._store_missing = False
         self.current: dict[str, Loaded] = {}
         self._versions: dict[str, list[int]] = {}
         self._failures: dict[tuple[str, int], _Failure] = {}
@@ -44,8 +47,14 @@ class Registry:
 
     def refresh(self) -> None:
         """Serve the newest good version of each model. It is loaded and warmed before it replaces the old."""
+        was_missing, self._store_missing = self._store_missing, not self.store.path.is_dir()
+        if self._store_missing:  # Perhaps a mount has dropped: what is loaded keeps serving.
+            if not was_missing:
+                _log.warning("the store %s does not exist; watching for it", self.store.path.absolute())
+            return
         self._versions = {name: versions for name in self.store.names() if (versions := self.store.versions(name))}
         for name in self.current.keys() - self._versions.keys():
+            _log.info("no longer serving %s: it has left the store", name)
             self.current = {key: loaded for key, loaded in self.current.items() if key != name}
         for name, versions in self._versions.items():
             old = self.current.get(name)
@@ -69,7 +78,8 @@ class Registry:
         if failure and failure.signature == signature and time.monotonic() - failure.when < _RETRY_SECONDS:
             raise BundleError(failure.reason)
         try:
-            answerer = Answerer.open(self.store, name, version, allow_code=self.allow_code)
+            with deadline.until(time.monotonic() + self.patience):
+                answerer = Answerer.open(self.store, name, version, allow_code=self.allow_code)
             answerer.warm()
         except Exception as error:  # Whatever one bundle does, the others keep serving.
             reason = str(error) if isinstance(error, BundleError) else f"{name} version {version}: {error!r}"

@@ -28,7 +28,7 @@ _SWITCH_SECONDS = 0.0005  # How long a large query may keep the interpreter from
 class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.registry = Registry(Store(settings.store), allow_code=settings.allow_code)
+        self.registry = Registry(Store(settings.store), allow_code=settings.allow_code, patience=settings.deadline)
         self.compute = Compute(settings.deadline, settings.queue)
         self.cache: LRUCache[str, bytes] = LRUCache(settings.cache_bytes, lambda body: len(body) + _ENTRY_OVERHEAD)
         self.metrics = Metrics()
@@ -39,6 +39,7 @@ class Service:
         """The store loads in the background, so that the liveness probe answers meanwhile."""
         loop, stop = asyncio.get_running_loop(), threading.Event()
         sys.setswitchinterval(_SWITCH_SECONDS)
+        threadpool_limits(1)  # The matrices are tiny: BLAS threads would only compete with the requests.
         arguments = (stop, lambda: loop.call_soon_threadsafe(self.ready.set))
         threading.Thread(target=self._watch, args=arguments, name="rbcv-store", daemon=True).start()
         try:
@@ -48,10 +49,8 @@ class Service:
             self.compute.close()
 
     def _watch(self, stop: threading.Event, announce: Callable[[], object]) -> None:
-        # The matrices are tiny: BLAS threads would only compete with the requests.
-        threadpool_limits(1)
         self._refresh()
-        threadpool_limits(1)  # Again, for the libraries that loading brought in.
+        _log.info("ready, with %d models from %s", len(self.registry.current), self.registry.store.path.absolute())
         gc.freeze()  # A full collection would otherwise walk every imported object, in some request's time.
         if not stop.is_set():
             announce()

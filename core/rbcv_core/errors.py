@@ -68,7 +68,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """Say that `name` is not one of `known`, with the near miss if there is one."""
     choices = list(known)
     folded = {choice.lower(): choice for choice in choices}
-    near = difflib.get_close_matches(str(name)[:200].lower(), folded, n=1, cutoff=0.5)
+    near = difflib.get_close_matches(str(name)[:200].lower(), folded, n=1, cutoff=0.5 if len(str(name)) <= 4 else 0.6)
     hint = f"; did you mean {folded[near[0]]!r}?" if near else "."
     listing = f"Choose from: {', '.join(choices)}" if choices else "There are none"
     return f"unknown {kind} {shown(name)}{hint} {listing}"

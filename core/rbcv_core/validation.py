@@ -77,6 +77,9 @@ def _fault(detail: ErrorDetails, data: object) -> Fault:
         message = unknown("value", value, context["expected"].replace(" or ", ", ").replace("'", "").split(", "))
     elif kind in ("model_type", "model_attributes_type", "dict_type"):
         message = f"should hold keys and values, got {shown(value)}"
+    elif kind in ("greater_than_equal", "less_than_equal"):
+        limit = f"at least {context['ge']:.15g}" if "ge" in context else f"at most {context['le']:.15g}"
+        message = f"should be {limit}, got {shown(value)}"
     else:
         message = f"{detail['msg'].removeprefix('Input ').removeprefix('Value error, ')}, got {shown(value)}"
     return Fault(".".join(part for part in (field, key[:80]) if part), message, value)

@@ -39,6 +39,6 @@ def _root(
 def main() -> None:
     try:
         app(prog_name="rbcv")
-    except RbcvError as error:
+    except (RbcvError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(1)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Target = Annotated[str | None, Option(help="An output, a random input, or an entry such as z[0].")]
 Files = Annotated[list[Path] | None, Option("--observations", help="A CSV, TSV or xlsx file; repeat it for more.")]
-Values = Annotated[str | None, Option(help="Measured values, separated by commas.")]
+Values = Annotated[list[str] | None, Option(help="Measured values, separated by commas; or repeat it.")]
 Observed = Annotated[str | None, Option(help="The output that was measured, if no file's header says.")]
 NoiseStd = Annotated[float | None, Option(help="Of the measurements, if no file's column gives it.")]
 At = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A setting of the measurements; repeat for more.")]
@@ -26,10 +26,15 @@ Decimal = Annotated[str | None, Option(help="A file's decimal mark: '.' or ','."
 Sheet = Annotated[str | None, Option(help="The sheet of an xlsx file.")]
 
 
-def groups(model: "LoadedModel", files: list[Path] | None, values: str | None, **how: Any) -> list[dict[str, Any]]:
+def groups(
+    model: "LoadedModel", files: list[Path] | None, values: list[str] | None, **how: Any
+) -> list[dict[str, Any]]:
     """The observation groups that the flags give. `how` holds the arguments of `read_observations`."""
-    if not files and values is None:
+    if not files and not values:
         raise QueryError("give the measurements with --observations FILE or --values 1.2,3.4")
+    for flag in ("column", "decimal", "sheet"):
+        if how[flag] is not None and not files:
+            raise QueryError(f"--{flag} is for a file given with --observations; --values takes decimal points")
     found = []
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", UserWarning)
@@ -37,8 +42,8 @@ def groups(model: "LoadedModel", files: list[Path] | None, values: str | None, *
             found += model.read_observations(path, **how)
     for note in notes:
         print(f"note: {note.message}", file=sys.stderr)
-    if values is not None:
-        typed = number_or_text(values)
+    if values:
+        typed = number_or_text(",".join(values))
         shared = {key: how[key] for key in ("output", "noise_std", "at")}
         found.append({"values": typed if isinstance(typed, list) else [typed], **shared})
     return found
@@ -50,7 +55,7 @@ def mmse(
     target: Target = None,
     observations: Files = None,
     values: Values = None,
-    output: Observed = None,
+    observed: Observed = None,
     noise_std: NoiseStd = None,
     at: At = None,
     column: Column = None,
@@ -74,7 +79,9 @@ def mmse(
 
     model = rbcv.load(name, store, version=version)
     layout = {"column": column, "decimal": decimal, "sheet": sheet}
-    given = groups(model, observations, values, output=output, noise_std=noise_std, at=options.parameters(at), **layout)
+    given = groups(
+        model, observations, values, output=observed, noise_std=noise_std, at=options.parameters(at), **layout
+    )
     found = model.mmse(
         options.parameters(settings),
         observations=[group | {"bandwidth": bandwidth, "cutoff": cutoff} for group in given],

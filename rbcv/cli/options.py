@@ -23,7 +23,9 @@ Statistic = Annotated[str, Option(help="mean, variance or std.")]
 Confidence = Annotated[float, Option(help="The probability that the interval holds.")]
 RelTol = Annotated[float | None, Option(help="The half-width to reach, relative to the estimate.")]
 AbsTol = Annotated[float | None, Option(help="The half-width to reach.")]
-MaxSamples = Annotated[int | None, Option(help="The most model evaluations for one answer.")]
+MaxSamples = Annotated[
+    int | None, Option(parser=number_or_text, metavar="COUNT", help="The most model evaluations for one answer.")
+]
 QuerySeed = Annotated[int | None, Option(help="Use fresh draws from this seed.")]
 Version = Annotated[int | None, Option(help="The model's version. [default: the newest]")]
 Json = Annotated[bool, Option("--json", help="Print JSON, as the service does.")]

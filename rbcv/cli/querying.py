@@ -6,24 +6,32 @@ import rbcv
 from rbcv.cli import options
 
 
-def list_models(store: options.Store = None) -> None:
+def list_models(store: options.Store = None, as_json: options.Json = False) -> None:
     """List the stored models."""
     from rbcv_core.answering import Answerer
+    from rbcv_core.contract.catalogue import Catalogue, ModelSummary, Unavailable
     from rbcv_core.storage.store import Store
 
-    opened = Store(store)
-    if not opened.names():
-        print(f"No models in {opened.path}. Try: rbcv build fin")
+    opened, found = Store(store), Catalogue(models=[], unavailable=[])
     for name in opened.names():
         versions = opened.versions(name)
         try:
-            info = Answerer(opened.read(name, versions[-1]), versions[-1]).info(versions)
+            found.models.append(
+                ModelSummary(**dict(Answerer(opened.read(name, versions[-1]), versions[-1]).info(versions)))
+            )
         except rbcv.BundleError as error:
-            print(f"UNREADABLE {error}")
-            continue
-        ranges = [f"{key} in [{p.min:g}, {p.max:g}]" for key, p in info.parameters.items()]
-        print(f"{name} (version {info.version}, {info.kind}) {info.description}".strip())
-        print(f"  parameters: {', '.join(ranges) or 'none'}\n  outputs: {', '.join(info.outputs)}")
+            found.unavailable.append(Unavailable(name=name, version=versions[-1], reason=str(error)))
+    if as_json:
+        print(found.model_dump_json(indent=2))
+        return
+    if not opened.names():
+        print(f"No models in {opened.path}. Try: rbcv build fin")
+    for model in found.models:
+        ranges = [f"{key} in [{p.min:g}, {p.max:g}]" for key, p in model.parameters.items()]
+        print(f"{model.name} (version {model.version}, {model.kind}) {model.description}".strip())
+        print(f"  parameters: {', '.join(ranges) or 'none'}\n  outputs: {', '.join(model.outputs)}")
+    for entry in found.unavailable:
+        print(f"UNREADABLE {entry.reason}")
 
 
 def query(

@@ -14,12 +14,13 @@ def surface(
     name: options.Name,
     axis: Annotated[list[str], Option(help="NAME:COUNT, NAME:MIN:MAX:COUNT[:log] or NAME:1,2,5; repeat for more.")],
     settings: options.Settings = None,
-    output: Annotated[str | None, Option(help="The output to map; with observations, the one measured.")] = None,
+    output: options.Output = None,
     statistic: options.Statistic = "mean",
     simultaneous: Annotated[bool, Option("--simultaneous", help="A band that holds at all points at once.")] = False,
     target: inferring.Target = None,
     observations: inferring.Files = None,
     values: inferring.Values = None,
+    observed: inferring.Observed = None,
     noise_std: inferring.NoiseStd = None,
     at: inferring.At = None,
     column: inferring.Column = None,
@@ -39,14 +40,16 @@ def surface(
     from rbcv_core.contract.surfaces import read_axes
 
     model = rbcv.load(name, store, version=version)
-    asked: dict[str, Any] = {"statistic": statistic, "target": target, "confidence": confidence, "seed": seed}
-    if observations or values:
-        layout = {"column": column, "decimal": decimal, "sheet": sheet, "at": options.parameters(at)}
-        asked["observations"] = inferring.groups(
-            model, observations, values, output=output, noise_std=noise_std, **layout
-        )
-    else:
-        asked["output"] = output
+    asked: dict[str, Any] = {
+        "output": output,
+        "statistic": statistic,
+        "target": target,
+        "confidence": confidence,
+        "seed": seed,
+    }
+    how = {"output": observed, "noise_std": noise_std, "column": column, "decimal": decimal, "sheet": sheet}
+    if observations or values or at or any(value is not None for value in how.values()):
+        asked["observations"] = inferring.groups(model, observations, values, at=options.parameters(at), **how)
     limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples}
     found = model.surface(read_axes(axis), options.parameters(settings), simultaneous=simultaneous, **asked, **limits)
     text = found.model_dump_json() + "\n" if as_json else found.to_csv()

@@ -51,5 +51,21 @@ def test_command_line(store, tmp_path, expected):
     from_file = cli(*start, "--observations", tmp_path / "run.csv", "--at", "biot=0.5", "--json")
     assert json.loads(from_file.stdout) == expected
     assert "note:" in from_file.stderr
-    typed = cli(*start, "--values", "0.0112,0.0114", "--output", "tip", "--at", "biot=0.5", "--at", "k2=2")
+    typed = cli(*start, "--values", "0.0112,0.0114", "--observed", "tip", "--at", "biot=0.5", "--at", "k2=2")
     assert f"posterior mean of root = {str(expected['estimate'])[:5]}" in typed.stdout
+
+
+def test_nothing_is_ignored_in_silence(http, store):
+    body = {"parameters": POINT, "observations": [GROUP]}
+    form = {"data": {"request": json.dumps(body), "noise_std": "1"}, "files": {"file": ("a.csv", b"tip\n0.01\n")}}
+    for request in (form, {"json": body}):
+        assert "not in the URL" in http.post(f"{URL}/mmse?target=tip", **request).json()["detail"]
+    start = ["mmse", "gaussian", "mu=1", "sigma=0.5", "--store", store, "--noise-std", 0.5, "--values", 2]
+    assert "theta = 2.0000" in cli(*start, "--values", 3, "--max-samples", "1e5").stdout
+    assert "is for a file" in cli(*start, "--decimal", ",").stderr
+    assert "give the measurements" in cli("surface", "gaussian", "--axis", "mu:2", *start[3:-2]).stderr
+
+
+def test_data_for_the_wrong_output_are_blamed_not_the_model(http):
+    reply = http.post(f"{URL}/mmse", json={"parameters": POINT, "observations": [GROUP | {"values": [7.37]}]})
+    assert "the data contradict the model" in reply.json()["detail"]

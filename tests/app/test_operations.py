@@ -111,6 +111,8 @@ def test_deadlines(folder, gate):
         assert client.model("model").surface({"p": {"count": 65}}, max_samples=1024).certified == [True] * 65
         stuck = http.get("/v1/models/gated/expectation?p=1.5")
         assert (stuck.status_code, "retry-after" in stuck.headers) == (503, True)
+        assert all(http.get("/v1/models/gated/expectation?p=1").status_code == 503 for _ in range(2))
+        assert http.post("/v1/models/model/observations", content="1\n2\n").is_success
         gate.unlink()
 
 

@@ -32,6 +32,7 @@ def problem(reply, status):
         ("[" * 100_000, "body", "not valid JSON"),
         ("k2=2&biot=0.5", "body", "not valid JSON"),
         (b"\x00\x01\xff\xfe\x00", "body", "not valid JSON"),
+        ('{"k2": 2, "biot": 0.5}', "k2", "go under `parameters`"),
         ("[1]", None, "keys and values"),
     ],
     ids=lambda value: repr(value)[:40],

@@ -79,7 +79,7 @@ def test_a_full_disk_leaves_the_store_whole(published, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(rbcv.BundleError, match="No space left"):
         store.publish(bundle)
-    assert [path.name for path in (store.path / "model").iterdir()] == ["1"]
+    assert sorted(path.name for path in (store.path / "model").iterdir()) == [".highest-1", "1"]
 
 
 def test_a_kill_while_writing_leaves_the_store_whole(published):

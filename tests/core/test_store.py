@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import pytest
 
@@ -20,9 +21,9 @@ def test_versions_count_up_and_old_ones_stay(build, folder):
     assert model.expectation({"p": 1}, version=1).estimate == pytest.approx(1, rel=0.01)
     with pytest.raises(rbcv.UnknownModelError, match="no version 3"):
         model.expectation({"p": 1}, version=3)
-    assert sorted(path.name for path in folder.parent.rglob("*") if path.is_file()) == 2 * [
-        "arrays.safetensors"
-    ] + 2 * ["manifest.json"]
+    assert sorted(path.name for path in folder.parent.glob("[0-9]/*")) == 2 * ["arrays.safetensors"] + 2 * [
+        "manifest.json"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -49,5 +50,16 @@ def test_windows_line_endings_are_no_damage(folder):
 
 @pytest.mark.parametrize("name", ["modle", "../store/model"])
 def test_unknown_model(folder, name):
-    with pytest.raises(rbcv.UnknownModelError, match="did you mean 'model'"):
+    with pytest.raises(rbcv.UnknownModelError, match="Choose from: model"):
         rbcv.load(name, folder.parents[1])
+
+
+def test_a_removed_version_keeps_its_number(build, folder):
+    build(formula("w**2"))
+    shutil.rmtree(folder.with_name("2"))
+    assert build(formula("w**2")).version == 3
+
+
+def test_a_store_that_is_a_file(folder):
+    with pytest.raises(rbcv.BundleError, match="is a file"):
+        rbcv.load("model", folder / "manifest.json")

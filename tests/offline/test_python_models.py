@@ -139,7 +139,7 @@ def test_a_killed_build_resumes(tmp_path):
     resumed = rbcv.build(spec, tmp_path / "store", jobs=1)
     assert needed <= calls.stat().st_size < needed + 250  # At most one task, a tenth of a second, is lost.
     assert resumed.expectation({"p": 1.3}) == whole.expectation({"p": 1.3})
-    assert [path.name for path in (tmp_path / "store/mine").iterdir()] == ["1"]
+    assert not list((tmp_path / "store/mine").glob(".journal*"))
 
 
 def test_changed_code_is_noticed(build, tmp_path, monkeypatch):
@@ -179,3 +179,15 @@ def test_verify(tmp_path):
     found = rbcv.verify(spec, rebuilds=10, jobs=2)
     assert found.passed
     assert all(check.conclusive for check in found.coverage)
+
+
+def test_models_never_share_modules_of_one_name(tmp_path):
+    models = []
+    for scale in (1, 100):
+        (folder := tmp_path / str(scale)).mkdir()
+        (folder / "helper.py").write_text(f"SCALE = {scale}")
+        spec = written(folder, "import helper\ndef f(p, w): return helper.SCALE * w**2", budget=4000)
+        models.append(rbcv.build(spec, folder, jobs=1))
+    assert [model.expectation({"p": 1}).estimate for model in models] == pytest.approx([1, 100], rel=0.1)
+    with pytest.raises(rbcv.EvaluationError, match="at the top of the file"):
+        rbcv.build(written(folder, "def f(p, w):\n import helper\n return w"), folder)

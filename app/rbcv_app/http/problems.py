@@ -1,8 +1,9 @@
 """Turns every failure into a problem document."""
 
+import json
 import logging
-import math
 from collections.abc import Mapping
+from contextlib import suppress
 from http import HTTPStatus
 from typing import Any
 
@@ -40,15 +41,15 @@ _KINDS: dict[type[Exception], tuple[int, str]] = {
     BundleError: (404, "unavailable-model"),
     DeadlineError: (503, "deadline-exceeded"),
 }
+_LONGEST_ECHO = 200
 RETRY_SOON = {"Retry-After": "1"}
 
 
 def _echo(value: object) -> Any:
     """The bad value, as text unless it is small and valid in JSON."""
-    if value is None or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    if (isinstance(value, int) and abs(value) < 2**53) or (isinstance(value, str) and len(value) <= 80):
-        return value
+    with suppress(TypeError, ValueError):
+        if len(text := json.dumps(value, allow_nan=False)) <= _LONGEST_ECHO:
+            return json.loads(text)
     return shown(value)
 
 

@@ -88,7 +88,7 @@ async def surface(request: Request) -> Response:
 @router.head("/{name}/surface", include_in_schema=False)
 async def poll_surface(request: Request) -> Response:
     """The same surface, with an ETag, for pollers."""
-    return await handlers.get(request, SurfaceRequest, [*_SURFACE_OPTIONS, "format"], Answerer.surface)
+    return await handlers.get(request, SurfaceRequest, [*_SURFACE_OPTIONS, "format", "axis"], Answerer.surface)
 
 
 @router.post(

@@ -47,8 +47,8 @@ def refusal(path: str, error: Exception) -> Response | None:
 
 async def _read(request: Request) -> tuple[Answerer, dict[str, Any]]:
     body = parse_json(await read_body(request))
-    if not isinstance(body, dict):
-        raise QueryError("the body must be a JSON object")
+    if not isinstance(body, dict) or "name" not in body:
+        raise QueryError("the body must be a JSON object with the model's name")
     return (await service_of(request).model(str(body.get("name")))).answerer, body
 
 
@@ -90,6 +90,8 @@ async def evaluate(request: Request) -> Response:
     config, given = body.get("config") or {}, body.get("input")
     if not isinstance(config, dict):
         raise QueryError(f"config: must be an object, got {shown(config)}")
+    if "parameters" in config:
+        raise QueryError("config: the parameters go in the input vector")
     allow_uncertified = config.pop("allow_uncertified", False) is True
     kind: type[MmseRequest | ExpectationRequest] = MmseRequest if "observations" in config else ExpectationRequest
     model = (await service.model(model.bundle.name, read_request(kind, config).version)).answerer

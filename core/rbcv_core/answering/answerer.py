@@ -106,7 +106,8 @@ class Answerer:
         return Surface(
             model=self.bundle.name,
             version=self.version,
-            output=output,
+            output=output if request.observations is None else None,
+            target=None if request.observations is None else output,
             statistic=request.statistic if request.observations is None else "posterior_mean",
             confidence=request.confidence,
             simultaneous=request.simultaneous,

@@ -10,7 +10,7 @@ from scipy import special
 from rbcv_core.answering.estimates import estimate_fields, goal_of
 from rbcv_core.contract.answers import CredibleRange, Density, MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import MmseRequest
-from rbcv_core.errors import QueryError
+from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
 from rbcv_core.estimation import streams
 from rbcv_core.estimation.bank import Bank
 from rbcv_core.estimation.estimator import Goal, estimate
@@ -69,10 +69,17 @@ class Posteriors:
 
         search = Search(posterior, self.stored.search_size, goal.max_samples // 3)
         modes = search.modes(Key(self.stored.bank.seed, Stream.SEARCH, request.seed))
-        warnings += _surprise(modes)
-        answers = [
-            self._entry(request, dataclasses.replace(search), modes, target, goal, warnings) for target in targets
-        ]
+        surprise = _surprise(modes)
+        try:
+            answers = [
+                self._entry(request, dataclasses.replace(search), modes, target, goal, warnings + surprise)
+                for target in targets
+            ]
+        except EvaluationError as error:
+            if not surprise or isinstance(error, UpstreamError):
+                raise
+            message = f"{surprise[0]}, where it cannot be evaluated; check each group's output, settings and units"
+            raise QueryError(f"observations: {message}", "observations") from error
         return answers[0] if len(answers) == 1 else MmseAnswers(results=answers)
 
     def _entry(

@@ -39,7 +39,7 @@ class ErrorBudget(Reply):
     """From the reduced basis."""
 
 
-class ModelError(Reply):
+class EstimatedModelError(Reply):
     """Estimates of how far the discretised model is from the continuous one. Not bounds, not in the interval."""
 
     mesh: float | None = None
@@ -78,7 +78,7 @@ class Answer(Estimate, Source):
     output: str
     statistic: StatisticName
     parameters: dict[str, float | list[float]]
-    estimated_model_error: ModelError | None
+    estimated_model_error: EstimatedModelError | None
 
 
 class Answers(Reply):

@@ -34,6 +34,10 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def _given(values: Any) -> Any:
+    return {} if values is None else values
+
+
 class Queries(ABC):
     """Every method takes the options `confidence`, `rel_tol`, `abs_tol`, `max_samples`, `seed` and `version`,
     and raises `QueryError` for bad input."""
@@ -52,7 +56,7 @@ class Queries(ABC):
         **options: Unpack[OptionKeywords],
     ) -> Answer:
         """The mean, variance or standard deviation of an output, with its interval."""
-        data = {"parameters": parameters or {}, "output": output, "statistic": statistic, **options}
+        data = {"parameters": _given(parameters), "output": output, "statistic": statistic, **options}
         return self._expectation(read_request(ExpectationRequest, _plain(data)))
 
     def expectations(
@@ -65,12 +69,12 @@ class Queries(ABC):
         **options: Unpack[OptionKeywords],
     ) -> list[Answer]:
         """One answer for each point. `parameters` holds the values that all points share."""
-        data = {"points": points, "parameters": parameters or {}, "output": output, "statistic": statistic}
+        data = {"points": points, "parameters": _given(parameters), "output": output, "statistic": statistic}
         return self._expectations(read_request(ExpectationsRequest, _plain({**data, **options}))).results
 
     def surface(
         self,
-        axes: Mapping[str, Mapping[str, Any]],
+        axes: Mapping[str, Any],
         parameters: Mapping[str, Any] | None = None,
         *,
         output: str | None = None,
@@ -85,7 +89,7 @@ class Queries(ABC):
         Each axis has `values`, or any of `count`, `min`, `max` and `scale`. With `simultaneous`, the intervals
         form a band that holds at all points at once.
         """
-        data = {"axes": axes, "parameters": parameters or {}, "output": output, "statistic": statistic}
+        data = {"axes": axes, "parameters": _given(parameters), "output": output, "statistic": statistic}
         more = {"observations": observations, "target": target, "simultaneous": simultaneous}
         return self._surface(read_request(SurfaceRequest, _plain({**data, **more, **options})))
 
@@ -103,7 +107,7 @@ class Queries(ABC):
 
         Each observation group has `values`, and may have `output`, `noise_std` and `at`.
         """
-        data = {"parameters": parameters or {}, "observations": observations, "target": target, "density": density}
+        data = {"parameters": _given(parameters), "observations": observations, "target": target, "density": density}
         found = self._mmse(
             read_request(MmseRequest, _plain({**data, "credible_probability": credible_probability, **options}))
         )
@@ -116,7 +120,7 @@ class Queries(ABC):
         output: str | None = None,
         noise_std: float | None = None,
         at: Mapping[str, Any] | None = None,
-        column: str | None = None,
+        column: str | int | None = None,
         decimal: Literal[".", ","] | None = None,
         sheet: str | None = None,
     ) -> list[dict[str, Any]]:
@@ -124,7 +128,13 @@ class Queries(ABC):
 
         `noise_std` and `at` apply where the file has no column for them.
         """
-        given = {"output": output, "noise_std": noise_std, "at": at or {}, "column": column, "decimal": decimal}
+        given = {
+            "output": output,
+            "noise_std": noise_std,
+            "at": _given(at),
+            "column": column and str(column),
+            "decimal": decimal,
+        }
         options = read_request(FileOptions, _plain({**given, "sheet": sheet}))
         try:
             with Path(path).open("rb") as file:

@@ -27,7 +27,14 @@ def few_keys(data: Any) -> Any:
 
 Vector = Annotated[list[Number], Field(max_length=MAX_DIMENSION, fail_fast=True)]
 Parameters = Annotated[dict[str, Number | Vector], BeforeValidator(few_keys)]
-Budget = Annotated[Count, Field(ge=64, le=MAX_SAMPLES)]
+
+
+def _whole(value: Any) -> Any:
+    """So that 1e5 is a count."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Budget = Annotated[Count, Field(ge=64, le=MAX_SAMPLES), BeforeValidator(_whole)]
 Seed = Annotated[int, Field(strict=True, ge=0, le=2**53)]
 
 
@@ -136,7 +143,9 @@ def read_request(kind: type[Request], data: Any) -> Request:
         return kind.model_validate(data)
     except ValidationError as error:
         fault = faults(error, data)[0]
-        raise QueryError(str(fault), fault.field, fault.value, fault.message.split(", got ")[0]) from None
+        stray = isinstance(data, dict) and fault.field in data and fault.message.startswith("unknown key")
+        hint = ". A model's parameters go under `parameters`" if stray and "parameters" in kind.model_fields else ""
+        raise QueryError(f"{fault}{hint}", fault.field, fault.value, fault.message.split(", got ")[0]) from None
 
 
 def parse_json(data: bytes | str, field: str = "body") -> Any:

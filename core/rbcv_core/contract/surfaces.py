@@ -28,6 +28,11 @@ class Axis(Strict):
     scale: Literal["linear", "log"] | None = None
     values: Annotated[list[Number], Field(min_length=1, max_length=MAX_SURFACE_POINTS, fail_fast=True)] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_values(cls, data: Any) -> Any:
+        return {"values": data} if isinstance(data, list) else data
+
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         if self.values and (self.count, self.min, self.max, self.scale) != (None,) * 4:
@@ -67,8 +72,9 @@ class SurfaceRequest(OutputOptions):
 class Surface(Source):
     """`estimate`, `lower`, `upper`, `certified` and `converged` are nested arrays, in the order of `axes`."""
 
-    output: str
-    """For a posterior mean, the target."""
+    output: str | None
+    target: str | None
+    """A posterior mean has a target in place of an output."""
     statistic: Literal["mean", "variance", "std", "posterior_mean"]
     axes: dict[str, list[float]]
     parameters: dict[str, float | list[float]]

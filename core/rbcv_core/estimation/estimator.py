@@ -87,6 +87,8 @@ def _outcome(statistic: Statistic, result: Round, goal: Goal, spent: int) -> Out
 
 
 def _limit(result: Round, goal: Goal) -> str:
+    if result.hopeless:
+        return "more samples would not help"
     if result.widths.round_off > 0.4 * result.half_width:
         return "round-off allows no better"
     if result.widths.surrogate > 0.4 * result.half_width:

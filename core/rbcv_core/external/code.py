@@ -15,7 +15,6 @@ from rbcv_core.records import Record
 
 _importing = threading.RLock()
 _functions: dict[str, Callable[..., Any]] = {}
-_imported: set[str] = set()  # modules that came from beside some spec
 
 
 def _checksum(path: Path) -> str:
@@ -38,9 +37,9 @@ class Code(Record):
             folder, source = (folder / source).resolve().parent, Path(source).name
         code = cls(folder=str(folder), source=source, function=function, checksums={})
         with _importing:
-            module, found = code._import(folder)
+            module, found, own = code._import(folder)
             root = code._root(module)
-            files = {Path(module.__file__ or ""), *(Path(sys.modules[name].__file__ or "") for name in _imported)}
+            files = {Path(module.__file__ or ""), *own}
             inside = sorted(path for path in files if path.is_relative_to(root) and path.is_file())
             code = code.replaced(checksums={path.relative_to(root).as_posix(): _checksum(path) for path in inside})
             _functions[code.model_dump_json()] = found
@@ -69,9 +68,9 @@ class Code(Record):
         depth = 0 if self.source.endswith(".py") else self.source.count(".") + (path.name == "__init__.py")
         return path.parents[depth]
 
-    def _import(self, folder: Path) -> tuple[types.ModuleType, Callable[..., Any]]:
+    def _import(self, folder: Path) -> tuple[types.ModuleType, Callable[..., Any], list[Path]]:
         try:
-            with _first_on_path(folder):
+            with _first_on_path(folder) as own:
                 module = _run_file(folder / self.source) if self.source.endswith(".py") else _module(self.source)
         except (Exception, SystemExit) as error:
             raise BundleError(f"cannot import {self.source}: {type(error).__name__}: {error}") from error
@@ -79,7 +78,7 @@ class Code(Record):
         if not callable(found):
             defined = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]
             raise BundleError(f"{self.source}: {unknown('function', self.function, defined)}")
-        return module, found
+        return module, found, own
 
 
 def _module(name: str) -> types.ModuleType:
@@ -97,22 +96,22 @@ def _run_file(path: Path) -> types.ModuleType:
 
 
 @contextmanager
-def _first_on_path(folder: Path) -> Iterator[None]:
-    """Also forgets the last model's own modules, which may share names with this one's or be out of date."""
-    for name in _imported:
-        sys.modules.pop(name, None)
-    _imported.clear()
-    before, writing = set(sys.modules), sys.dont_write_bytecode
+def _first_on_path(folder: Path) -> Iterator[list[Path]]:
+    """Fills the list with the files of the folder's own modules, and then forgets those modules and the folder.
+
+    Another model may have modules of the same names, and must never get these.
+    """
+    before, writing, files = set(sys.modules), sys.dont_write_bytecode, list[Path]()
     sys.path.insert(0, str(folder))
     sys.dont_write_bytecode = True  # Cached bytecode hides an edit made within the same second.
     try:
-        yield
+        yield files
     finally:
         sys.dont_write_bytecode = writing
         sys.path.remove(str(folder))
-        sys.path.append(str(folder))  # For imports that the function makes when it runs.
         for name in set(sys.modules) - before:
             own = folder / name.partition(".")[0]
             file = Path(getattr(sys.modules[name], "__file__", None) or "/")
             if file == own.with_suffix(".py") or file.is_relative_to(own):
-                _imported.add(name)
+                files.append(file)
+                del sys.modules[name]

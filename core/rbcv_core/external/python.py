@@ -46,13 +46,21 @@ class PythonModel(ExternalModel):
         columns = {name: np.broadcast_to(values[name], (len(draws), values[name].shape[1])) for name in self.arguments}
         table, function = np.empty((len(draws), len(self.outputs))), self._function
 
+        lock = _locks.setdefault(id(function), threading.Lock())
+
         def fill(start: int, stop: int) -> None:
             checkpoint()
+            while not lock.acquire(timeout=0.1):  # Another query's call may hang.
+                checkpoint()
             try:
-                with _locks.setdefault(id(function), threading.Lock()):
+                try:
                     result = function(**{name: self._argument(column[start:stop]) for name, column in columns.items()})
+                finally:
+                    lock.release()
             except (Exception, SystemExit) as error:
                 reason = f"{self.code.function} raised {type(error).__name__}: {error}"
+                if isinstance(error, ImportError):
+                    reason += " (import your own modules at the top of the file, not inside the function)"
                 if stop - start > 1:  # Halve the batch to find the sample at fault.
                     fill(start, (start + stop) // 2)
                     fill((start + stop) // 2, stop)

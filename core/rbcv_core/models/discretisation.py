@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rbcv_core.contract.answers import ModelError
+from rbcv_core.contract.answers import EstimatedModelError
 from rbcv_core.records import Array, Floats, Record
 
 
@@ -18,7 +18,7 @@ class ErrorProbes(Record):
 
 class Discretisation(Record):
     probes: Array  # (probes, parameter entries), in the unit cube
-    errors: dict[str, dict[str, ErrorProbes]]  # by output, then by field of `ModelError`
+    errors: dict[str, dict[str, ErrorProbes]]  # by output, then by field of `EstimatedModelError`
 
     @cached_property
     def _interpolants(self) -> dict[tuple[str, bool], dict[str, tuple[Floats, float]]]:
@@ -43,7 +43,7 @@ class Discretisation(Record):
             for mean in (True, False)
         }
 
-    def estimate(self, output: str, statistic: str, value: float, unit: Floats) -> ModelError:
+    def estimate(self, output: str, statistic: str, value: float, unit: Floats) -> EstimatedModelError:
         """At the parameters `unit`, for a statistic whose estimate is `value`."""
         offsets = self.probes - unit
         distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
@@ -53,4 +53,4 @@ class Discretisation(Record):
             if statistic != "mean":
                 error = value * (error if statistic == "variance" else math.sqrt(1 + error) - 1)
             found[source] = error
-        return ModelError(**found)
+        return EstimatedModelError(**found)

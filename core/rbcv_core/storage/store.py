@@ -6,13 +6,14 @@ import re
 import shutil
 import time
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 from rbcv_core.errors import BundleError, UnknownModelError, unknown
 from rbcv_core.storage.bundle import ARRAYS, MANIFEST, Bundle, read_bundle, write_bundle
 
 NAME_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
-_STAGING = ".staging-"
+_STAGING, _MARK = ".staging-", ".highest-"
 _ABANDONED_SECONDS = 24 * 3600
 
 StorePath = str | os.PathLike[str] | None
@@ -22,13 +23,15 @@ class Store:
     def __init__(self, path: StorePath = None) -> None:
         """Without a path: the RBCV_STORE variable, or else ./models_store."""
         self.path = Path(path or os.environ.get("RBCV_STORE") or "models_store").expanduser()
+        if self.path.is_file():
+            raise BundleError(f"the store {self.path} is a file, not a folder")
 
     def names(self) -> list[str]:
         return sorted(name for name in _entries(self.path) if self.versions(name))
 
     def versions(self, name: str) -> list[int]:
         """Ascending; empty for a name that is not stored."""
-        if not re.fullmatch(NAME_PATTERN, name):
+        if not isinstance(name, str) or not re.fullmatch(NAME_PATTERN, name):
             return []
         return sorted(int(entry) for entry in _entries(self.path / name) if re.fullmatch("[1-9][0-9]*", entry))
 
@@ -47,9 +50,9 @@ class Store:
         """`version` if it is stored; without one, the newest."""
         versions = self.versions(name)
         if not versions:
-            raise UnknownModelError(f"{unknown('model', name, self.names())} in {self.path}")
+            raise UnknownModelError(f"{self.path}: {unknown('model', name, self.names())}")
         if version is not None and version not in versions:
-            raise UnknownModelError(f"model {name!r} has no version {version}; it has {versions}")
+            raise UnknownModelError(f"model {name!r} has no version {version!r}; it has {versions}")
         return version or versions[-1]
 
     def read(self, name: str, version: int) -> Bundle:
@@ -88,15 +91,22 @@ class Store:
         return version
 
     def _claim(self, name: str, staged: Path) -> int:
+        parent = staged.parent
         # A rename onto a folder that holds files fails, so two builds cannot take one number.
         while True:
-            version = max(self.versions(name), default=0) + 1
+            marks = [int(entry[len(_MARK) :]) for entry in _entries(parent) if re.fullmatch(f"{_MARK}[0-9]+", entry)]
+            version = max([0, *marks, *self.versions(name)]) + 1
             try:
                 staged.rename(self.folder(name, version))
             except OSError as error:
                 if error.errno not in (errno.EEXIST, errno.ENOTEMPTY):
                     raise
             else:
+                # A removed version's number is never given out again, since callers may have pinned it.
+                with suppress(OSError):
+                    (parent / f"{_MARK}{version}").touch()
+                    for mark in marks:
+                        (parent / f"{_MARK}{mark}").unlink(missing_ok=True)
                 return version
 
 
