@@ -71,7 +71,8 @@ def _sample_seconds(answerer: Answerer, output: str) -> dict[str, float]:
     bundle = answerer.bundle
     integrand = OutputIntegrand(bundle.model, output, answerer.space.pack(answerer.space.typical_parameters))
     points = np.random.default_rng(0).standard_normal((_TIMED_SAMPLES, integrand.dimension))
-    seconds = _timed(lambda: integrand.approximate(points, bundle.banks[output].bank.first.fine))[1] / len(points)
+    size, repeats = bundle.banks[output].bank.first.fine, 5 if bundle.model.cheap else 1
+    seconds = min(_timed(lambda: integrand.approximate(points, size))[1] for _ in range(repeats)) / len(points)
     truth = bundle.build.truth_solve_seconds
     return {"full model": truth, "surrogate": seconds} if truth else {"model": seconds}
 

@@ -121,7 +121,8 @@ export const inferenceView = {
         ]);
         const meaning = "interval for the numerical error, not a credible interval";
         const title = `${observations.length ? "Posterior" : "Prior"} mean of ${query.label(posterior.target)}`;
-        showAnswer(reading, posterior, title, "", meaning, details, ...warnings([...fileNotes, ...found.notes]));
+        const caveat = posterior.likelihood === "kernel" ? [element("p", { class: "muted" }, "The interval takes the simulated likelihood as exact.")] : [];
+        showAnswer(reading, posterior, title, "", meaning, ...caveat, details, ...warnings([...fileNotes, ...found.notes]));
         plot.setAttribute("aria-label", `Prior and posterior densities of ${posterior.target}`);
         const traces = [densityTrace("prior", prior, "second"), densityTrace("posterior", posterior, "accent")];
         return draw(plot, traces, axis(query.label(posterior.target)), axis("density", { rangemode: "tozero" }));
