@@ -77,11 +77,11 @@ def _reply(body: bytes, media_type: str, loaded: Loaded, headers: dict[str, str]
     return Response(body, headers=headers, media_type=media_type)
 
 
-async def parsed(service: Service, data: bytes, read: Callable[[Any], Query]) -> Query:
+async def _parsed(service: Service, data: bytes, kind: type[Query]) -> Query:
     """A large body is read off the event loop."""
     if len(data) <= _SMALL_BODY:
-        return read(parse_json(data))
-    return await service.compute.run(lambda: read(parse_json(data)), "slow")
+        return read_request(kind, parse_json(data))
+    return await service.compute.run(lambda: read_request(kind, parse_json(data)), "slow")
 
 
 async def _answer(request: Request, query: Query, ask: Ask[Query]) -> Response:
@@ -89,10 +89,8 @@ async def _answer(request: Request, query: Query, ask: Ask[Query]) -> Response:
     asked = in_url.pop("format", None) if isinstance(query, SurfaceRequest) else None
     for stray in in_url:
         raise QueryError(f"{stray[:80]}: this POST takes its options in the body, not in the URL", stray[:80])
-    loaded, media_type = (
-        await service.model(request.path_params["name"], query.version),
-        _media_type(request, type(query), asked),
-    )
+    loaded = await service.model(request.path_params["name"], query.version)
+    media_type = _media_type(request, type(query), asked)
     return _reply(await _computed(service, loaded, query, ask, media_type), media_type, loaded)
 
 
@@ -100,18 +98,20 @@ async def post(request: Request, kind: type[Query], ask: Ask[Query]) -> Response
     """The body is JSON, whatever its content type says."""
     service = service_of(request)
     await service.model(request.path_params["name"])
-    return await _answer(
-        request, await parsed(service, await read_body(request), lambda body: read_request(kind, body)), ask
-    )
+    return await _answer(request, await _parsed(service, await read_body(request), kind), ask)
+
+
+def _pinned_version(pairs: dict[str, str]) -> int | None:
+    """From a query string that may hold nothing else."""
+    return read_request(Options, {"version": from_query_string(pairs, (), ["version"]).get("version")}).version
 
 
 async def get(request: Request, kind: type[Query], options: Collection[str], ask: Ask[Query]) -> Response:
     """An answer depends only on the bundle and the query, so its tag is known before it is computed."""
     service, name, pairs = service_of(request), request.path_params["name"], request.query_params.multi_items()
-    pinned = from_query_string({key: text for key, text in pairs if key == "version"}, (), options)
     loaded = await service.model(name)
     if "version" not in loaded.answerer.space.parameters:
-        loaded = await service.model(name, read_request(Options, {"version": pinned.get("version")}).version)
+        loaded = await service.model(name, _pinned_version({key: text for key, text in pairs if key == "version"}))
     axes = [text for key, text in pairs if key == "axis"] if kind is SurfaceRequest else []
     rest = unique(pair for pair in pairs if not (axes and pair[0] == "axis"))
     body = from_query_string(rest, loaded.answerer.space.parameters, options)
@@ -146,10 +146,8 @@ async def catalogue(request: Request) -> Response:
 
 
 async def info(request: Request) -> Response:
-    service, body = service_of(request), from_query_string(unique(request.query_params.multi_items()), (), ["version"])
-    loaded = await service.model(
-        request.path_params["name"], read_request(Options, {"version": body.get("version")}).version
-    )
+    service, pinned = service_of(request), _pinned_version(unique(request.query_params.multi_items()))
+    loaded = await service.model(request.path_params["name"], pinned)
     return _described(request, service.registry.info(loaded))
 
 
