@@ -48,6 +48,12 @@ def traces(page):
     return page.locator(".js-plotly-plot").first.evaluate(script)
 
 
+def on_the_plot(page, across, down):
+    page.locator(".nsewdrag").scroll_into_view_if_needed()
+    area = page.locator(".nsewdrag").bounding_box()
+    return area["x"] + across * area["width"], area["y"] + down * area["height"]
+
+
 def test_the_estimate_follows_the_controls_and_the_address(page, http):
     visit(page, http, "model=fin&p.k2=2")
     type_in(page, "biot", "0.5")
@@ -88,11 +94,7 @@ def test_the_map_and_the_curve(page, http):
     assert (surface["statistic"], list(surface["axes"])) == ("std", ["k2", "biot"])
     assert traces(page)[0]["z"] == np.transpose(surface["estimate"]).tolist()
 
-    area = page.locator(".nsewdrag").bounding_box()
-    page.mouse.move(area["x"] + 0.8 * area["width"], area["y"] + 0.8 * area["height"], steps=3)
-    page.wait_for_selector(".hovertext")
-    page.mouse.down()
-    page.mouse.up()
+    page.mouse.click(*on_the_plot(page, 0.8, 0.8))
     expect(page.get_by_label("k2", exact=True)).not_to_have_value("1")
     settle(page)
     point = {name: float(page.get_by_label(name, exact=True).input_value()) for name in ("k2", "biot")}
@@ -107,6 +109,41 @@ def test_the_map_and_the_curve(page, http):
         page.get_by_role("button", name="Download CSV").click()
     rows = csv.DictReader(download.value.path().read_text().splitlines())
     assert [float(row["estimate"]) for row in rows] == curve["estimate"]
+
+
+def test_a_click_counts_while_the_hover_label_lags(page, http):
+    """plotly labels at most every 50 ms, and forgets its point when that falls between press and release."""
+    page.clock.install(time=0)
+    visit(page, http, "model=fin&view=surface")
+    x, y = on_the_plot(page, 0.8, 0.8)
+    page.clock.pause_at(3600)
+    page.mouse.move(x - 9, y)
+    page.wait_for_selector(".hovertext")
+    page.mouse.move(x, y)
+    page.mouse.down()
+    page.clock.run_for(100)
+    page.mouse.up()
+    assert float(page.get_by_label("k2", exact=True).input_value()) == pytest.approx(10**0.6, rel=0.05)
+
+
+def test_a_tap_on_the_map_counts_and_a_swipe_does_not(page, http):
+    visit(page, http, "model=fin&view=surface")
+    screen = page.context.new_cdp_session(page)
+    screen.send("Emulation.setTouchEmulationEnabled", {"enabled": True})
+
+    def touch(*path):
+        for step, (x, y) in enumerate(path):
+            kind = "touchMove" if step else "touchStart"
+            screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y}]})
+        screen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+
+    touch(on_the_plot(page, 0.8, 0.8))
+    expect(page).to_have_url(re.compile(r"p\.k2="))
+    settle(page)
+    assert float(tapped := page.get_by_label("k2", exact=True).input_value()) == pytest.approx(10**0.6, rel=0.05)
+    touch(*[on_the_plot(page, 0.2, down) for down in (0.8, 0.7, 0.6, 0.5)])
+    settle(page)
+    assert page.get_by_label("k2", exact=True).input_value() == tapped
 
 
 def test_inference_from_pasted_and_uploaded_measurements(page, http, tmp_path):

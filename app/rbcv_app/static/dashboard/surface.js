@@ -48,6 +48,21 @@ async function download(request, name) {
   setTimeout(() => URL.revokeObjectURL(url), 1000);
 }
 
+/**
+ * Calls `pick` with the shares of the two axes at a click or tap. plotly's own click event needs a hovered point,
+ * and so is lost when the button goes down just after a move.
+ */
+function onPick(plot, pick) {
+  const counts = ({ button, target }) => button === 0 && target.matches(".nsewdrag");
+  // Without the capture, the release would go to the cover that plotly lays over the page.
+  plot.addEventListener("pointerdown", (event) => counts(event) && event.target.setPointerCapture(event.pointerId));
+  plot.addEventListener("pointerup", (event) => {
+    if (!counts(event) || !event.target.hasPointerCapture(event.pointerId)) return;
+    const area = event.target.getBoundingClientRect();
+    pick([(event.clientX - area.left) / area.width, (area.bottom - event.clientY) / area.height]);
+  });
+}
+
 export const surfaceView = {
   title: "Surface",
   uses: ["output", "parameters"],
@@ -78,14 +93,11 @@ export const surfaceView = {
     const reading = element("section", { class: "card result", "aria-live": "polite" });
     parent.append(element("section", { class: "card" }, pickers, heading, plot, notes), reading);
 
-    // From the pointer, not from plotly's hovered point, which lags behind it. The axes span the parameters' ranges.
-    function pick({ event }) {
-      const { clientX, clientY } = event.changedTouches?.[0] ?? event;
-      const area = plot.querySelector(".nsewdrag").getBoundingClientRect();
-      const shares = [(clientX - area.left) / area.width, (area.bottom - clientY) / area.height];
+    // The axes span the parameters' ranges.
+    onPick(plot, (shares) => {
       chosen().forEach((name, i) => state.set(`p.${name}`, fromShare(query.info.parameters[name], shares[i], 200)));
       moved();
-    }
+    });
 
     let known = {};
     return async (announce) => {
@@ -115,8 +127,6 @@ export const surfaceView = {
         plot.setAttribute("aria-label", `${title} against ${axes.join(" and ")}`);
         const vertical = flat ? axis(unit ? `${title} (${unit})` : title) : along(axes[1]);
         await draw(plot, traces, along(axes[0]), vertical, { hovermode: flat ? "x" : "closest", showlegend: true });
-        plot.removeAllListeners("plotly_click");
-        plot.on("plotly_click", pick);
       };
     };
   },
