@@ -8,9 +8,9 @@ import pytest
 from skfem import MeshTet, MeshTri
 
 from rbcv import SpecError
+from rbcv_offline.fem.meshes.refinement import refine
 from rbcv_offline.fem.model_error import estimate_model_error
 from rbcv_offline.fem.problem import discretise
-from rbcv_offline.fem.refinement import refine
 from rbcv_offline.spec.reading import load_spec
 from rbcv_offline.workshop import Workshop
 

@@ -14,9 +14,9 @@ from rbcv_core.records import Floats
 from rbcv_core.variables.expressions import parse_scalar
 from rbcv_core.variables.space import Space
 from rbcv_offline.basis.system import AffineSystem, Geometry
-from rbcv_offline.fem.domain import Domain, Place
 from rbcv_offline.fem.envelopes import enclose
 from rbcv_offline.fem.fields import Expansion
+from rbcv_offline.fem.meshes.domain import Domain, Place
 from rbcv_offline.spec.diffusion import DiffusionSpec
 
 

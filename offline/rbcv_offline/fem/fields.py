@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from rbcv_core.estimation.integrands import in_batches
 from rbcv_core.records import Floats, Integers
 from rbcv_offline.fem.kernels import correlation
-from rbcv_offline.fem.simplices import midpoint_rule
+from rbcv_offline.fem.meshes.simplices import midpoint_rule
 from rbcv_offline.spec.diffusion import RandomField
 
 MAX_MODES = 500

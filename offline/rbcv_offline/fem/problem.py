@@ -11,11 +11,11 @@ from rbcv_core.variables.expressions import parse_scalar
 from rbcv_core.variables.space import Space
 from rbcv_offline.basis.system import AffineSystem
 from rbcv_offline.fem.assembly import Assembled, Modes, assemble
-from rbcv_offline.fem.domain import Domain
 from rbcv_offline.fem.fields import MAX_MODES, Expansion, expand
-from rbcv_offline.fem.mesh_file import mesh_from_file
-from rbcv_offline.fem.rectangles import mesh_rectangles
-from rbcv_offline.fem.refinement import refine
+from rbcv_offline.fem.meshes.domain import Domain
+from rbcv_offline.fem.meshes.mesh_file import mesh_from_file
+from rbcv_offline.fem.meshes.rectangles import mesh_rectangles
+from rbcv_offline.fem.meshes.refinement import refine
 from rbcv_offline.spec.diffusion import DiffusionSpec
 
 _NEGLIGIBLE_VARIANCE = 0.02  # of what the truncation leaves out

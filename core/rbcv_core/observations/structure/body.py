@@ -3,10 +3,10 @@
 import re
 
 from rbcv_core.errors import shown
-from rbcv_core.observations.columns import Layout
 from rbcv_core.observations.limits import refusal
 from rbcv_core.observations.numerals import has_number, is_failed_value, is_number
 from rbcv_core.observations.request import Request
+from rbcv_core.observations.structure.columns import Layout
 from rbcv_core.observations.table import Row, Table, letters, listing
 
 _SYMBOL = (

@@ -8,7 +8,7 @@ from itertools import islice, repeat
 from typing import Any
 
 from rbcv_core.errors import QueryError, shown, unknown
-from rbcv_core.observations.archive import Archive, checked_archive
+from rbcv_core.observations.formats.archive import Archive, checked_archive
 from rbcv_core.observations.limits import HEAD_ROWS, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_count, refusal
 from rbcv_core.observations.numerals import is_number
 from rbcv_core.observations.request import Request

@@ -6,9 +6,9 @@ import numpy as np
 
 from rbcv_core.errors import SpecError, unknown
 from rbcv_core.records import Floats, Integers
-from rbcv_offline.fem.domain import Domain
-from rbcv_offline.fem.gmsh import GmshMesh, read_gmsh
-from rbcv_offline.fem.simplices import find_facets, make_mesh, measures
+from rbcv_offline.fem.meshes.domain import Domain
+from rbcv_offline.fem.meshes.gmsh import GmshMesh, read_gmsh
+from rbcv_offline.fem.meshes.simplices import find_facets, make_mesh, measures
 from rbcv_offline.spec.diffusion import DiffusionSpec
 
 _KINDS = ("Point", "Curve", "Surface", "Volume")  # Gmsh's words, by dimension

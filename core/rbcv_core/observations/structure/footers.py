@@ -4,10 +4,10 @@ import math
 import re
 
 from rbcv_core.errors import shown
-from rbcv_core.observations.columns import Layout
 from rbcv_core.observations.limits import refusal
 from rbcv_core.observations.numerals import has_number, is_number, reading
 from rbcv_core.observations.request import Request
+from rbcv_core.observations.structure.columns import Layout
 from rbcv_core.observations.table import Row, Table
 
 _TOTALS = (

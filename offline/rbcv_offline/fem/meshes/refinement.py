@@ -3,8 +3,8 @@
 import numpy as np
 
 from rbcv_core.records import Floats, Integers
-from rbcv_offline.fem.domain import Domain
-from rbcv_offline.fem.simplices import edges, find_facets, make_mesh
+from rbcv_offline.fem.meshes.domain import Domain
+from rbcv_offline.fem.meshes.simplices import edges, find_facets, make_mesh
 
 # A simplex's children, by its number of corners. The corners are numbered first, then the midpoints of `edges`.
 _CHILDREN = {

@@ -10,7 +10,7 @@ from skfem import MeshTri
 from rbcv_core.errors import SpecError
 from rbcv_core.records import Floats, Integers
 from rbcv_core.variables.expressions import parse_scalar
-from rbcv_offline.fem.domain import Domain
+from rbcv_offline.fem.meshes.domain import Domain
 from rbcv_offline.spec.diffusion import DiffusionSpec, Segment
 
 MAX_GRID_POINTS = 5_000_000

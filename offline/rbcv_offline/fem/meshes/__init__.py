@@ -1,0 +1,1 @@
+"""Simplex meshes with named parts: made, read and refined."""
