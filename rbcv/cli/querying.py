@@ -59,6 +59,3 @@ def query(
         print(answer.model_dump_json(indent=2))
         return
     print(*describe(f"{answer.statistic} of {answer.output}", answer), sep="\n")
-    if answer.estimated_model_error:
-        errors = answer.estimated_model_error.model_dump(exclude_none=True).items()
-        print(f"  estimated, and not in the interval: {', '.join(f'{key} error {size:.1e}' for key, size in errors)}")

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.integrate import simpson
 
 import rbcv
-from support.specs import agrees, formula, reference
+from support.specs import agrees, formula, reference, square
 
 PRIOR = {"mu": 0.9, "sigma": 0.4}
 OFF_CENTRE = {"theta": {"law": "normal", "mean": 0.8}}
@@ -197,3 +197,19 @@ def test_a_kernel_likelihood_is_the_smoothed_density(build):
 def test_bad_requests(stored, options, message):
     with pytest.raises(rbcv.QueryError, match=message):
         stored("gaussian").mmse(PRIOR, **options)
+
+
+def test_mesh_error_of_a_posterior_mean(build):
+    """On the unit square the output is 0.03514425 s / k, so precise data give k, and the output at any other s."""
+    random = {"k": {"law": "lognormal", "sigma": 0.1}}
+    spec = square("k", source="s", parameters={"s": {"min": 1, "max": 3}}, random=random)
+    spec["model"]["estimate_model_error"] = True
+    model, data = build(spec), given([0.03514425], 1e-6, at={"s": 1})
+
+    conductivity = model.mmse({"s": 3}, observations=data, target="k")
+    assert conductivity.estimated_model_error.mesh == pytest.approx(abs(conductivity.estimate - 1), rel=0.15)
+    prior = model.mmse({"s": 3}, observations=[])
+    missed = 3 * 0.03514425 * math.exp(0.005) - prior.estimate
+    assert prior.estimated_model_error.mesh == pytest.approx(missed, rel=0.15)
+    # The same bias in the data and in the target cancels.
+    assert model.mmse({"s": 3}, observations=data).estimated_model_error.mesh < 0.15 * missed

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.answering.estimates import estimate_fields, goal_of
-from rbcv_core.contract.answers import CredibleRange, Density, MmseAnswer, MmseAnswers
+from rbcv_core.contract.answers import CredibleRange, Density, EstimatedModelError, MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
 from rbcv_core.estimation import streams
@@ -19,6 +19,7 @@ from rbcv_core.estimation.statistics import PosteriorMean
 from rbcv_core.estimation.streams import Draws, Key, Stream
 from rbcv_core.estimation.task import Task
 from rbcv_core.inference.integrand import ANCHORS
+from rbcv_core.inference.mesh_error import mesh_error
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.proposal import Proposal, propose, run_pilot
 from rbcv_core.inference.question import SURPRISE, TargetName, read_data, read_targets
@@ -119,6 +120,9 @@ class Posteriors:
         fields = estimate_fields(task, outcome, request.confidence)
         fields["certified"] &= not doubts
         fields["warnings"] = [*(f"not certified: {doubt}" for doubt in doubts), *outcome.warnings, *warnings]
+        errors, model_error = self.bundle.discretisation, None
+        if errors and not posterior.data.kernels:
+            model_error = EstimatedModelError(mesh=mesh_error(errors, posterior, modes, target, search.size))
         tail = (1 - request.credible_probability) / 2
         low, high = _quantiles(values, shares, [tail, 1 - tail])
         return MmseAnswer(
@@ -127,6 +131,7 @@ class Posteriors:
             target=name.label(self.model.space),
             parameters=self.model.space.unpack(posterior.data.parameters),
             likelihood="kernel" if posterior.data.kernels else "gaussian",
+            estimated_model_error=model_error,
             posterior_std=statistic.std(outcome.round.means),
             effective_sample_size=min(proposal.efficiency, 1.0) * outcome.round.plan.samples,
             estimated_credible_range=CredibleRange(low=low, high=high, probability=request.credible_probability),

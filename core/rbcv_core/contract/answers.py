@@ -55,6 +55,7 @@ class Estimate(Reply):
     converged: bool
     """The asked tolerance was met. If not, the wider interval still holds."""
     error_budget: ErrorBudget
+    estimated_model_error: EstimatedModelError | None
     method: Literal["bank", "direct"]
     """With the stored controls, or by direct randomised quasi-Monte Carlo."""
     samples: int
@@ -78,7 +79,6 @@ class Answer(Estimate, Source):
     output: str
     statistic: StatisticName
     parameters: dict[str, float | list[float]]
-    estimated_model_error: EstimatedModelError | None
 
 
 class Answers(Reply):

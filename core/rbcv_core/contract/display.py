@@ -20,9 +20,12 @@ def describe(label: str, found: Estimate) -> list[str]:
     interval, budget = found.interval, found.error_budget
     reach = max(interval.upper - found.estimate, found.estimate - interval.lower)
     status = ("certified" if found.certified else "NOT CERTIFIED") + ("" if found.converged else ", not converged")
+    errors = found.estimated_model_error.model_dump(exclude_none=True) if found.estimated_model_error else {}
+    apart = ", ".join(f"{source} error {size:.1e}" for source, size in errors.items())
     return [
         f"{label} = {with_error(found.estimate, reach)}  ({100 * interval.confidence:g}% confidence, {status})",
         f"  error budget: sampling {budget.sampling:.1e}, bank {budget.bank:.1e}, surrogate {budget.surrogate:.1e}",
         f"  samples {found.samples}, controls {found.controls}, variance reduction {found.variance_reduction:.1e}",
+        *([f"  estimated, and not in the interval: {apart}"] if apart else []),
         *(f"  {warning}" for warning in found.warnings),
     ]

@@ -9,6 +9,7 @@ from rbcv_core.inference.question import Data, TargetName
 from rbcv_core.models.base import Bounded, Model
 from rbcv_core.records import Floats
 
+STEP = 1e-4  # of finite differences, in standard deviations of the prior
 _ROWS = 1 << 14  # in one call to the model
 
 
@@ -25,9 +26,10 @@ class Posterior:
         self.evaluations = len(data.measurements)
         outputs = dict.fromkeys(measurement.output for measurement in data.measurements)
         groups = {output: [m for m in data.measurements if m.output == output] for output in outputs}
+        self.measurements = [m for group in groups.values() for m in group]  # in the order of the residuals
         self._settings = {output: np.concatenate([m.parameters for m in group]) for output, group in groups.items()}
-        self._means = np.array([m.mean for group in groups.values() for m in group])
-        self._stds = np.array([m.std for group in groups.values() for m in group])
+        self._means = np.array([m.mean for m in self.measurements])
+        self._stds = np.array([m.std for m in self.measurements])
         self._kernels = [
             KernelLikelihood(table, model.space.to_unit(k.parameters)[0], k.values, k.bandwidth, k.cutoff)
             for k in data.kernels
@@ -81,6 +83,7 @@ class Posterior:
 class Target:
     def __init__(self, model: Model, parameters: Floats, name: TargetName) -> None:
         self.model, self.parameters, self.name = model, parameters, name
+        self._gradients: dict[tuple[bytes, int], Floats] = {}
         self.evaluations = int(name.entry is None)
 
     def cost(self, size: int, *, bounded: bool) -> float:
@@ -93,6 +96,12 @@ class Target:
         with np.errstate(all="ignore"):
             values = self.model.space.values(self.parameters, draws, [name])[name][:, entry]
         return self.model.finite(values, name, self.parameters, draws)
+
+    def gradient(self, draw: Floats, size: int) -> Floats:
+        if (key := (draw.tobytes(), size)) not in self._gradients:
+            values = self.approximate(draw + STEP * np.eye(len(draw) + 1, len(draw), -1), size)
+            self._gradients[key] = (values[1:] - values[0]) / STEP
+        return self._gradients[key]
 
     def evaluate(self, draws: Floats, size: int) -> Bounded:
         if self.name.entry is None:

@@ -13,7 +13,7 @@ from rbcv_core.errors import EvaluationError, QueryError
 from rbcv_core.estimation.streams import Draws
 from rbcv_core.inference.integrand import PosteriorIntegrand, Scaling, log_proposal, mapped
 from rbcv_core.inference.posterior import Posterior, Target, half_squares
-from rbcv_core.inference.search import NEGLIGIBLE, SLIGHT, STEP, Linearised, Search, joined
+from rbcv_core.inference.search import NEGLIGIBLE, SLIGHT, Linearised, Search, joined
 from rbcv_core.inference.transport import Transport, laplace, prior
 from rbcv_core.records import EPSILON, Floats
 
@@ -74,10 +74,8 @@ def propose(search: Search, modes: Linearised, target: Target, points: Draws) ->
 def fit_single(search: Search, modes: Linearised, target: Target, points: Draws) -> Proposal | None:
     if len(modes.points) > 1:
         return None
-    dimension = search.posterior.dimension
-    values = target.approximate(modes.points[0] + STEP * np.eye(dimension + 1, dimension, -1), search.size)
-    search.spent += target.evaluations * len(values)
-    transport = laplace(modes, search.size, values[1:] - values[0], bend=True)
+    search.spent += target.evaluations * (search.posterior.dimension + 1)
+    transport = laplace(modes, search.size, target.gradient(modes.points[0], search.size), bend=True)
     pilot = _single(search, transport, points)
     return None if pilot is None else _scaled(search, target, [transport], pilot, [])
 

@@ -11,12 +11,11 @@ from scipy import special
 from rbcv_core.errors import EvaluationError
 from rbcv_core.estimation import streams
 from rbcv_core.estimation.streams import Key
-from rbcv_core.inference.posterior import Posterior, half_squares
+from rbcv_core.inference.posterior import STEP, Posterior, half_squares
 from rbcv_core.records import Floats
 
 NEGLIGIBLE = 30.0  # A log density this far below the peak does not count.
 SLIGHT = 14.0  # This far below the peak, it counts for less than a mixture's own error.
-STEP = 1e-4  # of finite differences, in standard deviations of the prior
 _MAX_ITERATIONS = 40
 _CONVERGED = 1e-3
 _MAX_STARTS = 512

@@ -43,14 +43,16 @@ class Discretisation(Record):
             for mean in (True, False)
         }
 
-    def estimate(self, output: str, statistic: str, value: float, unit: Floats) -> EstimatedModelError:
-        """At the parameters `unit`, for a statistic whose estimate is `value`."""
+    def of(self, output: str, statistic: str, unit: Floats) -> dict[str, float]:
+        """By source, at the parameters `unit`: the error in the mean, or else its share of the variance."""
         offsets = self.probes - unit
         distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        found = {}
-        for source, (weights, constant) in self._interpolants[output, statistic == "mean"].items():
-            error = math.exp(weights @ distances + constant)
-            if statistic != "mean":
-                error = value * (error if statistic == "variance" else math.sqrt(1 + error) - 1)
-            found[source] = error
+        interpolants = self._interpolants[output, statistic == "mean"].items()
+        return {source: math.exp(weights @ distances + constant) for source, (weights, constant) in interpolants}
+
+    def estimate(self, output: str, statistic: str, value: float, unit: Floats) -> EstimatedModelError:
+        """For a statistic whose estimate is `value`."""
+        found = self.of(output, statistic, unit)
+        if statistic != "mean":
+            found = {key: value * (x if statistic == "variance" else math.sqrt(1 + x) - 1) for key, x in found.items()}
         return EstimatedModelError(**found)
