@@ -40,6 +40,11 @@ class ExternalModel(Model):
         """How many samples one call of the user's model takes at most."""
         return 1
 
+    @property
+    def own_concurrency(self) -> int | None:
+        """How many samples `run` has in flight at once, if it sees to that itself and must not be run in parallel."""
+        return None
+
     @abstractmethod
     def run(self, parameters: Floats, draws: Floats) -> Floats:
         """Shape (samples, outputs). A failure is an `EvaluationError` that shows its input."""

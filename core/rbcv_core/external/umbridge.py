@@ -49,6 +49,10 @@ class UmbridgeModel(ExternalModel):
 
         return httpx.Client(base_url=self.url, timeout=self.timeout), ThreadPoolExecutor(self.concurrency)
 
+    @property
+    def own_concurrency(self) -> int:
+        return self.concurrency
+
     def columns(self, output: str) -> Integers:
         return self.space.columns_of(self._names)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from rbcv_core.errors import BuildError
 from rbcv_core.external.base import ExternalModel
-from rbcv_core.external.umbridge import UmbridgeModel
 from rbcv_core.models.base import Model
 from rbcv_core.records import Floats, Integers
 from rbcv_offline.designs import Samples
@@ -33,15 +32,14 @@ class Dispatcher:
         found = self.shop.journal.get(keys)
         missing = [i for i, values in enumerate(found) if values is None]
 
-        served = isinstance(model, UmbridgeModel)
-        together = max(1, int(_TASK_SECONDS / (step * self.seconds_each)), getattr(model, "concurrency", 1))
+        together = max(1, int(_TASK_SECONDS / (step * self.seconds_each)), model.own_concurrency or 1)
         groups = [missing[i : i + together] for i in range(0, len(missing), together)]
         tasks = [
             Samples(*(np.concatenate(part) for part in zip(*(calls[i] for i in group), strict=True)))
             for group in groups
         ]
         # A server's load is bounded by its own setting, however many jobs there are.
-        shop = Workshop() if served else self.shop
+        shop = Workshop() if model.own_concurrency else self.shop
         for group, table in zip(
             groups, shop.results(lambda task: model.run(*task), tasks, processes=True), strict=True
         ):
