@@ -7,6 +7,7 @@ from fastapi.middleware.cors import CORSMiddleware
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
+from starlette.routing import Match, Mount, Route
 
 from rbcv_app.assets import STATIC
 from rbcv_app.http.gate import Gate
@@ -15,13 +16,26 @@ from rbcv_app.routes import health, models, pages, umbridge
 from rbcv_app.service import Service
 from rbcv_app.settings import Settings, read_settings
 
+_METHODS = ["GET", "HEAD", "POST"]
+
 
 def _refusal(path: str, error: Exception) -> Response:
     return umbridge.refusal(path, error) or problem_response(error)
 
 
+def _serves(request: Request, method: str) -> bool:
+    scope = {"type": "http", "method": method, **{key: request.scope[key] for key in ("path", "headers")}}
+    # A mounted folder matches every method, and serves only those that read.
+    routes = (route for route in request.app.routes if method != "POST" or not isinstance(route, Mount))
+    return any(route.matches(scope)[0] is Match.FULL for route in routes)
+
+
 async def _routing_refusal(request: Request, error: Exception) -> Response:
-    return _refusal(request.scope["path"], error)
+    response = _refusal(request.scope["path"], error)
+    if response.status_code == 405:
+        # The router names only the methods of the first route on the path.
+        response.headers["Allow"] = ", ".join(method for method in _METHODS if _serves(request, method))
+    return response
 
 
 def create_app(settings: Settings | None = None) -> FastAPI:
@@ -43,6 +57,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         app.include_router(module.router)
     app.mount("/static", StaticFiles(directory=STATIC))
     app.router.routes += built_in
+    for route in built_in:
+        if isinstance(route, Route) and route.methods:
+            route.methods.add("HEAD")
 
     app.add_exception_handler(HTTPException, _routing_refusal)
     app.add_middleware(Gate, service=service, refuse=_refusal)
@@ -50,7 +67,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         app.add_middleware(
             CORSMiddleware,
             allow_origins=service.settings.cors_origins,
-            allow_methods=["GET", "HEAD", "POST"],
+            allow_methods=_METHODS,
             allow_headers=["*"],
             expose_headers=["ETag", "Retry-After", "X-Request-ID"],
         )

@@ -19,7 +19,6 @@ Size = Literal["quick", "slow", "bulk", "external", "external-bulk"]
 _Job = tuple[asyncio.Future[Any], Callable[[], object], float, float]
 
 _QUICK_SECONDS = 0.1  # A query that needs longer starts again in the slow lane.
-# An external model may hang, so it never shares a lane with the others.
 _THREADS: dict[Size, int] = {"quick": 1, "slow": 2, "bulk": 1, "external": 4, "external-bulk": 1}
 
 
@@ -84,16 +83,21 @@ class Compute:
     """For one event loop."""
 
     def __init__(self, seconds: float, queue: int) -> None:
-        self._seconds = seconds
-        self._lanes = {size: _Lane(size, threads, queue) for size, threads in _THREADS.items()}
+        self._seconds, self._queue = seconds, queue
+        self._lanes: dict[tuple[Size, str], _Lane] = {}
 
-    async def run(self, work: Callable[[], Result], size: Size) -> Result:
-        """Quick work must be safe to start twice."""
+    def _lane(self, size: Size, owner: str) -> _Lane:
+        if (size, owner) not in self._lanes:
+            self._lanes[size, owner] = _Lane(size, _THREADS[size], self._queue)
+        return self._lanes[size, owner]
+
+    async def run(self, work: Callable[[], Result], size: Size, owner: str = "") -> Result:
+        """Each `owner` has lanes of its own. Quick work must be safe to start twice."""
         end = time.monotonic() + self._seconds
         if size == "quick":
             with suppress(DeadlineError):
-                return await self._lanes["quick"].run(work, end, _QUICK_SECONDS)
-        return await self._lanes["slow" if size == "quick" else size].run(work, end)
+                return await self._lane("quick", owner).run(work, end, _QUICK_SECONDS)
+        return await self._lane("slow" if size == "quick" else size, owner).run(work, end)
 
     def close(self) -> None:
         for lane in self._lanes.values():

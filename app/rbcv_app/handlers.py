@@ -3,55 +3,35 @@
 import re
 from collections.abc import Callable, Collection
 from importlib.metadata import version
-from typing import Any, TypeVar
 
 from fastapi import Request, Response
 from pydantic import BaseModel
 
-from rbcv_app.compute import Size
 from rbcv_app.http.caching import entity_tag, not_modified, validators
 from rbcv_app.http.reading import from_query_string, is_form, read_body, read_form, unique
 from rbcv_app.registry import Loaded
-from rbcv_app.service import Service, service_of
+from rbcv_app.service import Query, Service, service_of
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import MmseAnswers
-from rbcv_core.contract.requests import ExpectationsRequest, MmseRequest, Options, parse_json, read_request
+from rbcv_core.contract.requests import MmseRequest, Options, parse_json, read_request
 from rbcv_core.contract.surfaces import Surface, SurfaceRequest, read_axes
 from rbcv_core.contract.uploads import FileOptions, ObservationFile, read_file
 from rbcv_core.errors import QueryError, unknown
 
-Query = TypeVar("Query", bound=Options)
 Ask = Callable[[Answerer, Query], BaseModel]
 
 JSON, CSV = "application/json", "text/csv"
 _RELEASE = version("rbcv")
 _SMALL_BODY = 1 << 16
-_FEW_POINTS = 64
-
-
-def size_of(model: Answerer, query: Options) -> Size:
-    points = query.points if isinstance(query, SurfaceRequest) else 1
-    points = len(query.points) if isinstance(query, ExpectationsRequest) else points
-    if not model.bundle.model.cheap:
-        return "external-bulk" if points > 1 else "external"
-    return "bulk" if points > _FEW_POINTS else "quick"
 
 
 async def _computed(service: Service, loaded: Loaded, query: Query, ask: Ask[Query], media_type: str) -> bytes:
-    def work() -> bytes:
-        reply = ask(loaded.answerer, query)
-        if _uncertified(reply):
-            service.metrics.uncertified.labels(loaded.answerer.bundle.name).inc()
+    def write(reply: BaseModel) -> bytes:
         return (
             reply.to_csv() if isinstance(reply, Surface) and media_type == CSV else reply.model_dump_json()
         ).encode()
 
-    return await service.compute.run(work, size_of(loaded.answerer, query))
-
-
-def _uncertified(reply: BaseModel) -> bool:
-    answers: list[Any] = getattr(reply, "results", [reply])
-    return any("not certified" in warning for answer in answers for warning in answer.warnings)
+    return await service.answer(loaded.answerer, query, ask, write)
 
 
 def _media_type(request: Request, kind: type[Options], asked: str | None) -> str:

@@ -7,20 +7,29 @@ import sys
 import threading
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from typing import Any, TypeVar
 
+import numpy as np
 from cachetools import LRUCache
 from fastapi import Request
 from threadpoolctl import threadpool_limits
 
-from rbcv_app.compute import Compute
+from rbcv_app.compute import Compute, Result, Size
 from rbcv_app.http.problems import RETRY_SOON, HttpError
 from rbcv_app.metrics import Metrics
 from rbcv_app.registry import Loaded, Registry
 from rbcv_app.settings import Settings
+from rbcv_core.answering import Answerer
+from rbcv_core.contract.requests import ExpectationsRequest, Options
+from rbcv_core.contract.surfaces import SurfaceRequest
 from rbcv_core.storage.store import Store
 
 _log = logging.getLogger("rbcv")
 
+Query = TypeVar("Query", bound=Options)
+Reply = TypeVar("Reply")
+
+_FEW_POINTS = 64
 _ENTRY_OVERHEAD = 300  # bytes
 _SWITCH_SECONDS = 0.0005  # How long a large query may keep the interpreter from a small one.
 
@@ -82,6 +91,33 @@ class Service:
         if version is None or version == newest.answerer.version:
             return newest
         return await asyncio.to_thread(self.registry.pinned, name, version)
+
+    async def answer(
+        self, model: Answerer, query: Query, ask: Callable[[Answerer, Query], Reply], write: Callable[[Reply], Result]
+    ) -> Result:
+        """Both `ask` and `write` run off the event loop."""
+
+        def work() -> Result:
+            reply = ask(model, query)
+            if not _certified(reply):
+                self.metrics.uncertified.labels(model.bundle.name).inc()
+            return write(reply)
+
+        return await self.compute.run(work, *_lane_for(model, query))
+
+
+def _lane_for(model: Answerer, query: Options) -> tuple[Size, str]:
+    """An external model may hang, so it shares no lane with any other."""
+    points = query.points if isinstance(query, SurfaceRequest) else 1
+    points = len(query.points) if isinstance(query, ExpectationsRequest) else points
+    if not model.bundle.model.cheap:
+        return "external-bulk" if points > 1 else "external", model.bundle.name
+    return "bulk" if points > _FEW_POINTS else "quick", ""
+
+
+def _certified(reply: Any) -> bool:
+    flags = (answer.certified for answer in getattr(reply, "results", [reply]))
+    return all(flag is True or np.all(flag) for flag in flags)
 
 
 def service_of(request: Request) -> Service:

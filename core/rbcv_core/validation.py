@@ -1,5 +1,6 @@
 """Strict pydantic models, and their errors in a user's words."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
@@ -45,6 +46,12 @@ class Fault(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.field}: {self.message}" if self.field else self.message
+
+    @property
+    def allowed(self) -> str:
+        """What the field may hold; empty if the message does not say."""
+        found = re.search(r"^\w* ?should (?:be|hold|have) (.+?), got |.*Choose from: (.+)", self.message, re.DOTALL)
+        return (found[1] or found[2]) if found else ""
 
 
 def faults(error: ValidationError, data: object) -> list[Fault]:

@@ -32,9 +32,10 @@ def counted(http, pattern, **request):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("operations")
-    (folder / "gated.py").write_text(GATED)
-    model = {"kind": "python", "function": f"{folder}/gated.py:f", "outputs": ["y"], "max_evaluations": 4000}
-    rbcv.build(formula("", name="gated", bank={}) | {"model": model}, folder / "store", jobs=1)
+    for name in ("gated", "twin"):
+        (folder / f"{name}.py").write_text(GATED)
+        model = {"kind": "python", "function": f"{folder}/{name}.py:f", "outputs": ["y"], "max_evaluations": 4000}
+        rbcv.build(formula("", name=name, bank={}) | {"model": model}, folder / "store", jobs=1)
     rbcv.build(formula("p * w**2"), folder / "store", jobs=1)
     return folder
 
@@ -93,6 +94,7 @@ def test_overload_starves_no_small_query_and_the_client_retries(folder, gate):
         refused = http.post("/v1/models/gated/surface", json=held)
         assert (refused.status_code, refused.headers["retry-after"]) == (429, "1")
         assert http.get("/v1/models/model/expectation?p=1").is_success
+        assert http.post("/v1/models/twin/surface", json={"axes": {"p": {"values": [1, 2]}}}).is_success
         assert http.get("/health/ready").is_success
         with pytest.raises(rbcv.OverloadedError):
             rbcv.Client(str(http.base_url), retries=0).model("gated").surface(**held)
@@ -101,6 +103,18 @@ def test_overload_starves_no_small_query_and_the_client_retries(folder, gate):
         eventually(lambda: counted(http, 'rbcv_requests_total.*status="429"') >= 3)
         gate.unlink()
         assert retried.result().model_dump() == first.result().json()
+
+
+def test_uncertified_replies_are_counted_on_every_route(build, tmp_path):
+    build(formula("w > 20 * p - 20", query={"max_samples": 2000}))
+    url = "/v1/models/model"
+    with serving(tmp_path / "store") as http:
+        assert http.get(f"{url}/expectation?p=1").json()["certified"]
+        assert counted(http, "rbcv_uncertified_total") == 0
+        http.get(f"{url}/surface?axis=p:1,2")
+        http.post(f"{url}/expectations", json={"points": [{"p": 1}, {"p": 2}]})
+        http.post("/Evaluate", json={"name": "model", "input": [[2]]})
+        assert counted(http, "rbcv_uncertified_total") == 3
 
 
 def test_deadlines(folder, gate):

@@ -62,11 +62,32 @@ def test_a_problem_names_the_field_the_value_and_what_is_allowed(http):
     assert (found["field"], found["value"], found["allowed"]) == ("points[1].biot", 7, "a number from 0.1 to 1")
 
 
+@pytest.mark.parametrize(
+    ("body", "allowed"),
+    [
+        ({"confidence": 95}, "at most 0.9999"),
+        ({"statistic": "var"}, "mean, variance, std"),
+        ({"seed": "1"}, "a valid integer"),
+    ],
+)
+def test_what_an_option_allows(http, body, allowed):
+    assert problem(http.post(URL, json=body), 422)["allowed"] == allowed
+
+
 def test_unknown_things(http):
     assert "did you mean 'fin'" in problem(http.post("/v1/models/fim/expectation", json={}), 404)["detail"]
     assert "no version 9" in problem(http.get(f"{URL}?k2=1&biot=1&version=9"), 404)["detail"]
     assert "/docs" in problem(http.get("/v2"), 404)["detail"]
-    problem(http.delete(URL), 405)
+
+
+@pytest.mark.parametrize(
+    ("path", "allowed"),
+    [(URL, "GET, HEAD, POST"), (f"{URL}s", "POST"), ("/docs", "GET, HEAD"), ("/static/theme.css", "GET, HEAD")],
+)
+def test_a_wrong_method_is_told_the_right_ones(http, path, allowed):
+    problem(reply := http.delete(path), 405)
+    assert reply.headers["allow"] == allowed
+    assert (http.head(path).status_code != 405) == ("HEAD" in allowed)
 
 
 def test_oversize_bodies_declared_or_chunked(http):

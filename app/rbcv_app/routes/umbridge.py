@@ -5,7 +5,6 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
-from rbcv_app.handlers import size_of
 from rbcv_app.http.problems import problem_of
 from rbcv_app.http.reading import read_body
 from rbcv_app.service import service_of
@@ -100,9 +99,8 @@ async def evaluate(request: Request) -> Response:
         raise QueryError(f"input: must be one vector of {count} numbers, for {', '.join(model.space.parameters)}")
     parameters = {name: given[0][span] for name, span in model.space.parameter_columns.items()}
     query: Any = read_request(kind, config | {"parameters": parameters})
-    answer = await service.compute.run(
-        lambda: model.mmse(query) if isinstance(query, MmseRequest) else model.expectation(query), size_of(model, query)
-    )
+    ask: Any = Answerer.mmse if kind is MmseRequest else Answerer.expectation
+    answer = await service.answer(model, query, ask, lambda reply: reply)
     if isinstance(answer, MmseAnswers):
         raise QueryError(f"target: choose one entry, such as {answer.results[0].target}")
     # The protocol has no place for a flag, and an uncertified interval must not pass for a certified one.

@@ -145,7 +145,7 @@ def read_request(kind: type[Request], data: Any) -> Request:
         fault = faults(error, data)[0]
         stray = isinstance(data, dict) and fault.field in data and fault.message.startswith("unknown key")
         hint = ". A model's parameters go under `parameters`" if stray and "parameters" in kind.model_fields else ""
-        raise QueryError(f"{fault}{hint}", fault.field, fault.value, fault.message.split(", got ")[0]) from None
+        raise QueryError(f"{fault}{hint}", fault.field, fault.value, fault.allowed) from None
 
 
 def parse_json(data: bytes | str, field: str = "body") -> Any:

@@ -41,7 +41,10 @@ def load_spec(source: SpecSource) -> LoadedSpec:
         elif path.suffix or len(path.parts) > 1:
             raise SpecError(f"there is no file {source}")
         else:
-            raise SpecError(f"there is no file {source}, and it is an {unknown('example', source, example_names())}")
+            raise SpecError(
+                f"there is no file {source}, and it is an {unknown('example', source, example_names())}. "
+                "For a model of your own, name its spec file"
+            )
     text, assumed = _read(path)
     notes = [f"{path.name} is not UTF-8, so it was read as {LEGACY_ENCODING}; check its labels"] * assumed
     return LoadedSpec(_checked(_parse(text, path), path.name), path.resolve().parent, notes)
