@@ -18,7 +18,8 @@ def _take(value: Any, info: ValidationInfo) -> NDArray[Any]:
             raise ValueError(f"array {value} is missing")
         value = info.context[value]
     # One layout for every array, so that each kernel compiles once.
-    return np.asarray(np.require(value, requirements=["C", "A", "W"]))
+    array = np.asarray(value)
+    return array if array.flags.carray else array.copy(order="C")
 
 
 def _put(value: NDArray[Any], info: SerializationInfo) -> str:
