@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import io, linalg, sparse
+from scipy.sparse.linalg import spsolve
 
 import rbcv
 from rbcv_core.models.coercivity import coercivity_bound
@@ -107,6 +108,32 @@ def test_pencil_bounds_enclose_the_spectrum_closely(seed, size, shift):
     found, radius = Pencil(base).bounds(matrix), max(-low, high)
     assert low - 0.25 * radius <= found[0] <= low + 1e-9 * radius
     assert high - 1e-9 * radius <= found[1] <= high + 0.25 * radius
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e20, 1e30])
+@pytest.mark.parametrize(("speed", "end"), [(5, 0), (5, 1), (0, 1)])
+def test_dirichlet_nodes_held_by_a_penalty(build, tmp_path, penalty, speed, end):
+    """Beside the penalty, the advection looks like round-off."""
+    load, probe = np.ones(N), np.eye(N)[N // 4]
+    load[[0, -1]] = 0, end * penalty
+    operator = LAPLACIAN + speed * SKEW + sparse.diags_array(np.isin(np.arange(N), [0, N - 1]) * penalty)
+    spec = affine(tmp_path, [(operator, "1"), (IDENTITY, "10 * k * (1 + z / 2)")], load=load)
+    np.save(tmp_path / "probe.npy", probe)
+    spec["model"]["outputs"]["y"]["vector"] = str(tmp_path / "probe.npy")
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    values = [probe @ spsolve((operator + 10 * (1 + z / 2) * IDENTITY).tocsc(), load) for z in nodes]
+    answer = build(spec).expectation({"k": 1}, confidence=0.9999)
+    assert answer.certified
+    assert agrees(answer, weights @ values / 2)
+    assert answer.interval.half_width < 1e-3 * answer.estimate
+
+
+def test_a_small_block_keeps_its_asymmetry_beside_a_huge_one(tmp_path):
+    operator = sparse.block_diag([1e18 * LAPLACIAN, LAPLACIAN + 5 * SKEW])
+    load = np.repeat([0.0, 1.0], N)
+    system = make_model(load_spec(affine(tmp_path, [(operator, "1")], load=load)), Workshop()).system
+    found = system.solve(np.ones((1, 1)), np.zeros((1, 1)))[0]
+    assert found[N:] == pytest.approx(spsolve((LAPLACIAN + 5 * SKEW).tocsc(), load[N:]), rel=1e-9)
 
 
 def test_a_semidefinite_term_does_not_dominate_what_its_null_space_feels():

@@ -9,6 +9,7 @@ from rbcv_core.estimation import streams
 from rbcv_core.estimation.streams import Stream
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
 from rbcv_core.records import Floats
+from rbcv_offline.basis.scales import beyond_round_off
 from rbcv_offline.basis.spectra import Pencil, definite, semidefinite, support
 from rbcv_offline.basis.system import AffineSystem, Geometry, Matrix
 from rbcv_offline.designs import Samples, parameter_set, sample_set
@@ -39,9 +40,7 @@ def operator_thetas(system: AffineSystem, samples: Samples) -> Floats:
 def _symmetric(matrix: Matrix) -> Matrix:
     """Only the symmetric part bears on coercivity. Of a skew matrix, round-off is all that is left."""
     part = (matrix + matrix.T) / 2
-    part.data[np.abs(part.data) <= 4e-16 * np.abs(matrix.data).max(initial=0) * (abs(matrix - matrix.T).sum() > 0)] = 0
-    part.eliminate_zeros()
-    return part
+    return beyond_round_off(part, matrix, 4e-16 if (matrix != matrix.T).nnz else 0.0)
 
 
 def derive_geometry(system: AffineSystem, thetas: Floats, shop: Workshop) -> Geometry:
