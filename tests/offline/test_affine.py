@@ -128,6 +128,33 @@ def test_dirichlet_nodes_held_by_a_penalty(build, tmp_path, penalty, speed, end)
     assert answer.interval.half_width < 1e-3 * answer.estimate
 
 
+@pytest.mark.parametrize("ends", [(0, 0), (2, -1)])
+@pytest.mark.parametrize("ones", [(1, 1), (1, 0)], ids=["ones in every term", "ones in the first"])
+def test_dirichlet_rows_replaced_and_columns_kept(build, tmp_path, ends, ones):
+    held = np.isin(np.arange(N), [0, N - 1]) * 1.0
+    terms = [
+        sparse.diags_array(1 - held) @ term + sparse.diags_array(one * held)
+        for term, one in zip((LAPLACIAN, IDENTITY), ones, strict=True)
+    ]
+    load = np.ones(N)
+    load[[0, -1]] = ends
+    model = build(affine(tmp_path, [(terms[0], "k"), (terms[1], "2 + z")], load=load))
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    values = [load @ spsolve((0.3 * terms[0] + (2 + z) * terms[1]).tocsc(), load) for z in nodes]
+    answer = model.expectation({"k": 0.3}, confidence=0.9999)
+    assert answer.certified
+    assert agrees(answer, weights @ values / 2)
+    assert answer.interval.half_width < 1e-3 * answer.estimate
+
+
+def test_mixed_units_are_not_taken_for_a_penalty(build, tmp_path):
+    units = sparse.diags_array(10 ** np.random.default_rng(0).uniform(-8, 8, N))
+    terms = [(LAPLACIAN, "k"), (IDENTITY, "2 + z")]
+    plain = build(affine(tmp_path, terms)).expectation({"k": 0.3})
+    spec = affine(tmp_path, [(units @ term @ units, c) for term, c in terms], load=units @ np.ones(N) / N)
+    assert build(spec).expectation({"k": 0.3}).estimate == pytest.approx(plain.estimate, rel=1e-7)
+
+
 def test_a_small_block_keeps_its_asymmetry_beside_a_huge_one(tmp_path):
     operator = sparse.block_diag([1e18 * LAPLACIAN, LAPLACIAN + 5 * SKEW])
     load = np.repeat([0.0, 1.0], N)

@@ -1,6 +1,7 @@
 """Reads the affine system that an `affine` spec's files hold."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from rbcv_core.models.coefficients import Coefficients
 from rbcv_core.records import Floats
 from rbcv_core.variables.expressions import parse_scalar
 from rbcv_core.variables.space import Space
-from rbcv_offline.basis.scales import beyond_round_off, split_penalty
+from rbcv_offline.basis.dirichlet import columns_cleared, penalties_apart
+from rbcv_offline.basis.spectra import beyond_round_off
 from rbcv_offline.basis.system import AffineSystem
 from rbcv_offline.matrix_files import read_matrix, read_vector
 from rbcv_offline.spec.kinds import AffineSpec, LoadTerm
@@ -50,19 +52,18 @@ def read_system(spec: AffineSpec, space: Space, folder: Path) -> AffineSystem:
     def vector(term: LoadTerm, key: str) -> Floats:
         return np.asarray(read(read_vector, term.vector, term.variable, key))
 
-    parts = [
-        (i, part)
-        for i, term in enumerate(spec.operator)
-        for part in split_penalty(read(read_matrix, term.matrix, term.variable, f"model.operator[{i}]"))
-    ]
-    origins, operators = [i for i, _ in parts], [part for _, part in parts]
-    symmetric = not any(beyond_round_off(term - term.T, term, _ASYMMETRY).nnz for term in operators)
-    return AffineSystem(
+    system = AffineSystem(
         space=space,
-        coefficients=coefficients.replaced(operator=[coefficients.operator[i] for i in origins]),
-        operators=[((term + term.T) / 2).tocsr() for term in operators] if symmetric else operators,
-        labels=[f"model.operator[{i}] ({spec.operator[i].matrix})" for i in origins],
+        coefficients=coefficients,
+        operators=[
+            read(read_matrix, t.matrix, t.variable, f"model.operator[{i}]") for i, t in enumerate(spec.operator)
+        ],
+        labels=[f"model.operator[{i}] ({term.matrix})" for i, term in enumerate(spec.operator)],
         loads=np.array([vector(term, f"model.load[{i}]") for i, term in enumerate(spec.load)]),
         outputs={name: vector(output, f"model.outputs.{name}") for name, output in spec.outputs.items()},
-        symmetric=symmetric,
+        symmetric=False,
     )
+    system = penalties_apart(columns_cleared(system))
+    if any(beyond_round_off(term - term.T, term, _ASYMMETRY).nnz for term in system.operators):
+        return system
+    return replace(system, operators=[((term + term.T) / 2).tocsr() for term in system.operators], symmetric=True)

@@ -9,8 +9,7 @@ from rbcv_core.estimation import streams
 from rbcv_core.estimation.streams import Stream
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
 from rbcv_core.records import Floats
-from rbcv_offline.basis.scales import beyond_round_off
-from rbcv_offline.basis.spectra import Pencil, definite, semidefinite, support
+from rbcv_offline.basis.spectra import Pencil, beyond_round_off, definite, semidefinite, support
 from rbcv_offline.basis.system import AffineSystem, Geometry, Matrix
 from rbcv_offline.designs import Samples, parameter_set, sample_set
 from rbcv_offline.workshop import Workshop

@@ -23,6 +23,17 @@ def support(matrix: Matrix) -> Integers:
     return np.flatnonzero(abs(matrix).sum(axis=1))
 
 
+def beyond_round_off(part: Matrix, matrix: Matrix, share: float) -> Matrix:
+    """The entries of `part` above `share` of what `matrix` holds in the smaller of their row and column.
+
+    Not of its largest entry: with a penalty or mixed units, rows differ by many orders of magnitude.
+    """
+    sizes = abs(matrix).maximum(abs(matrix.T)).max(axis=1).toarray().ravel()
+    entries = sparse.coo_array(part)
+    kept = np.abs(entries.data) > share * np.minimum(sizes[entries.row], sizes[entries.col])
+    return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), part.shape)
+
+
 def _within(matrix: Matrix, rows: Integers) -> Matrix:
     return sparse.csr_array(matrix)[rows][:, rows]
 
