@@ -81,7 +81,8 @@ def verification_text(found: "Verification") -> str:
         f"Coverage of certified intervals over {found.rebuilds} rebuilds of {found.model} (%, +/- standard error):",
         coverage_table(found.coverage),
     ]
-    if not all(check.conclusive for check in found.coverage):
+    inconclusive = sum(not check.conclusive for check in found.coverage)
+    if inconclusive:
         parts.append(
             "* Inconclusive: no answer was certified, or the reference is not much sharper than the intervals."
         )
@@ -93,4 +94,5 @@ def verification_text(found: "Verification") -> str:
         parts.append(
             _table([["Output", "Basis size", "Full solves outside the bound", "Largest error / bound"], *rows])
         )
-    return "\n\n".join([*parts, "PASSED" if found.passed else "FAILED"])
+    but = f", but {inconclusive} of {len(found.coverage)} rows are inconclusive" if inconclusive else ""
+    return "\n\n".join([*parts, f"PASSED{but}" if found.passed else "FAILED"])

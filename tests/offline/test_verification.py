@@ -1,11 +1,13 @@
 """A seeded, smaller version of the coverage study. Each run has a false-alarm rate of at most 1%."""
 
 import math
+import re
 
 import pytest
 
 import rbcv
 from benchmarks.hard_cases import CASES
+from rbcv.cli.checking import verification_text
 from rbcv_core.estimation import direct, intervals, summary, tails
 from rbcv_core.models.reduced import ReducedModel
 from support.processes import cli
@@ -85,3 +87,9 @@ def test_the_command_prints_a_table():
     assert run.returncode == 0, run.stderr
     assert "| mean of price strike=90 vol=0.3 | none" in run.stdout
     assert run.stdout.endswith("PASSED\n")
+
+
+def test_a_pass_says_when_it_checked_nothing():
+    spec = formula("w > 20 * p") | QUICK
+    found = rbcv.verify(spec, rebuilds=2, requests=[{"parameters": {"p": 1}}], jobs=1)
+    assert re.search(r"PASSED, but (\d) of \1 rows are inconclusive$", verification_text(found))
