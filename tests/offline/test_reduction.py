@@ -15,7 +15,7 @@ from rbcv_offline.modelling import make_model
 from rbcv_offline.spec.reading import load_spec
 from rbcv_offline.spec.settings import BasisSettings
 from rbcv_offline.workshop import Workshop
-from support.specs import square
+from support.specs import bar, square
 
 
 def random_samples(space, count, seed):
@@ -125,6 +125,21 @@ def test_high_contrast_stops_at_round_off():
     samples = random_samples(system.space, 40, 0)
     values, bounds = model.evaluate("total", *samples, max(model.sizes))
     assert (np.abs(values - [system.truth(*samples.take([i]))["total"] for i in range(40)]) <= bounds).all()
+
+
+@pytest.mark.parametrize("contrast", [1e8, 1e10])
+def test_an_ill_conditioned_inner_product_still_ends_and_holds(build, contrast):
+    random = {"z": {"law": "uniform", "min": 0.5, "max": 1.5}}
+    answer = build(bar("z", contrast, random, span=(0.5, 1), step=1 / 32)).expectation(confidence=0.9999)
+    assert answer.certified
+    assert (np.log(3) + 1 / contrast) / 2 in answer.interval
+
+
+def test_edges_that_differ_by_round_off_leave_no_sliver():
+    spec = bar(1, 1, {}, span=(0.1 + 0.2, 1), step=0.1)
+    spec["model"]["regions"]["all"]["rectangles"] = [{"x": [0, 0.3], "y": [0, 1]}]
+    spec = load_spec(spec).spec
+    assert discretise(spec.model, spec.space, []).domain.mesh.nvertices == 11 * 11
 
 
 def test_the_basis_stays_orthonormal_and_is_exact_at_snapshots():

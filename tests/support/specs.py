@@ -47,6 +47,15 @@ def square(conductivity=1, boundaries=None, source=1, step=0.125, parameters=Non
     return {**head, "model": model, "bank": SMALL_BANK, **tables}
 
 
+def bar(conductivity, joint, random, span=(0.5, 0.625), **tables):
+    """Unit flux through a bar with a joint. Its end's temperature is the integral of 1 / conductivity, on any mesh."""
+    ends = {"left": {"segments": [{"x": 0}], "dirichlet": 0}, "right": {"segments": [{"x": 1}], "flux": 1}}
+    spec = square(conductivity, ends, source=0, random=random, **tables)
+    spec["model"]["regions"]["joint"] = {"rectangles": [{"x": list(span), "y": [0, 1]}], "conductivity": joint}
+    spec["model"]["outputs"] = {"end": {"boundary": "right"}}
+    return spec
+
+
 def black_scholes(strike, vol):
     d = (math.log(100 / strike) + 0.05 + vol**2 / 2) / vol
     return 100 * norm.cdf(d) - strike * math.exp(-0.05) * norm.cdf(d - vol)

@@ -9,6 +9,7 @@ from rbcv_core.records import Floats
 from rbcv_offline.basis.system import Matrix
 
 _DEPENDENT = 1e-11
+_MOST_PASSES = 8
 
 
 class OrthonormalRows:
@@ -27,22 +28,28 @@ class OrthonormalRows:
         squares = np.einsum("ij,ji->i", vectors, self.inner_product @ vectors.T)
         return np.asarray(np.sqrt(np.maximum(squares, 0)))
 
+    def _pass(self, vectors: Floats) -> Floats:
+        step: Floats = self.rows @ (self.inner_product @ vectors.T)
+        vectors -= step.T @ self.rows
+        return step
+
     def remove_from(self, vectors: Floats) -> Floats:
         """Subtract, in place, each row's part in the span. Returns its coordinates, (basis, vectors)."""
-        coordinates = np.zeros((self._count, len(vectors)))
-        for _ in range(2):  # One pass loses orthogonality when little is left.
-            step = self.rows @ (self.inner_product @ vectors.T)
-            vectors -= step.T @ self.rows
-            coordinates += step
-        return coordinates
+        return self._pass(vectors) + self._pass(vectors)  # One pass loses orthogonality when little is left.
 
     def add(self, vector: Floats) -> bool:
         """Extend the span by `vector`; False if it lies in it, up to round-off."""
         rest = np.array([vector])
         before = self.norms(rest)[0]
-        self.remove_from(rest)
-        after = self.norms(rest)[0]
-        if not after > _DEPENDENT * before:
+        self._pass(rest)
+        # In an ill-conditioned inner product, what two passes leave may still lie in the span.
+        for _ in range(_MOST_PASSES):
+            removed, after = np.linalg.norm(self._pass(rest)), self.norms(rest)[0]
+            if not after > _DEPENDENT * before:
+                return False
+            if removed < 1e-3 * after:
+                break
+        else:
             return False
         if self._count == len(self._storage):
             grown = np.empty((2 * self._count, len(vector)))
@@ -102,12 +109,18 @@ class Projection:
         rest = np.ascontiguousarray(self.riesz.solve(functionals.T).T)
         floors = self.negligible * span.norms(rest)
         coordinates = [span.remove_from(rest)]
-        while ((norms := span.norms(rest)) > floors).any():
-            if not span.add(rest[np.argmax(np.where(norms > floors, norms, 0))]):
-                break
-            coordinates.append((rest @ (span.inner_product @ span.rows[-1]))[None])
-            rest -= coordinates[-1].T * span.rows[-1]
-        self._blocks.append(np.concatenate(coordinates))
+        untried = np.ones(len(rest), dtype=bool)
+        while (wanted := untried & ((norms := span.norms(rest)) > floors)).any():
+            largest = np.argmax(np.where(wanted, norms, 0))
+            untried[largest] = False
+            if span.add(rest[largest]):
+                coordinates.append((rest @ (span.inner_product @ span.rows[-1]))[None])
+                rest -= coordinates[-1].T * span.rows[-1]
+        block = np.concatenate(coordinates)
+        if (norms > floors).any():  # Round-off has left parts that lie in the span.
+            block += span.remove_from(rest)
+            norms = span.norms(rest)
+        self._blocks.append(block)
         self._slack.append(norms)
 
     def projected(self) -> ProjectedSystem:

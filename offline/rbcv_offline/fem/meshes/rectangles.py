@@ -68,7 +68,9 @@ def _divisions(spec: DiffusionSpec, axis: str, step: float, refinement: int) -> 
     corners = [end for r in spec.regions.values() for box in r.rectangles for end in getattr(box, axis)]
     spans = [getattr(segment, axis) for b in spec.boundaries.values() for segment in b.segments]
     ends = [end for span in spans if isinstance(span, list) for end in span if min(corners) < end < max(corners)]
-    breaks = sorted({*corners, *ends})
+    # Ends that differ by round-off, as 0.1 + 0.2 and 0.3 do, would leave a sliver.
+    marks, gap = sorted({*corners, *ends}), 1e-12 * (max(corners) - min(corners))
+    breaks = [marks[0], *(b for a, b in itertools.pairwise(marks) if b - a > gap)]
     return [(a, b, refinement * max(1, math.ceil((b - a) / step - 1e-6))) for a, b in itertools.pairwise(breaks)]
 
 
