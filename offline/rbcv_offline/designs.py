@@ -22,6 +22,9 @@ class Samples(NamedTuple):
     def take(self, rows: list[int]) -> "Samples":
         return Samples(self.parameters[rows], self.draws[rows])
 
+    def joined(self, other: "Samples") -> "Samples":
+        return Samples(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+
 
 def _reaching_the_edges(unit: Floats) -> Floats:
     """Put a share of the points on the cube's faces and corners, where errors are largest."""

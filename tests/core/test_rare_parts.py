@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import rbcv
-from support.specs import formula
+from support.specs import bar, formula
 
 SURE = {"confidence": 0.9999}
 NORMALS = {"z": {"law": "normal", "size": 4}}
@@ -39,6 +39,36 @@ def test_a_jump_in_a_narrow_part_of_the_range(build, tmp_path, hidden):
         spec["model"] = {"kind": "python", "function": f"{tmp_path}/m.py:f", "vectorised": True, "outputs": ["y"]}
     for seed in range(4):
         assert 5.0625 in build(spec, seed=seed).expectation({"p": 0.99375}, **SURE).interval
+
+
+def sigmoid_resistance(w):
+    return 1 / (1e-3 + 0.4995 * (1 - np.tanh(20 * (w - 4))))
+
+
+@pytest.mark.parametrize("vectors", [100, 1], ids=["whole basis", "one vector"])
+@pytest.mark.parametrize(
+    ("factor", "resistance"),
+    [
+        ("where(w[0] > 4, 1e-3, 1)", 1 + 999 * norm.sf(4)),
+        ("where(w[0] - w[1] > 5, 1e-3, 1)", 1 + 999 * norm.sf(5 / math.sqrt(2))),
+        (
+            "(1e-3 + 0.4995 * (1 - tanh(20 * (w[0] - 4))))",
+            norm.expect(sigmoid_resistance, lb=-9, ub=9, points=[4, 4.2]),
+        ),
+    ],
+    ids=["jump", "jump off the axes", "smooth"],
+)
+def test_a_rare_defect_that_the_usual_basis_cannot_feel(build, factor, resistance, vectors):
+    """Without the defect all solutions are parallel, so one vector serves, and hardly reacts to it."""
+    random = {"z": {"law": "uniform", "min": 0.9, "max": 1.1}, "w": {"law": "normal", "size": 2}}
+    spec = bar("z", f"z * {factor}", random, basis={"max_size": vectors})
+    exact = 5 * math.log(1.1 / 0.9) * (0.875 + 0.125 * resistance)
+    for seed in range(4):
+        answer = build(spec, seed=seed).expectation(**SURE)
+        assert exact in answer.interval or not answer.certified
+        if vectors > 1 and "w[1]" not in factor:
+            assert answer.certified
+            assert answer.interval.half_width < 0.01
 
 
 @pytest.mark.parametrize(("parameters", "expression"), [(None, "w + 1e-4 * p / u"), ({}, "w + 1e-4 / u")])

@@ -132,8 +132,10 @@ class Answerer:
         def sources() -> list[OutputIntegrand]:
             return [OutputIntegrand(model, output, source) for source in stored.sources]
 
+        # A rare jump may show in the bound alone, so every draw needs one.
+        two_levels = model.shape(output) != "jumping"
         for integrand in integrands:
-            task = Task(integrand, statistic, stored.bank, sources, options.seed)
+            task = Task(integrand, statistic, stored.bank, sources, options.seed, two_levels=two_levels)
             yield task, estimate(task, goal)
 
     def _answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:

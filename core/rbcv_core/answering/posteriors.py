@@ -109,8 +109,9 @@ class Posteriors:
             bank,
             lambda: self._sources,
             request.seed,
-            proposal.single and trusted,
-            ANCHORS * smooth,
+            use_controls=proposal.single and trusted,
+            two_levels="jumping" not in shapes,
+            anchors=ANCHORS * smooth,
         )
         if spent + _LEAST_PILOT * integrand.evaluations > goal.max_samples:
             message = f"max_samples: finding this posterior took {spent} of {goal.max_samples}, which leaves too few"

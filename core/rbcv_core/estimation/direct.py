@@ -11,11 +11,12 @@ from rbcv_core.estimation.integrands import in_batches
 from rbcv_core.estimation.intervals import tail_doubt
 from rbcv_core.estimation.streams import Stream
 from rbcv_core.estimation.summary import Round, Sample, bounded_values, residuals, summarise, variance_reduction
-from rbcv_core.estimation.tails import Unseen, unseen
+from rbcv_core.estimation.tails import Unseen, probe_count, unseen
 from rbcv_core.estimation.task import Task
 from rbcv_core.records import Floats
 
 DIRECT_REPLICATES = 32
+_LEAST_BOUNDED = 256  # Nearer than these reach, the probes would count the bound's usual part again.
 _LEAST_FOR_ANCHORS = 1024  # With fewer draws, fitting on them would bias their mean.
 
 
@@ -53,9 +54,10 @@ def direct_round(task: Task, plan: Plan, risk: float, stage: int) -> Round:
     sample = Sample(means, correction, None, bounds)
     result, scatter, plain = summarise(task, plan, sample, origin, risk, values, weights)
     result.variance_reduction = variance_reduction(plain, scatter.std * math.sqrt(plan.samples / replicates))
-    far = unseen_by(task, result, plan.samples)
-    result.widths = result.widths._replace(sampling=result.widths.sampling + far.size)
-    result.half_width += far.size
+    far, widths = unseen_by(task, result, plan.samples), result.widths
+    unbounded = unseen_bound(task, result) if probe_count(integrand.dimension, plan.samples) else 0.0
+    result.widths = widths._replace(sampling=widths.sampling + far.size, surrogate=widths.surrogate + unbounded)
+    result.half_width += far.size + unbounded
     if plain <= result.widths.round_off:
         _all_equal(task, result, risk)
     elif doubt := _direct_doubt(task, result, far, moments @ statistic.gradient(result.means), weights):
@@ -90,12 +92,32 @@ def _replicated(
 def unseen_by(task: Task, result: Round, draws: int) -> Unseen:
     """What Sobol draws of this number leave unseen of the round's statistic."""
     statistic, gradient = task.statistic, task.statistic.gradient(result.means)
+    if not probe_count(task.integrand.dimension, draws):
+        return Unseen(0.0, False)
 
     def influence(points: Floats) -> Floats:
         values = task.integrand.approximate(points, result.plan.unbounded_size)
         return statistic.moments(values - result.origin) @ gradient
 
     return unseen(influence, task.integrand.dimension, draws, widened=task.bank.widen_sobol)
+
+
+def unseen_bound(task: Task, result: Round) -> float:
+    """The surrogate's bound where the round's bounded draws do not reach.
+
+    A basis that has never met a rare event hardly reacts to it, so only the bound shows it.
+    """
+    plan, statistic, gradient = result.plan, task.statistic, np.abs(task.statistic.gradient(result.means))
+    if not plan.fine:
+        return 0.0
+
+    def bound(points: Floats) -> Floats:
+        values, bounds = task.integrand.evaluate(points, plan.fine)
+        # As for the model itself, a part without a proof counts only once a draw falls in it.
+        return statistic.moment_bounds(values - result.origin, np.where(np.isfinite(bounds), bounds, 0.0)) @ gradient
+
+    bounded = max(plan.corrections or plan.samples, _LEAST_BOUNDED)
+    return unseen(bound, task.integrand.dimension, bounded, widened=False).size
 
 
 def _all_equal(task: Task, result: Round, risk: float) -> None:

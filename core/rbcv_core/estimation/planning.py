@@ -125,7 +125,8 @@ def _direct(task: Task, samples: int, coarse: int, fine: int, corrections: int, 
     corrections = min(corrections, largest)
     saving = integrand.cost(fine, bounded=True) - integrand.cost(coarse, bounded=False)
     while samples >= 2:
-        two_levels = saving * samples > corrections * (saving + 2 * integrand.cost(coarse, bounded=False))
+        price = corrections * (saving + 2 * integrand.cost(coarse, bounded=False))
+        two_levels = task.two_levels and saving * samples > price
         plan = Plan(method="direct", samples=samples, coarse=coarse, fine=fine, corrections=corrections * two_levels)
         if task.evaluations(plan) <= budget and samples <= DIRECT_REPLICATES * largest:
             return plan

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rbcv_core.estimation.streams import FARTHEST, widening
+from rbcv_core.estimation.streams import FARTHEST, Draws, widening
 from rbcv_core.records import Floats
 
 _SEEN = 10  # A tail that holds this many draws is the sample's business.
 _STEPS = 10
 _REACH, _BACK = 3.3, 0.5
+_RADII = np.array([2, 2.5, 3.2, 4, 5, 6.5])
 
 
 class Unseen(NamedTuple):
@@ -28,10 +29,18 @@ def probe_count(dimension: int, draws: int) -> int:
     return count if count <= draws // 2 else 0
 
 
+def far_points(dimension: int) -> Draws:
+    """Points out along each axis and the diagonal, each weighted by the chance of the tail that it stands for."""
+    directions = (
+        np.eye(dimension) if dimension < 2 else np.vstack([np.eye(dimension), np.full(dimension, dimension**-0.5)])
+    )
+    points = _RADII[1:, None, None] * np.concatenate([directions, -directions])
+    weights = np.repeat(special.ndtr(-_RADII[:-1]), 2 * len(directions))
+    return Draws(points=points.reshape(len(weights), dimension), weights=weights)
+
+
 def unseen(function: Callable[[Floats], Floats], dimension: int, draws: int, *, widened: bool) -> Unseen:
-    """Integrates, beyond the sample's reach, how far `function` departs from going on straight or levelling off."""
-    if not probe_count(dimension, draws):
-        return Unseen(0.0, False)
+    """Integrates, beyond the reach of `draws`, how far `function` departs from going on straight or levelling off."""
     start = min(-special.ndtri(_SEEN / draws) * (widening(dimension) if widened else 1.0), FARTHEST - 1)
     radii = np.append(start - _BACK, np.linspace(start, min(start + _REACH, FARTHEST), _STEPS + 1))
 

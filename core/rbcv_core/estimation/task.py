@@ -20,6 +20,7 @@ class Task:
     sources: Callable[[], Sequence[Integrand]]
     seed: int | None = None
     use_controls: bool = True
+    two_levels: bool = True  # Otherwise direct sampling bounds every draw.
     anchors: int = 0  # leading coordinates of the draws that direct sampling may use as controls
 
     @property
@@ -33,7 +34,7 @@ class Task:
         """The model evaluations that a plan makes."""
         draws, controls = plan.samples + 2 * plan.corrections, 0
         if plan.method == "direct":
-            draws += probe_count(self.integrand.dimension, plan.samples)
+            draws += probe_count(self.integrand.dimension, plan.samples) * (2 if plan.fine else 1)
         else:
             draws += len(self.bank.fit_points)
             if self.seed is not None:

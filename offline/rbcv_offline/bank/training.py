@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbcv_core.contract.catalogue import BankHistory
-from rbcv_core.errors import BuildError
+from rbcv_core.errors import BuildError, EvaluationError
 from rbcv_core.estimation import rounds, streams
 from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
-from rbcv_core.estimation.direct import unseen_by
+from rbcv_core.estimation.direct import unseen_bound, unseen_by
 from rbcv_core.estimation.integrands import Integrand, in_batches
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.estimation.streams import Draws, Key, Stream
 from rbcv_core.estimation.summary import Widths
+from rbcv_core.estimation.tails import far_points
 from rbcv_core.estimation.task import Task
 from rbcv_core.records import Floats
 from rbcv_offline.bank.calibration import HeldOut, calibrate
@@ -160,19 +161,33 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
 
 
 def _coarse_size(family: Family, draws: Draws, settings: BankSettings) -> int:
-    """The least size whose error varies no more than the controls are meant to leave."""
+    """The least size whose error, rare events included, varies no more than the controls are meant to leave."""
     sizes, points = list(family.training[0].sizes), draws.points[:_SIZING_DRAWS]
     if len(sizes) == 1:
         return sizes[0]
     queries, importance = family.training[:_SIZING_QUERIES], np.array(family.importance)
-    best = [query.approximate(points, sizes[-1]) for query in queries]
+    # A posterior's sizes start from the outputs', which have seen the prior's tails.
+    far = far_points(0 if family.anchors else points.shape[1])
+
+    @functools.cache
+    def values(index: int, size: int) -> tuple[Floats, Floats | None]:
+        usual = queries[index].approximate(points, size)
+        try:
+            return usual, queries[index].approximate(far.points, size) if len(far.points) else None
+        except EvaluationError:  # A model need not be defined so far out.
+            return usual, None
+
+    def close(index: int, size: int) -> bool:
+        (usual, rare), (best, best_rare) = values(index, size), values(index, sizes[-1])
+        left = (usual - best).var(axis=0)
+        if rare is not None and best_rare is not None:
+            left += far.weights @ (rare - best_rare - (usual - best).mean(axis=0)) ** 2
+        return bool(
+            (left * importance**2).max() * settings.variance_reduction <= (best.var(axis=0) * importance**2).max()
+        )
 
     def enough(size: int) -> bool:
-        return all(
-            ((query.approximate(points, size) - values).var(axis=0) * importance**2).max() * settings.variance_reduction
-            <= (values.var(axis=0) * importance**2).max()
-            for query, values in zip(queries, best, strict=True)
-        )
+        return all(close(index, size) for index in range(len(queries)))
 
     return sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)]
 
@@ -234,7 +249,7 @@ def _with_tails(family: Family, statistic: Statistic, bank: Bank, sources: Seque
         task = Task(source, statistic, bank, lambda: sources)
         result = rounds.run(task, bank.first.replaced(), 0.05, 0)
         far = unseen_by(task, result, len(bank.products) * bank.replicate_samples)
-        share = far.size / result.half_width if result.half_width else 0.0
+        share = (far.size + unseen_bound(task, result)) / result.half_width if result.half_width else 0.0
         factor = max(factor, np.inf if far.diverging and share > 0.05 else 1 + share)
     if factor > _LARGEST_BANK_FACTOR:
         return calibration.replaced(use_controls=False)

@@ -25,7 +25,7 @@ def proof_samples(system: AffineSystem, shop: Workshop, *, widen: bool) -> Sampl
     rows = np.resize(parameter_set(space, shop.key(Stream.BASIS, 1), _SAMPLES), (_SAMPLES, space.parameter_count))
     far = streams.independent(shop.key(Stream.BASIS, 2), _SAMPLES, space.dimension, widen=widen).points
     usual = sample_set(space, shop.key(Stream.BASIS, 3), _SAMPLES // 4)
-    return Samples(np.concatenate([usual.parameters, rows]), np.concatenate([usual.draws, far]))
+    return usual.joined(Samples(rows, far))
 
 
 def operator_thetas(system: AffineSystem, samples: Samples) -> Floats:

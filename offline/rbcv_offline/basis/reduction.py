@@ -7,6 +7,8 @@ import numpy as np
 
 from rbcv_core.contract.catalogue import BasisHistory
 from rbcv_core.estimation.streams import Stream
+from rbcv_core.estimation.tails import far_points
+from rbcv_core.models.coercivity import coercivity_bound
 from rbcv_core.models.reduced import ReducedModel, ReducedOutput
 from rbcv_core.records import Floats
 from rbcv_offline.basis.projection import CrossTerms, Projection
@@ -74,8 +76,10 @@ def _compliance(system: AffineSystem, vector: Floats) -> float | None:
     return ratio if np.allclose(vector, ratio * load, rtol=1e-14, atol=0) else None
 
 
-def _errors(model: ReducedModel, samples: Samples, size: int, measure: str) -> tuple[Floats, Floats]:
-    """Each sample's largest bound over the outputs; and the same with zero for what is at round-off."""
+def _errors(
+    model: ReducedModel, samples: Samples, size: int, measure: str, weights: Floats | float = 1.0
+) -> tuple[Floats, Floats]:
+    """Each sample's largest bound over the outputs, weighted; and the same with zero for what is at round-off."""
     errors, unresolved = np.zeros((2, len(samples.draws)))
     for output in model.outputs:
         found = model.certify(output, model.thetas(output, *samples), size)
@@ -83,11 +87,24 @@ def _errors(model: ReducedModel, samples: Samples, size: int, measure: str) -> t
         if measure == "solution":
             error = found.solution_bound
         else:
-            scale = np.maximum(np.abs(found.values), _SMALLEST_SCALE * np.abs(found.values).max())
+            scale = np.maximum(np.abs(found.values), _SMALLEST_SCALE * np.abs(weights * found.values).max())
             error = found.reduction / np.where(scale > 0, scale, found.reduction.max() or 1.0)
         errors = np.maximum(errors, error)
         unresolved = np.maximum(unresolved, np.where(found.reduction > found.round_off, error, 0))
-    return errors, unresolved
+    return weights * errors, weights * unresolved
+
+
+def _with_far_samples(model: ReducedModel, samples: Samples) -> tuple[Samples, Floats]:
+    """Adds the inputs' tails, where a rare event may need vectors of its own. The rarer count for less."""
+    far, count = far_points(model.space.dimension), len(samples.draws)
+    rows = samples.parameters[np.arange(len(far.points)) % count]
+    usable = np.ones(len(rows), dtype=bool)
+    for output in model.outputs:
+        thetas = model.thetas(output, rows, far.points)
+        total = thetas.operator.sum(axis=1) + thetas.load.sum(axis=1) + thetas.factor + thetas.offset
+        usable &= np.isfinite(total) & (coercivity_bound(model.proofs, thetas.operator) > 0)
+    weights = np.concatenate([np.ones(count), np.minimum(count * far.weights[usable], 1)])
+    return samples.joined(Samples(rows[usable], far.points[usable])), weights
 
 
 def reduce(
@@ -99,12 +116,12 @@ def reduce(
     reducer = Reducer(system, geometry, settings.tolerance)
     snapshots = Snapshots(system, tuple(reducer.duals), settings.batch, shop)
     history: dict[int, float] = {}
-    latest = np.empty(0)
+    latest, weights = np.empty(0), np.ones(settings.training)
 
     def errors() -> Floats:
         nonlocal latest
         shop.progress(_LABEL, reducer.size, None)
-        bounds, unresolved = _errors(reducer.model(), training, reducer.size, settings.measure)
+        bounds, unresolved = _errors(reducer.model(), training, reducer.size, settings.measure, weights)
         history[reducer.size] = float(bounds.max())
         # The empty basis is never enough, unless the solution is zero.
         latest = unresolved if reducer.size else np.where(bounds > 0, bounds + settings.tolerance, 0)
@@ -121,11 +138,13 @@ def reduce(
         sizes.append(reducer.size)
         fresh = sample_set(space, shop.key(Stream.BASIS_CHECK, check), settings.check)
         require_proof(system, geometry, fresh)
-        unresolved = _errors(reducer.model(), fresh, reducer.size, settings.measure)[1]
-        failed = fresh.take(np.flatnonzero(unresolved > settings.tolerance).tolist())
-        if stop is not Stop.TOLERANCE or not len(failed.draws):
+        model = reducer.model()
+        checked, shares = _with_far_samples(model, fresh)
+        unresolved = _errors(model, checked, reducer.size, settings.measure, shares)[1]
+        failed = np.flatnonzero(unresolved > settings.tolerance).tolist()
+        if stop is Stop.LIMIT or not failed:
             break
-        training = Samples(*(np.concatenate(pair) for pair in zip(training, failed, strict=True)))
+        training, weights = training.joined(checked.take(failed)), np.concatenate([weights, shares[failed]])
 
     shop.progress(_LABEL, reducer.size, reducer.size)
     decay = [history[size] for size in range(reducer.size + 1)]
