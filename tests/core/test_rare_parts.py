@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import rbcv
-from support.specs import bar, formula
+from support.specs import agrees, bar, formula
 
 SURE = {"confidence": 0.9999}
 NORMALS = {"z": {"law": "normal", "size": 4}}
@@ -100,6 +100,20 @@ def test_a_narrow_mode_that_no_gradient_points_to(build):
     for seed in range(6):
         answer = build(spec, seed=seed).mmse(observations=[{"values": [1.5], "noise_std": 0.1}], target="w", **SURE)
         assert np.average(x, weights=weights) in answer.interval
+
+
+@pytest.mark.parametrize("switch", ["(w > 3.7)", "(1 + tanh(200 * (w - 3.7))) / 2"])
+def test_data_that_a_rare_event_explains_better(build, switch):
+    x = np.linspace(-3, 6, 400_001)
+    chance, load = norm.sf(3.7), np.exp(x)
+    weights = norm.pdf(x) * ((1 - chance) * norm.pdf(100, load, 5) + chance * norm.pdf(100, 126 * load, 5))
+    exact = np.average(load, weights=weights)
+    spec = bar(1, f"1 / (1 + 1000 * {switch})", {"q": {"law": "lognormal"}, "w": {"law": "normal"}})
+    spec["model"]["boundaries"]["right"]["flux"] = "q"
+    for seed in range(4):
+        answer = build(spec, seed=seed).mmse(observations=[{"values": [100], "noise_std": 5}], target="q", **SURE)
+        # Without the event the mean is 98.6, not 21. The smooth switch moves the exact value by under 1.
+        assert agrees(answer, exact, 0.25) or not answer.certified
 
 
 def test_a_law_stays_inside_its_ends(build):

@@ -5,7 +5,6 @@ import math
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from rbcv_core.answering.estimates import estimate_fields, goal_of
 from rbcv_core.contract.answers import CredibleRange, Density, EstimatedModelError, MmseAnswer, MmseAnswers
@@ -99,8 +98,7 @@ class Posteriors:
         integrand = proposal.integrand
         statistic = PosteriorMean(integrand.scaling.centre, integrand.scaling.scale)
         # Controls and anchors can explain all that a sample sees, and so hide a kink that it does not.
-        outputs = [measurement.output for measurement in posterior.data.measurements] + [name.name] * target.evaluations
-        shapes = {self.model.shape(output) for output in outputs}
+        shapes = posterior.shapes | ({self.model.shape(name.name)} if target.evaluations else set())
         smooth = shapes <= {"smooth"}
         trusted = smooth or (shapes <= {"smooth", "unknown"} and name.name in self.stored.targets)
         task = Task(
@@ -156,13 +154,10 @@ def _larger_sample(proposal: Proposal, bank: Bank, size: int, budget: int) -> tu
 
 
 def _surprise(modes: Linearised) -> list[str]:
-    """For a linear model, twice the least misfit is chi-squared with one degree of freedom for each group."""
-    groups, misfit = modes.residuals.shape[1], 2 * float(modes.misfit.min())
-    if not groups or special.chdtrc(groups, misfit) >= SURPRISE:
+    if modes.chance() >= SURPRISE:
         return []
-    return [
-        f"the data contradict the model: they lie {math.sqrt(misfit):.3g} standard deviations from what it predicts"
-    ]
+    distance = math.sqrt(2 * modes.misfit.min())
+    return [f"the data contradict the model: they lie {distance:.3g} standard deviations from what it predicts"]
 
 
 def _quantiles(values: Floats, shares: Floats, levels: list[float]) -> list[float]:

@@ -25,6 +25,7 @@ class Posterior:
         self.model, self.data, self.dimension = model, data, model.space.dimension
         self.evaluations = len(data.measurements)
         outputs = dict.fromkeys(measurement.output for measurement in data.measurements)
+        self.shapes = {model.shape(output) for output in outputs}
         groups = {output: [m for m in data.measurements if m.output == output] for output in outputs}
         self.measurements = [m for group in groups.values() for m in group]  # in the order of the residuals
         self._settings = {output: np.concatenate([m.parameters for m in group]) for output, group in groups.items()}

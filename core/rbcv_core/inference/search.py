@@ -19,6 +19,7 @@ SLIGHT = 14.0  # This far below the peak, it counts for less than a mixture's ow
 _MAX_ITERATIONS = 40
 _CONVERGED = 1e-3
 _MAX_STARTS = 512
+_FAR, _UNUSUAL = np.array([-6.0, -4, 4, 6]), 0.01
 _SCAN, _SURROGATE_SCAN, _HINTS = 4096, 128, 8
 
 
@@ -39,6 +40,11 @@ class Linearised(NamedTuple):
         if chosen.dtype == bool and len(positions) == len(chosen):
             return self
         return Linearised._make([part.take(positions, axis=0) for part in self])
+
+    def chance(self) -> float:
+        """Of data so far from the model. If it is linear, twice the least misfit is chi-squared in the groups."""
+        groups = self.residuals.shape[1]
+        return float(special.chdtrc(groups, 2 * self.misfit.min())) if groups else 1.0
 
     def log_masses(self) -> Floats:
         return np.asarray(-self.misfit - 0.5 * np.log1p(self.strengths**2).sum(axis=1))
@@ -102,6 +108,8 @@ class Search:
         found = self._descend(np.concatenate([along, _scattered(generator, count - len(along), dimension)]))
         if len(hints := self._hints(found, key)):
             found = _distinct(joined([found, self._descend(hints)]))
+        if len(far := self._far_starts(found)):
+            found = _distinct(joined([found, self._descend(far)]))
         known = 0
         while len(found.points) > 1 and _weighty(found) > known:
             known, count = _weighty(found), min(4 * count, (self.budget - self.spent) // (8 * max(self._price, 1)))
@@ -110,6 +118,16 @@ class Search:
                 break
             found = _distinct(joined([found, self._descend(_scattered(generator, count, dimension))]))
         return found
+
+    def _far_starts(self, found: Linearised) -> Floats:
+        """Out along each input, if the model is rough or the data surprising: a rare event may explain them better."""
+        dimension = self.posterior.dimension
+        rough = not self.posterior.shapes.isdisjoint(("kinked", "jumping"))
+        count = len(_FAR) * dimension
+        affordable = count <= _MAX_STARTS and 8 * count * self._price <= self.budget - self.spent
+        if not (affordable and (rough or found.chance() < _UNUSUAL)):
+            return found.points[:0]
+        return np.asarray(_FAR[:, None, None] * np.eye(dimension)).reshape(count, dimension)
 
     def _hints(self, found: Linearised, key: Key) -> Floats:
         """Draws of the prior that fit the data far better than the modes found predict: a narrow one may be near."""
