@@ -88,3 +88,9 @@ def test_uncertified_points_are_flagged(build):
 def test_bad_surfaces(stored, axes, more, message):
     with pytest.raises(rbcv.QueryError, match=message):
         stored("fin").surface(axes, **more)
+
+
+def test_an_axis_named_like_a_column_keeps_both(build):
+    surface = build(formula("lower * w**2", {"lower": {"min": 1, "max": 2}})).surface({"lower": {"values": [1.5]}})
+    (row,) = csv.DictReader(surface.to_csv().splitlines())
+    assert (float(row["axes.lower"]), float(row["lower"])) == (1.5, surface.lower[0])

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from rbcv_core.errors import EvaluationError
+from rbcv_core.variables.laws import LAWS
 from rbcv_core.variables.space import Space
 
 DRAWS = np.linspace(-6, 6, 49)[:, None]
@@ -33,3 +34,11 @@ def test_an_argument_that_leaves_its_domain_names_the_parameters():
     space = Space(parameters={"p": {"min": -1, "max": 1}}, inputs={"x": {"law": "normal", "std": "p"}})
     with pytest.raises(EvaluationError, match=r"random.x: .*std >= 0.*'p': -0.5"):
         space.values(np.array([[-0.5]]), DRAWS)
+
+
+@pytest.mark.parametrize(("mean", "std"), [(0.5, 1e12), (0, 1e20), (-1e12, 1e6), (3e12, 1e6)])
+def test_a_truncated_normal_that_is_nearly_flat(mean, std):
+    """On [0, 1] its density is proportional to exp(mean x / std^2), up to 1e-12."""
+    g, rate = np.linspace(-4, 4, 9), mean / std**2
+    x = LAWS["truncated_normal"].transform(g, *np.array([[mean], [std], [0.0], [1.0]]))
+    assert (np.expm1(rate * x) / np.expm1(rate) if rate else x) == pytest.approx(stats.norm.cdf(g), rel=1e-9)

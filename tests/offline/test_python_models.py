@@ -191,3 +191,9 @@ def test_models_never_share_modules_of_one_name(tmp_path):
     assert [model.expectation({"p": 1}).estimate for model in models] == pytest.approx([1, 100], rel=0.1)
     with pytest.raises(rbcv.EvaluationError, match="at the top of the file"):
         rbcv.build(written(folder, "def f(p, w):\n import helper\n return w"), folder)
+
+
+@pytest.mark.parametrize("result", ["np.ma.log(w + p)", "(np.ma.log(w + p),)", "{'y': np.ma.log(w + p)}"])
+def test_a_masked_value_is_a_failure(build, tmp_path, result):
+    with pytest.raises(rbcv.EvaluationError, match=r"nan at p = .*w = -"):
+        build(written(tmp_path, f"def f(p, w): return {result}", more="vectorised = true"))

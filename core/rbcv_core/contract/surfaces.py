@@ -98,7 +98,7 @@ class Surface(Source):
             columns = [list(itertools.chain.from_iterable(column)) for column in columns]
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerow([*self.axes, *names])
+        writer.writerow([*(f"axes.{axis}" if axis in names else axis for axis in self.axes), *names])
         for point, *cells in zip(itertools.product(*self.axes.values()), *columns, strict=True):
             writer.writerow([*point, *(str(cell).lower() for cell in cells)])
         return text.getvalue()

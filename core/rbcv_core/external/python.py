@@ -88,9 +88,13 @@ class PythonModel(ExternalModel):
             if missing := [name for name in self.outputs if name not in result]:
                 raise ValueError(f"the keys {list(result)}, without {missing}")
             result = tuple(result[name] for name in self.outputs)
+        if isinstance(result, tuple) and len(shapes := {np.shape(part) for part in result}) > 1:
+            raise ValueError(f"outputs of the shapes {sorted(shapes)}; give each one value for each sample")
         table = np.asarray(result)
         if table.dtype.kind not in "fiub":
             raise ValueError(f"{result!r:.60}, which is not made of real numbers")
+        if any(map(np.ma.is_masked, result if isinstance(result, tuple) else [result])):
+            table = np.ma.array(result, dtype=np.float64).filled(np.nan)  # What lies under a mask is no value.
         table = table.T if isinstance(result, tuple) else table
         if table.size != count * width or (count > 1 and len(table) != count):
             raise ValueError(f"shape {np.shape(result)} for {count} sample(s) of {width} output(s)")

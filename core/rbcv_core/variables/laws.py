@@ -12,6 +12,8 @@ from scipy import special
 
 from rbcv_core.records import Floats
 
+_NARROW = 1e-5  # of a truncated normal's range, in standard deviations
+
 
 def _inside(x: Floats, low: Floats, high: Floats) -> Any:
     """Rounding must not reach an end, where a model such as log(1 - u) is not defined."""
@@ -30,7 +32,14 @@ def _truncated_normal(g: Floats, mean: Floats, std: Floats, low: Floats, high: F
     a, b = (low - mean) / std, (high - mean) / std
     left, right = below(g, a, b), below(-g, -b, -a)
     x = np.where(left < right, 1.0, -1.0) * special.ndtri_exp(np.minimum(left, right))
-    return _inside(mean + std * x, low, high)
+    x = mean + std * x
+    if (narrow := b - a < _NARROW).any():
+        # So short a piece of the curve is an exponential, and the form above would cancel.
+        rate = np.where(narrow, np.minimum(-np.abs(a + b) / 2 * (b - a), -1e-200), -1.0)
+        falling = a + b > 0
+        gap = (high - low) * np.log1p(special.ndtr(np.where(falling, g, -g)) * np.expm1(rate)) / rate
+        x = np.where(narrow, np.where(falling, low + gap, high - gap), x)
+    return _inside(x, low, high)
 
 
 def _beta(g: Floats, alpha: Floats, beta: Floats, low: Floats, high: Floats) -> Any:

@@ -131,7 +131,6 @@ class Space(Record):
     @cached_property
     def law_arguments(self) -> dict[str, list[Expression]]:
         """Each input's arguments, in its law's order. Raises `SpecError` for a bad one."""
-        widths = {name: parameter.size for name, parameter in self.parameters.items()}
         parsed: dict[str, list[Expression]] = {}
         for name, variable in self.inputs.items():
             law = LAWS[variable.law]
@@ -142,7 +141,12 @@ class Space(Record):
             for key in law.arguments:
                 if key not in given:
                     raise SpecError(f"random.{name}.{key}: is required by the {variable.law} law")
-                argument = parse(given[key], widths, f"random.{name}.{key}")
+                argument = parse(given[key], self.widths, f"random.{name}.{key}")
+                for other in argument.names & self.inputs.keys():
+                    raise SpecError(
+                        f"random.{name}.{key}: may use only parameters, and {other!r} is a random input. "
+                        "Inputs are independent: combine them in the model's expressions"
+                    )
                 if argument.width not in (1, variable.size):
                     raise SpecError(f"random.{name}.{key}: has {argument.width} entries, but size is {variable.size}")
                 parsed[name].append(argument)
