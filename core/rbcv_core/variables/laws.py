@@ -33,9 +33,10 @@ def _truncated_normal(g: Floats, mean: Floats, std: Floats, low: Floats, high: F
     left, right = below(g, a, b), below(-g, -b, -a)
     x = np.where(left < right, 1.0, -1.0) * special.ndtri_exp(np.minimum(left, right))
     x = mean + std * x
-    if (narrow := b - a < _NARROW).any():
+    width = (high - low) / std
+    if (narrow := width < _NARROW).any():
         # So short a piece of the curve is an exponential, and the form above would cancel.
-        rate = np.where(narrow, np.minimum(-np.abs(a + b) / 2 * (b - a), -1e-200), -1.0)
+        rate = np.where(narrow, np.minimum(-np.abs(a + b) / 2 * width, -1e-200), -1.0)
         falling = a + b > 0
         gap = (high - low) * np.log1p(special.ndtr(np.where(falling, g, -g)) * np.expm1(rate)) / rate
         x = np.where(narrow, np.where(falling, low + gap, high - gap), x)
