@@ -53,13 +53,18 @@ async function download(request, name) {
  * and so is lost when the button goes down just after a move.
  */
 function onPick(plot, pick) {
-  const counts = ({ button, target }) => button === 0 && target.matches(".nsewdrag");
-  // Without the capture, the release would go to the cover that plotly lays over the page.
-  plot.addEventListener("pointerdown", (event) => counts(event) && event.target.setPointerCapture(event.pointerId));
-  plot.addEventListener("pointerup", (event) => {
-    if (!counts(event) || !event.target.hasPointerCapture(event.pointerId)) return;
-    const area = event.target.getBoundingClientRect();
-    pick([(event.clientX - area.left) / area.width, (area.bottom - event.clientY) / area.height]);
+  let pressed;
+  plot.addEventListener("pointerdown", (event) => {
+    pressed = event.button === 0 && event.target.matches(".nsewdrag") && event;
+    // Without the capture, the release would go to the cover that plotly lays over the page.
+    if (pressed) event.target.setPointerCapture(event.pointerId);
+  });
+  plot.addEventListener("pointerup", ({ clientX, clientY }) => {
+    const clicked = pressed && Math.hypot(clientX - pressed.clientX, clientY - pressed.clientY) < 12;
+    pressed = false;
+    if (!clicked) return;
+    const area = plot.querySelector(".nsewdrag").getBoundingClientRect();
+    pick([(clientX - area.left) / area.width, (area.bottom - clientY) / area.height]);
   });
 }
 
