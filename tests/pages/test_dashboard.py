@@ -173,6 +173,15 @@ def test_inference_from_pasted_and_uploaded_measurements(page, http, tmp_path):
     expect(page.locator(".reading")).to_be_hidden()
 
 
+def test_an_upload_with_decimal_commas_and_a_title_that_names_an_output(page, http, tmp_path):
+    page.expected = ("status of 422",)
+    visit(page, http, "model=fin-bayes&view=inference&measured=root&noise_std=0.1&decimal=,&data=")
+    (tmp_path / "run.csv").write_text("Run with a cold tip\nReading\n7,375\n7,412\n")
+    page.locator("#file").set_input_files(tmp_path / "run.csv")
+    expect(page.locator("#curl")).to_contain_text(re.compile(r'"root",\s*"values":\s*\[7\.375,\s*7\.412\]'))
+    settle(page)
+
+
 def test_the_build_view_by_keyboard(page, http):
     visit(page, http, "model=fin-bayes")
     page.get_by_role("tab", name="Estimate").press("ArrowLeft")

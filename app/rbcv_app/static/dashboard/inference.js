@@ -54,9 +54,10 @@ export const inferenceView = {
     };
 
     /** The service reads pasted text as it reads a file. `output` is for a table that names none itself. */
-    function read(body, named, at = scalars) {
-      const options = [["output", named ? "" : measured()], ["noise_std", value("noise_std").trim()], ["decimal", state.get("decimal")]];
-      return json({ path: `${query.path}/observations`, query: [...options, ...at.map((name) => [name, value(`at.${name}`).trim()])], body });
+    function read(body, mayName, at = scalars) {
+      const options = [["output", mayName ? "" : measured()], ["noise_std", value("noise_std").trim()], ["decimal", state.get("decimal")]];
+      const reply = json({ path: `${query.path}/observations`, query: [...options, ...at.map((name) => [name, value(`at.${name}`).trim()])], body });
+      return reply.catch((error) => (mayName && error.message.includes("Set `output`") ? read(body, false, at) : Promise.reject(error)));
     }
     const namesOutput = (content) => (content.toLowerCase().match(/[a-z][\w-]*/g) ?? []).some((word) => outputs.some((name) => name.toLowerCase() === word));
 
@@ -65,10 +66,11 @@ export const inferenceView = {
       const [file] = input.files;
       if (!file) return;
       const content = (await file.text()).replaceAll("\0", "");
-      const workbook = content.startsWith("PK");
-      const found = await read(file, workbook || namesOutput(content), []).catch((error) => (workbook ? read(file, false, []) : Promise.reject(error)));
+      const found = await read(file, content.startsWith("PK") || namesOutput(content), []);
       data.value = asTable(found.observations, value("noise_std"));
       state.set("data", data.value);
+      // That table has decimal points, whatever the file had.
+      state.set("decimal", (parent.querySelector("#decimal").value = ""));
       fileNotes = found.notes.map((note) => `${file.name}: ${note}`);
       input.value = "";
       changed();
