@@ -288,3 +288,28 @@ def test_any_text_is_read_or_refused(text, output, column, decimal):
         assert error.field == "file"
     else:
         assert groups and all(group["values"] and group["output"] in ("tip", "base") for group in groups)
+
+
+@pytest.mark.parametrize("header", ["biot[1]", "biot(2)", "biot[0],biot[1]"])
+def test_an_entry_of_a_parameter_is_not_taken_for_a_unit(header):
+    assert "names one entry" in refused(f"tip,{header}\n7.5" + ",0.5" * (1 + header.count(",")))
+    assert read("tip,biot [1]\n7.5,0.5").groups[0]["at"] == {"biot": 0.5}
+
+
+@pytest.mark.parametrize(
+    "foot", ["Mean value,3\nUncertainty,0.26", "Mean,3\nHalf range,4.4\nDrift,0.1", "Std. error,4"]
+)
+def test_every_labelled_row_under_a_summary_is_skipped(foot):
+    assert read(f"n,tip\n1,7.375\n2,-1.5\n{foot}\n").groups == TIP
+
+
+def test_an_unknown_label_under_a_counter_is_noted():
+    found = read("n,tip\n1,7.375\nretry,-1.5\n")
+    assert found.groups == TIP
+    assert any("labelled 'retry'" in note for note in found.notes)
+
+
+def test_the_header_that_pandas_gives_an_unnamed_column():
+    assert read(",0\n0,7.375\n1,-1.5\n", output="tip", column="2").groups == TIP
+    assert read(workbook([[None, 0], [0, 7.375], [1, -1.5]]), output="tip", column="2").groups == TIP
+    assert "if it is a header" in read("0\n7.375\n-1.5\n", output="tip").notes[0]

@@ -1,5 +1,6 @@
 """Gives each column under a header its role."""
 
+import re
 from typing import NamedTuple
 
 from rbcv_core.errors import shown
@@ -7,6 +8,8 @@ from rbcv_core.observations.headers import NOISE, OUTPUT, VALUE, header_cells, h
 from rbcv_core.observations.limits import refusal
 from rbcv_core.observations.request import Request
 from rbcv_core.observations.table import Row, Table, listing
+
+_ENTRY = re.compile(r"\w[\[(][0-9]+[\])]$")
 
 
 class Layout(NamedTuple):
@@ -49,6 +52,11 @@ def _columns(table: Table, header: Row, request: Request) -> dict[str, int]:
             raise refusal(
                 f"{table.place(header, index)}: the header {shown(cell)} could be {' or '.join(map(repr, names))}. "
                 "Write it in the same case as the name"
+            )
+        if names and names[0] in request.parameters and _ENTRY.search(str(cell)):
+            raise refusal(
+                f"{table.place(header, index)}: the header {shown(cell)} names one entry, but a column sets the whole "
+                f"parameter. Head it {names[0]!r}, or remove it and give the vector in `at`"
             )
         if names:
             fits.setdefault(names[0], []).append((not exact, index))

@@ -16,7 +16,10 @@ _TOTALS = (
     r"|итого|среднее|合计|合計|总计|平均|[Σ∑Ø]"
 )
 # These are also names and remarks, so they count only at the start of a row at the foot.
-_STATISTICS = r"min(?:imum)?|max(?:imum)?|count|n|sd|sem|std|st(?:d|andard)?\.? ?dev(?:iation)?|stabw|var(?:iance)?"
+_STATISTICS = (
+    r"min(?:imum)?|max(?:imum)?|count|n|sd|sem|std|st(?:d|andard)?\.? ?(?:dev(?:iation)?|err(?:or)?)|stabw"
+    r"|var(?:iance)?|uncertainty"
+)
 _TOTAL = re.compile(rf"(?:{_TOTALS})\.?(?: ?\(.*\))? ?:?", re.I)
 _LEADING = re.compile(rf"(?:{_TOTALS})(?:[ :=(].*)?|(?:{_STATISTICS})\.?(?: ?[:=(].*)?", re.I)
 
@@ -25,6 +28,15 @@ def without_footer(table: Table, layout: Layout, rows: list[Row], request: Reque
     end = len(rows)
     while end and (_is_summary(rows[end - 1], layout, request) or _is_remark(rows, end - 1)):
         end -= 1
+    # Under a summary, any label goes on with it, unless the measurements are labelled with words too.
+    first = end
+    while first and _has_label(rows[first - 1], layout):
+        first -= 1
+    if first:
+        end = next((at for at in range(first, end) if _is_summary(rows[at], layout, request)), end)
+        if first < end and is_number(rows[first - 1].cell(0)):
+            labelled = rows[first:end]
+            notes.append(f"Read {table.lines(labelled)}, labelled {shown(labelled[0].cell(0), 40)}, as measurements.")
     # A label that measurements carry too, such as an operator called Max, marks no summary.
     labels = {row.cells[0] for row in rows[:end]}
     while end < len(rows) and rows[end].cells[0] in labels - {""} and _is_named(rows[end], layout):
@@ -39,6 +51,11 @@ def without_footer(table: Table, layout: Layout, rows: list[Row], request: Reque
     if foot := rows[end:]:
         notes.append(f"Skipped the summary or remark on {table.lines(foot)}: {shown(foot[0].text(), 40)}.")
     return rows[:end]
+
+
+def _has_label(row: Row, layout: Layout) -> bool:
+    read = 0 in layout.numeric() or layout.names == 0
+    return not read and bool(re.match(r"[^\W\d]\D*$", str(row.cell(0))[:80]))
 
 
 def _is_named(row: Row, layout: Layout) -> bool:

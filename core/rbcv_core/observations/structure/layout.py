@@ -56,7 +56,7 @@ def _unheaded_layout(table: Table, request: Request, notes: list[str]) -> Layout
             if request.decimal == table.separator and len(cells) > 1:
                 raise refusal("commas cannot both separate numbers and be their `decimal` mark. Use semicolons")
             return Layout(None, 0, dict.fromkeys(range(rows[0].filled()[0], len(cells)), request.owner()))
-    start = next((at for at, row in enumerate(rows) if _is_data(row)), None)
+    start = next((at for at, row in enumerate(rows) if _is_data(row) and (at or not _numbers_columns(rows))), None)
     if start is None:
         raise refusal("the file holds no numbers. Write one measurement a line, under the output's name")
     # Lines such as "Run, 7" may precede the header, which is then the last row of text before a row of numbers.
@@ -70,7 +70,7 @@ def _unheaded_layout(table: Table, request: Request, notes: list[str]) -> Layout
                 start = at
             break
     index = _values_column(table, rows[start - 1] if start else None, rows[start:], request)
-    if start and _SPOILT_NUMBER.search(str(rows[start - 1].cell(index))):
+    if start and not _numbers_columns(rows) and _SPOILT_NUMBER.search(str(rows[start - 1].cell(index))):
         start -= 1  # a mistyped first value, to be refused rather than taken for a header
     for row in rows[:start]:
         if request.names.match(row.cell(index))[0] and len(row.filled()) == 1:
@@ -79,9 +79,18 @@ def _unheaded_layout(table: Table, request: Request, notes: list[str]) -> Layout
                 "output. Head the measurements with an output's name, or set `column` to this header"
             )
     _note_titles(table, rows[:start], notes)
+    if not start and rows[0].cells == ["0"] and len(rows) > 1:
+        notes.append(f"Read the 0 on {table.lines(rows[:1])} as a measurement; if it is a header, remove it.")
     if request.column is not None and len(rows[start].filled()) > 1:
         notes.append(f"Ignored every column but column {index + 1}.")
     return Layout(None, rows[start - 1].line if start else 0, {index: request.owner()})
+
+
+def _numbers_columns(rows: list[Row]) -> bool:
+    """Whether the first row is what pandas writes above an index and unnamed columns: nothing, 0, 1 and so on."""
+    first, *counts = rows[0].cells
+    counted = bool(counts) and all(cell in (index, str(index)) for index, cell in enumerate(counts))
+    return first == "" and counted and len(rows) > 1 and rows[1].cell(0) != ""
 
 
 def _is_data(row: Row) -> bool:
