@@ -129,12 +129,14 @@ def test_dirichlet_nodes_held_by_a_penalty(build, tmp_path, penalty, speed, end)
 
 
 @pytest.mark.parametrize("ends", [(0, 0), (2, -1)])
-@pytest.mark.parametrize("ones", [(1, 1), (1, 0)], ids=["ones in every term", "ones in the first"])
-def test_dirichlet_rows_replaced_and_columns_kept(build, tmp_path, ends, ones):
+@pytest.mark.parametrize(
+    "diagonals", [((1, 1), (1, 1)), ((1, 3), (0, 0)), ((1, 0), (0, 1))], ids=["every term", "the first", "one end each"]
+)
+def test_dirichlet_rows_replaced_and_columns_kept(build, tmp_path, ends, diagonals):
     held = np.isin(np.arange(N), [0, N - 1]) * 1.0
     terms = [
-        sparse.diags_array(1 - held) @ term + sparse.diags_array(one * held)
-        for term, one in zip((LAPLACIAN, IDENTITY), ones, strict=True)
+        sparse.diags_array(1 - held) @ term + sparse.diags_array(held * np.linspace(*diagonal, N))
+        for term, diagonal in zip((LAPLACIAN, IDENTITY), diagonals, strict=True)
     ]
     load = np.ones(N)
     load[[0, -1]] = ends

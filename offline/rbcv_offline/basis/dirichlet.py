@@ -9,6 +9,7 @@ from rbcv_core.records import Floats
 from rbcv_offline.basis.system import AffineSystem, Matrix
 
 _PENALTY, _KEPT = 1e8, 1e3
+_MOST_DIVISORS = 32
 _LONGEST_DIVISOR, _MOST_DIVISOR_TERMS = 4000, 100  # well within what an expression may have
 
 
@@ -43,6 +44,12 @@ def penalties_apart(system: AffineSystem) -> AffineSystem:
     )
 
 
+def _divisor(weights: Floats, coefficients: list[str]) -> str:
+    """An expression for the weighted sum; empty if it is zero, or too long to be one."""
+    text = " + ".join(f"{float(w)!r} * ({c})" for w, c in zip(weights, coefficients, strict=True) if w)
+    return text if len(text) <= _LONGEST_DIVISOR and np.count_nonzero(weights) <= _MOST_DIVISOR_TERMS else ""
+
+
 def columns_cleared(system: AffineSystem) -> AffineSystem:
     """Where a row holds only its diagonal, the node's value is known, and its column moves to the load.
 
@@ -52,30 +59,31 @@ def columns_cleared(system: AffineSystem) -> AffineSystem:
     for term in system.operators:
         sizes = abs(_coupling(term))
         rows, columns = rows + sizes.sum(axis=1), columns + sizes.sum(axis=0)
-    nodes = np.flatnonzero((rows == 0) & (columns > 0))
-    diagonals = np.array([term.diagonal()[nodes] for term in system.operators])
-    loaded = system.loads[:, nodes].any(axis=0)
-    # A node's value is its load over its diagonal. Nodes that share that divisor share their load terms.
-    weights = diagonals[:, np.argmax(loaded)] if loaded.any() else np.zeros(len(diagonals))
-    sources = system.coefficients.operator
-    divisor = " + ".join(f"{float(w)!r} * ({source})" for w, source in zip(weights, sources, strict=True) if w)
-    usable = 0 < len(divisor) <= _LONGEST_DIVISOR and np.count_nonzero(weights) <= _MOST_DIVISOR_TERMS
-    cleared = np.zeros(system.unknowns)
-    cleared[nodes[~loaded | (usable & (diagonals == weights[:, None]).all(axis=0))]] = 1
-    if not cleared.any():
+    held, loaded = (rows == 0) & (columns > 0), system.loads.any(axis=0)
+    if not held.any():
         return system
 
-    moved = [_coupling(term) @ sparse.diags_array(cleared) for term in system.operators]
-    loads: list[tuple[str, Floats]] = list(zip(system.coefficients.load, system.loads, strict=True))
-    loads += [
-        (f"({source}) * ({coefficient}) / ({divisor})", image)
-        for coefficient, load in loads
-        for source, part in zip(sources, moved, strict=True)
-        if (image := -(part @ load)).any()
-    ]
+    # A node's value is its load over its diagonal. Nodes whose diagonals are in proportion share their load terms.
+    nodes, cleared = np.flatnonzero(held & loaded), held & ~loaded
+    diagonals = np.array([term.diagonal()[nodes] for term in system.operators])
+    scales = np.maximum(np.abs(diagonals).max(axis=0), 1e-300)
+    kinds, kind_of = np.unique(diagonals / scales, axis=1, return_inverse=True)
+    coefficients, couplings = system.coefficients, [_coupling(term) for term in system.operators]
+    loads: list[tuple[str, Floats]] = list(zip(coefficients.load, system.loads, strict=True))
+    for kind, weights in enumerate(kinds.T[:_MOST_DIVISORS]):
+        if divisor := _divisor(weights, coefficients.operator):
+            members, shares = kind_of.ravel() == kind, np.zeros(system.unknowns)
+            cleared[nodes[members]], shares[nodes[members]] = True, 1 / scales[members]
+            loads += [
+                (f"({outer}) * ({inner}) / ({divisor})", image)
+                for inner, load in zip(coefficients.load, system.loads, strict=True)
+                for outer, coupling in zip(coefficients.operator, couplings, strict=True)
+                if (image := -(coupling @ (shares * load))).any()
+            ]
+    moved = sparse.diags_array(cleared.astype(np.float64))
     return replace(
         system,
-        operators=[(term - part).tocsr() for term, part in zip(system.operators, moved, strict=True)],
+        operators=[(term - part @ moved).tocsr() for term, part in zip(system.operators, couplings, strict=True)],
         loads=np.array([load for _, load in loads]),
-        coefficients=system.coefficients.replaced(load=[coefficient for coefficient, _ in loads]),
+        coefficients=coefficients.replaced(load=[coefficient for coefficient, _ in loads]),
     )

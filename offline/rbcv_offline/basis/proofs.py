@@ -89,7 +89,7 @@ def _not_definite(matrix: Matrix) -> str:
     if len(weak):
         cause = f"has no positive diagonal in {len(weak)} row(s), the first being row {weak[0] + 1}"
     else:
-        cause = "is singular" if semidefinite(matrix) else "is indefinite"
+        cause = "is singular, or has a condition number beyond 1e12" if semidefinite(matrix) else "is indefinite"
     return (
         f"model.operator: at the mean coefficients, the operator's symmetric part {cause}, so it is not coercive. "
         "Check the signs, and apply the boundary conditions before exporting: remove both the rows and the "
