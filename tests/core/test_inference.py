@@ -213,3 +213,18 @@ def test_mesh_error_of_a_posterior_mean(build):
     assert prior.estimated_model_error.mesh == pytest.approx(missed, rel=0.15)
     # The same bias in the data and in the target cancels.
     assert model.mmse({"s": 3}, observations=data).estimated_model_error.mesh < 0.15 * missed
+
+
+def test_a_kernel_likelihood_with_two_humps(build):
+    """Too few quantiles put the estimate off by more than the posterior's spread."""
+    x = np.linspace(0, 0.6, 6001)
+    humps = [stats.norm(centre, 0.1).ppf((np.arange(n) + 0.5) / n) for centre, n in ((0.3, 70), (1.3, 30))]
+    values = np.concatenate(humps)
+    gaps, hump = values[:, None] - x, stats.norm(0, math.hypot(0.1, 0.02))
+    weights = stats.norm.pdf(x) * (0.7 * hump.pdf(gaps) + 0.3 * hump.pdf(gaps - 1)).prod(axis=0)
+    likelihood = {"unknown": "t", "bandwidth": 0.02, "cutoff": 0.2}
+    random = {"t": {"law": "normal"}, "e": {"law": "normal"}, "u": {"law": "uniform", "min": 0, "max": 1}}
+    inference = {"targets": ["t"], "likelihood": likelihood, "bank": {"training": 8, "held_out": 4, "max_controls": 0}}
+    model = build(formula("t + 0.1 * e + (u < 0.3)", {}, random, inference=inference))
+    answer = model.mmse(observations=[{"values": values}], target="t", max_samples=20_000)
+    assert answer.estimate == pytest.approx(np.average(x, weights=weights), abs=0.5 * answer.posterior_std)

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from rbcv_core.deadline import checkpoint
+from rbcv_core.estimation.integrands import in_batches
 from rbcv_core.jit import compiled
 from rbcv_core.records import Array, Floats, Record
 
 DRAW_RANGE = 6.0  # The unknown's standard draw is tabulated this far, and held constant beyond.
-KNOTS = 17
-_REFINEMENT = 8
+_LEAST_EDGES = 129
+_PAIRS = 1 << 15  # of a draw and an observation, between two looks at the deadline
 
 
 def draw_nodes(count: int) -> Floats:
@@ -23,7 +25,7 @@ def parameter_nodes(count: int) -> Floats:
     return np.asarray(np.sin(np.linspace(0, np.pi / 2, count)) ** 2)
 
 
-def normal_scores(samples: int, count: int = KNOTS) -> Floats:
+def normal_scores(samples: int, count: int) -> Floats:
     """Where the quantiles are taken: evenly from the smallest of `samples` draws to the largest."""
     return np.linspace(-1, 1, count) * -float(special.ndtri(0.5 / samples))
 
@@ -40,16 +42,17 @@ class KernelTable(Record):
     samples: int
     bandwidth: float
     cutoff: float
-    quantiles: Array  # (parameter nodes, ..., draw nodes, KNOTS)
+    quantiles: Array  # (parameter nodes, ..., draw nodes, knots)
 
     @cached_property
     def refinement(self) -> tuple[Floats, Floats]:
         """The matrix that interpolates the knots linearly in the normal score, and the mass between its results."""
-        knots, fine = normal_scores(self.samples), normal_scores(self.samples, _REFINEMENT * (KNOTS - 1) + 1)
-        return np.array([np.interp(fine, knots, unit) for unit in np.eye(KNOTS)]), np.diff(special.ndtr(fine))
+        count = self.quantiles.shape[-1]
+        knots, fine = normal_scores(self.samples, count), normal_scores(self.samples, max(count, _LEAST_EDGES))
+        return np.array([np.interp(fine, knots, unit) for unit in np.eye(count)]), np.diff(special.ndtr(fine))
 
     def at(self, unit: Floats) -> Floats:
-        """Shape (draw nodes, KNOTS), at parameters given in the unit cube."""
+        """Shape (draw nodes, knots), at parameters given in the unit cube."""
         table: Floats = self.quantiles
         for value in unit:
             # The barycentric formula for Chebyshev points.
@@ -81,7 +84,11 @@ class KernelLikelihood:
         return np.asarray(np.maximum.accumulate(knots, axis=1) @ self.table.refinement[0])
 
     def log(self, draws: Floats) -> Floats:
-        return _log_kernel(self._edges(draws), self.table.refinement[1], self.values, self.bandwidth, self.cutoff)
+        def part(edges: Floats) -> Floats:
+            checkpoint()
+            return _log_kernel(edges, self.table.refinement[1], self.values, self.bandwidth, self.cutoff)
+
+        return in_batches(part, self._edges(draws), max(1, _PAIRS // len(self.values)))
 
     def residual(self, draws: Floats) -> Floats:
         """The misfit of the observations' mean in its standard deviations: a smooth guide for the search."""
