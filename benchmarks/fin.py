@@ -62,6 +62,7 @@ class Fin:
         """The builder's own: SuperLU in symmetric mode."""
         self.assembled.system.solve(self.row, np.ones((1, 10)))
 
-    def in_solves(self, time: float) -> str:
-        full, tuned = seconds(self.full_solve, self.tuned_solve)
+    def in_solves(self, time: float, *solves: float) -> str:
+        """`solves` are the times of a full and a tuned one, if they were taken in turns with `time`."""
+        full, tuned = solves or seconds(self.full_solve, self.tuned_solve)
         return f"{rounded(time / full)} full solves ({rounded(time / tuned)} tuned)"

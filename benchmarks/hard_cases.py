@@ -65,6 +65,22 @@ def _fin_given(parameters: dict[str, float], values: list[float], noise: float) 
     return {"parameters": parameters, "target": "root", "observations": [group]}
 
 
+def _failing_joint() -> dict[str, Any]:
+    """Unit flux through a bar. With chance p, an eighth of it conducts 1,000 times less. Linear elements are exact."""
+    regions = {
+        "bar": {"rectangles": [{"x": [0, 1], "y": [0, 1]}], "conductivity": "k"},
+        "joint": {"rectangles": [{"x": [0.5, 0.625], "y": [0, 1]}], "conductivity": "k * where(u < p, 1e-3, 1)"},
+    }
+    ends = {"left": {"segments": [{"x": 0}], "dirichlet": 0}, "right": {"segments": [{"x": 1}], "flux": 1}}
+    model = {"kind": "diffusion", "mesh": {"step": 0.125}, "regions": regions, "boundaries": ends}
+    return {
+        "name": "joint",
+        "parameters": {"p": {"min": 1e-5, "max": 2e-4, "scale": "log"}},
+        "random": {"k": {"law": "uniform", "min": 0.9, "max": 1.1}, "u": {"law": "uniform", "min": 0, "max": 1}},
+        "model": model | {"outputs": {"end": {"boundary": "right"}}},
+    }
+
+
 _INFERRED = {"inference": {"targets": ["theta"], "bank": {"training": 48, "held_out": 16}}}
 _BOTH = ("mean", "variance")
 _NORMAL = {"w": {"law": "normal"}}
@@ -114,6 +130,12 @@ CASES = {
         _formula("spike", "w + 1000 * (w > t)", _THRESHOLD, _NORMAL),
         _at({"t": 3.7}),
         lambda request: 1000 * norm.sf(request["parameters"]["t"]),
+        False,
+    ),
+    "joint": HardCase(
+        _failing_joint(),
+        _at({"p": 1e-4}, {"p": 3e-5}),
+        lambda request: 5 * math.log(1.1 / 0.9) * (1 + 999 / 8 * request["parameters"]["p"]),
         False,
     ),
     "ishigami": HardCase(

@@ -61,8 +61,10 @@ def surfaces_and_posteriors(fin: Fin) -> None:
     def surface(rows: int) -> None:
         fin.served.surface({"k2": {"count": rows}, "biot": {"count": 32}})
 
-    small, large = seconds(lambda: surface(32), lambda: surface(320), rounds=3)
-    row("A 32 x 32 surface", duration(small), "", fin.in_solves(small), "60 full solves")
+    small, large, *solves = seconds(
+        lambda: surface(32), lambda: surface(320), fin.full_solve, fin.tuned_solve, rounds=5
+    )
+    row("A 32 x 32 surface", duration(small), "", fin.in_solves(small, *solves), "60 full solves")
     row(
         "Ten times the points",
         duration(large),
@@ -70,8 +72,8 @@ def surfaces_and_posteriors(fin: Fin) -> None:
         f"{large / small:.1f} times the time",
         "10",
     )
-    (posterior,) = seconds(lambda: fin.bayes.mmse(**POSTERIOR))
-    row("A `fin-bayes` posterior mean", duration(posterior), "", fin.in_solves(posterior), "1 full solve")
+    posterior, *solves = seconds(lambda: fin.bayes.mmse(**POSTERIOR), fin.full_solve, fin.tuned_solve, rounds=21)
+    row("A `fin-bayes` posterior mean", duration(posterior), "", fin.in_solves(posterior, *solves), "1 full solve")
 
     def groups(count: int) -> None:
         fin.bayes.mmse(**POSTERIOR | {"observations": observed[:count]}, rel_tol=1)
