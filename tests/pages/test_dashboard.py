@@ -182,6 +182,20 @@ def test_an_upload_with_decimal_commas_and_a_title_that_names_an_output(page, ht
     settle(page)
 
 
+def test_a_typed_decimal_comma_is_read_unless_it_may_be_a_thousand(page, http):
+    visit(page, http, "model=fin-bayes&view=inference&p.k2=3&data=0.0112")
+    for label, text in (("k2", "2,5"), ("Noise std", "0,001"), ("Measured at biot", "0,25")):
+        type_in(page, label, text)
+    body = json.loads(shlex.split(page.locator("#curl").inner_text())[-1])
+    (group,) = body["observations"]
+    assert (body["parameters"]["k2"], group["noise_std"], group["at"]["biot"]) == (2.5, 0.001, 0.25)
+
+    type_in(page, "k2", "1,250")
+    expect(page.get_by_text("give a number from 0.1 to 10")).to_be_visible()
+    type_in(page, "Noise std", "1,250")
+    expect(page.locator("#error")).to_contain_text('write "1,250" as one number')
+
+
 def test_the_build_view_by_keyboard(page, http):
     visit(page, http, "model=fin-bayes")
     page.get_by_role("tab", name="Estimate").press("ArrowLeft")

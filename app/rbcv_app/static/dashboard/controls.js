@@ -22,7 +22,7 @@ function parameterControl(query, name, changed) {
   const p = query.info.parameters[name];
   const range = `${p.size > 1 ? `one number, or ${p.size} separated by commas,` : "a number"} from ${p.min} to ${p.max}`;
   const slider = element("input", { type: "range", min: 0, max: STEPS, "aria-label": `${name} slider` });
-  const box = element("input", { type: "text", id: `p.${name}`, inputmode: "decimal", autocomplete: "off" });
+  const box = element("input", { type: "text", id: `p.${name}`, autocomplete: "off" });
   const complaint = element("p", { class: "alert bad", role: "alert", hidden: true }, `Not applied: give ${range}.`);
 
   function show(except) {

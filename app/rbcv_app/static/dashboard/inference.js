@@ -2,6 +2,7 @@
 
 import { json } from "./api.js";
 import { field, select } from "./controls.js";
+import { withPoint } from "./query.js";
 import { digits, percent, showAnswer, warnings } from "./readout.js";
 import * as state from "./state.js";
 
@@ -44,6 +45,11 @@ export const inferenceView = {
       ...Object.fromEntries(scalars.map((name) => [`at.${name}`, String(example?.at[name] ?? "")])),
     };
     const value = (key) => state.get(key, defaults[key]);
+    function number(key) {
+      const text = withPoint(value(key));
+      if (text.includes(",")) throw new Error(`${key}: write "${text}" as one number, with no comma.`);
+      return text;
+    }
     const measured = () => state.choice("measured", outputs, example?.output ?? outputs[0]);
     const target = () => state.choice("target", targets(info), info.example_mmse?.target ?? outputs[0]);
     const bound = (tag, key, attributes) => {
@@ -55,8 +61,8 @@ export const inferenceView = {
 
     /** The service reads pasted text as it reads a file. `output` is for a table that names none itself. */
     function read(body, mayName, at = scalars) {
-      const options = [["output", mayName ? "" : measured()], ["noise_std", value("noise_std").trim()], ["decimal", state.get("decimal")]];
-      const reply = json({ path: `${query.path}/observations`, query: [...options, ...at.map((name) => [name, value(`at.${name}`).trim()])], body });
+      const options = [["output", mayName ? "" : measured()], ["noise_std", number("noise_std")], ["decimal", state.get("decimal")]];
+      const reply = json({ path: `${query.path}/observations`, query: [...options, ...at.map((name) => [name, number(`at.${name}`)])], body });
       return reply.catch((error) => (mayName && error.message.includes("Set `output`") ? read(body, false, at) : Promise.reject(error)));
     }
     const namesOutput = (content) => (content.toLowerCase().match(/[a-z][\w-]*/g) ?? []).some((word) => outputs.some((name) => name.toLowerCase() === word));
@@ -67,7 +73,7 @@ export const inferenceView = {
       if (!file) return;
       const content = (await file.text()).replaceAll("\0", "");
       const found = await read(file, content.startsWith("PK") || namesOutput(content), []);
-      data.value = asTable(found.observations, value("noise_std"));
+      data.value = asTable(found.observations, number("noise_std"));
       state.set("data", data.value);
       // That table has decimal points, whatever the file had.
       state.set("decimal", (parent.querySelector("#decimal").value = ""));
@@ -87,9 +93,9 @@ export const inferenceView = {
         "div",
         { class: "fields" },
         select("Measured output", "measured", pairs(outputs), measured(), changed),
-        field("Noise std", bound("input", "noise_std", { inputmode: "decimal", placeholder: info.simulated_likelihood ? "simulated" : "" })),
+        field("Noise std", bound("input", "noise_std", { placeholder: info.simulated_likelihood ? "simulated" : "" })),
         select("Decimal mark", "decimal", [["", "detect"], [".", "point"], [",", "comma"]], state.get("decimal"), changed),
-        scalars.map((name) => field(`Measured at ${name}`, bound("input", `at.${name}`, { inputmode: "decimal", placeholder: "as set" }))),
+        scalars.map((name) => field(`Measured at ${name}`, bound("input", `at.${name}`, { placeholder: "as set" }))),
       ),
     );
     const file = element("input", { type: "file", id: "file", accept: ".csv,.tsv,.txt,.xlsx", change: (event) => upload(event).catch(failed) });

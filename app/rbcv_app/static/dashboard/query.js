@@ -17,9 +17,12 @@ export function fromShare(p, share, steps = 1000) {
   return share <= 0 ? p.min : share >= 1 ? p.max : Math.min(p.max, Math.max(p.min, rounded));
 }
 
+/** One typed number, with a point for its decimal comma. "1,250" may be a thousand, so it keeps the comma. */
+export const withPoint = (text) => (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text.trim()) ? text : text.replace(",", ".")).trim();
+
 /** A number, or one for each entry of a vector; null if the text is not a value that the parameter allows. */
 export function parse(p, text) {
-  const entries = text.split(",").map((part) => (part.trim() === "" ? NaN : Number(part)));
+  const entries = (p.size === 1 ? withPoint(text) : text).split(",").map((part) => (part.trim() === "" ? NaN : Number(part)));
   const allowed = [1, p.size].includes(entries.length) && entries.every((value) => value >= p.min && value <= p.max);
   return allowed ? (entries.length === 1 ? entries[0] : entries) : null;
 }
