@@ -25,7 +25,7 @@ def require_free_port(settings: Settings) -> None:
 
 def serve(settings: Settings) -> None:
     """On SIGTERM it stops listening, and gives the requests in flight their deadline to finish."""
-    if settings.store.is_file():
+    if settings.store.is_file():  # Not left to Store, whose import would start numpy before its threads are limited.
         raise RbcvError(f"the store {settings.store} is a file, not a folder")
     require_free_port(settings)
     # Workers are new processes, and learn their settings from the environment.
