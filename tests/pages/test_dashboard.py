@@ -192,8 +192,9 @@ def test_a_typed_decimal_comma_is_read_unless_it_may_be_a_thousand(page, http):
 
     type_in(page, "k2", "1,250")
     expect(page.get_by_text("give a number from 0.1 to 10")).to_be_visible()
-    type_in(page, "Noise std", "1,250")
-    expect(page.locator("#error")).to_contain_text('write "1,250" as one number')
+    for text in ("1,250", "1,000,000", "1.250,5"):
+        type_in(page, "Noise std", text)
+        expect(page.locator("#error")).to_contain_text(f'write "{text}" as one number')
 
 
 def test_the_build_view_by_keyboard(page, http):

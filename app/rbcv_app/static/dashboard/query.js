@@ -17,8 +17,12 @@ export function fromShare(p, share, steps = 1000) {
   return share <= 0 ? p.min : share >= 1 ? p.max : Math.min(p.max, Math.max(p.min, rounded));
 }
 
-/** One typed number, with a point for its decimal comma. "1,250" may be a thousand, so it keeps the comma. */
-export const withPoint = (text) => (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text.trim()) ? text : text.replace(",", ".")).trim();
+/** One typed number, with a point for its decimal comma. Other text stays as typed, as does "1,250", which may be a thousand. */
+export function withPoint(text) {
+  const typed = text.trim();
+  const pointed = typed.replace(",", ".");
+  return Number.isNaN(Number(pointed)) || /^[+-]?[1-9]\d{0,2},\d{3}$/.test(typed) ? typed : pointed;
+}
 
 /** A number, or one for each entry of a vector; null if the text is not a value that the parameter allows. */
 export function parse(p, text) {
