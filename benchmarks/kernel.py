@@ -4,11 +4,11 @@ import numpy as np
 
 from benchmarks.fin import Fin
 from benchmarks.timing import compare, row, seconds
-from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.models.coefficients import Thetas
 from rbcv_core.models.coercivity import coercivity_bound
 from rbcv_core.models.reduced import ReducedModel
 from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import Key, Stream
 from rbcv_offline.designs import sample_set
 
 BATCH = 1024

@@ -15,9 +15,9 @@ from scipy import special
 
 from benchmarks.fin import POINT, POSTERIOR, Fin
 from benchmarks.timing import compare, seconds
-from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.models.coercivity import coercivity_bound
 from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import Key, Stream
 from rbcv_offline.basis.reduction import Reducer
 from rbcv_offline.designs import sample_set
 

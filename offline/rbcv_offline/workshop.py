@@ -11,7 +11,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from rbcv_core.errors import BuildError
-from rbcv_core.estimation.streams import Key, Stream
+from rbcv_core.sampling.streams import Key, Stream
 from rbcv_offline.journal import Journal
 
 Item = TypeVar("Item")

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, linalg, optimize, special
 from skfem import MeshTet
 
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.models.coercivity import coercivity_bound
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.basis.reduction import reduce
 from rbcv_offline.designs import sample_set
 from rbcv_offline.fem.envelopes import enclose

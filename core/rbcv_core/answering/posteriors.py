@@ -10,12 +10,10 @@ from rbcv_core.answering.estimates import estimate_fields, goal_of
 from rbcv_core.contract.answers import CredibleRange, Density, EstimatedModelError, MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
-from rbcv_core.estimation import streams
 from rbcv_core.estimation.bank import Bank
 from rbcv_core.estimation.estimator import Goal, estimate
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.statistics import PosteriorMean
-from rbcv_core.estimation.streams import Draws, Key, Stream
 from rbcv_core.estimation.task import Task
 from rbcv_core.inference.integrand import ANCHORS
 from rbcv_core.inference.mesh_error import mesh_error
@@ -24,6 +22,8 @@ from rbcv_core.inference.proposal import Proposal, propose, run_pilot
 from rbcv_core.inference.question import SURPRISE, TargetName, read_data, read_targets
 from rbcv_core.inference.search import Linearised, Search
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Draws, Key, Stream
 from rbcv_core.storage.bundle import Bundle, PosteriorBank
 
 _PILOT, _LEAST_PILOT, _DENSITY_DRAWS, _BINS = 256, 32, 4096, 60

@@ -54,6 +54,12 @@ class Estimate(Reply):
     """Every bound applied and every diagnostic passed. If not, `warnings` says why."""
     converged: bool
     """The asked tolerance was met. If not, the wider interval still holds."""
+    guarantee: Literal["calibrated", "proved"] = "calibrated"
+    """`calibrated` rests on the central limit theorem and on checks; `proved` holds at any sample size."""
+    unseen_probability: float | None = None
+    """An event this rare may have escaped every draw. Null if rbcv read the model and searched it for rare events."""
+    left_out_probability: float | None = None
+    """The probability of the inputs beyond a far pole, which the answer leaves out. Null if there is none."""
     error_budget: ErrorBudget
     estimated_model_error: EstimatedModelError | None
     method: Literal["bank", "direct"]

@@ -8,8 +8,8 @@ import numpy as np
 
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.intervals import Multiplier
-from rbcv_core.estimation.streams import WIDENED_SOBOL_DIMENSIONS, Draws, Key, Stream, independent
 from rbcv_core.records import Array, Floats, Record
+from rbcv_core.sampling.streams import WIDENED_SOBOL_DIMENSIONS, Draws, Key, Stream, independent
 
 
 class Controls(Record):

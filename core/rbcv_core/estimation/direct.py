@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rbcv_core.estimation import streams
 from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.integrands import in_batches
 from rbcv_core.estimation.intervals import tail_doubt
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.estimation.summary import Round, Sample, bounded_values, residuals, summarise, variance_reduction
 from rbcv_core.estimation.tails import Unseen, probe_count, unseen
 from rbcv_core.estimation.task import Task
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Stream
 
 DIRECT_REPLICATES = 32
 _LEAST_BOUNDED = 256  # Nearer than these reach, the probes would count the bound's usual part again.

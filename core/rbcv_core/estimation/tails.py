@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rbcv_core.estimation.streams import FARTHEST, Draws, widening
 from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import FARTHEST, Draws, widening
 
 _SEEN = 10  # A tail that holds this many draws is the sample's business.
 _STEPS = 10

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from rbcv_core.estimation.bank import Bank, Calibration, Plan
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.statistics import Statistic
-from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.estimation.tails import probe_count
+from rbcv_core.sampling.streams import Key, Stream
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.errors import EvaluationError, QueryError
-from rbcv_core.estimation.streams import Draws
 from rbcv_core.inference.integrand import PosteriorIntegrand, Scaling, log_proposal, mapped
 from rbcv_core.inference.posterior import Posterior, Target, half_squares
 from rbcv_core.inference.search import NEGLIGIBLE, SLIGHT, Linearised, Search, joined
 from rbcv_core.inference.transport import Transport, laplace, prior
 from rbcv_core.records import EPSILON, Floats
+from rbcv_core.sampling.streams import Draws
 
 _LEAST_EFFICIENCY = 0.5
 _AXIS_PROBES = np.array([-7.0, -4.5, 4.5, 7.0])

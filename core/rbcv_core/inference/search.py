@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from rbcv_core.errors import EvaluationError
-from rbcv_core.estimation import streams
-from rbcv_core.estimation.streams import Key
 from rbcv_core.inference.posterior import STEP, Posterior, half_squares
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Key
 
 NEGLIGIBLE = 30.0  # A log density this far below the peak does not count.
 SLIGHT = 14.0  # This far below the peak, it counts for less than a mixture's own error.

@@ -25,7 +25,7 @@ from rbcv_core.models.reduced import ReducedModel
 from rbcv_core.records import Array, Record
 from rbcv_core.validation import Positive, Strict
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 ARRAYS = "arrays.safetensors"
 

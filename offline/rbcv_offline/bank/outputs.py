@@ -3,8 +3,8 @@
 from rbcv_core.contract.catalogue import BankHistory
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.statistics import Mean, Variance
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.models.base import Model
+from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import OutputBank
 from rbcv_offline.bank.training import Family, train_bank
 from rbcv_offline.designs import held_out_set, parameter_grid, parameter_set

@@ -5,7 +5,6 @@ from rbcv_core.contract.catalogue import BankHistory
 from rbcv_core.contract.requests import MAX_SAMPLES
 from rbcv_core.errors import BuildError
 from rbcv_core.estimation.statistics import PosteriorMean
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.inference.integrand import ANCHORS, PosteriorSource
 from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.inference.posterior import Posterior, Target
@@ -13,6 +12,7 @@ from rbcv_core.inference.proposal import fit_single
 from rbcv_core.inference.question import read_data, read_targets
 from rbcv_core.inference.search import Search
 from rbcv_core.models.base import Model
+from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import PosteriorBank
 from rbcv_offline.bank.training import Family, train_bank
 from rbcv_offline.designs import held_out_set, parameter_set

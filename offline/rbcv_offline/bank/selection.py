@@ -7,8 +7,8 @@ from scipy import linalg
 
 from rbcv_core.contract.catalogue import Variances
 from rbcv_core.estimation.bank import Controls
-from rbcv_core.estimation.streams import Draws
 from rbcv_core.records import EPSILON, Floats
+from rbcv_core.sampling.streams import Draws
 from rbcv_offline.greedy import Stop, greedy
 from rbcv_offline.spec.settings import BankSettings
 

@@ -9,16 +9,17 @@ import numpy as np
 
 from rbcv_core.contract.catalogue import BankHistory
 from rbcv_core.errors import BuildError, EvaluationError
-from rbcv_core.estimation import rounds, streams
+from rbcv_core.estimation import rounds
 from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
 from rbcv_core.estimation.direct import unseen_bound, unseen_by
 from rbcv_core.estimation.integrands import Integrand, in_batches
 from rbcv_core.estimation.statistics import Statistic
-from rbcv_core.estimation.streams import Draws, Key, Stream
 from rbcv_core.estimation.summary import Widths
 from rbcv_core.estimation.tails import far_points
 from rbcv_core.estimation.task import Task
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Draws, Key, Stream
 from rbcv_offline.bank.calibration import HeldOut, calibrate
 from rbcv_offline.bank.selection import choose_fit, nested_variances, select, summarise
 from rbcv_offline.spec.settings import BankSettings

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 
 from rbcv_core.errors import BuildError
-from rbcv_core.estimation import streams
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.basis.spectra import Pencil, beyond_round_off, definite, semidefinite, support
 from rbcv_offline.basis.system import AffineSystem, Geometry, Matrix
 from rbcv_offline.designs import Samples, parameter_set, sample_set

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from rbcv_core.contract.catalogue import BasisHistory
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.estimation.tails import far_points
 from rbcv_core.models.coercivity import coercivity_bound
 from rbcv_core.models.reduced import ReducedModel, ReducedOutput
 from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.basis.projection import CrossTerms, Projection
 from rbcv_offline.basis.proofs import require_proof
 from rbcv_offline.basis.snapshots import Snapshots

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from rbcv_core.errors import BundleError, EvaluationError, SpecError, unknown
-from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.external.base import Fingerprint
 from rbcv_core.external.code import Code
 from rbcv_core.external.python import PythonModel
 from rbcv_core.external.umbridge import UmbridgeModel
+from rbcv_core.sampling.streams import Key, Stream
 from rbcv_core.variables.space import Space
 from rbcv_offline.designs import sample_set
 from rbcv_offline.spec.kinds import PythonSpec, UmbridgeSpec

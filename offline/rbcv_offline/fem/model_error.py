@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcv_core.estimation import streams
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.models.discretisation import Discretisation, ErrorProbes
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.basis.system import AffineSystem
 from rbcv_offline.designs import parameter_set
 from rbcv_offline.fem.problem import DiffusionProblem

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.errors import SpecError
-from rbcv_core.estimation import streams
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.inference.kernel_table import KernelTable, draw_nodes, normal_scores, parameter_nodes
 from rbcv_core.models.base import Model
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.spec.inference import LikelihoodSpec
 from rbcv_offline.workshop import Workshop
 

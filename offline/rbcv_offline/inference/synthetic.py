@@ -7,10 +7,10 @@ import numpy as np
 
 from rbcv_core.contract.requests import MmseRequest, ObservationGroup, read_request
 from rbcv_core.errors import QueryError, SpecError, unknown
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.inference.question import read_targets
 from rbcv_core.models.base import Model
 from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.spec.inference import InferenceSettings, ObservationTemplate
 from rbcv_offline.workshop import Workshop
 

@@ -51,6 +51,8 @@ class AffineSpec(Strict):
 
 class ExternalSpec(Strict):
     max_evaluations: Count | None = None
+    rel_tol: Positive | None = None
+    abs_tol: Positive | None = None
 
 
 class PythonSpec(ExternalSpec):

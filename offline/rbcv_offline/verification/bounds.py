@@ -3,8 +3,8 @@
 import numpy as np
 
 from rbcv_core.contract.verification import BoundCheck
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.models.base import Model
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.basis.system import AffineSystem
 from rbcv_offline.designs import sample_set
 from rbcv_offline.workshop import Workshop

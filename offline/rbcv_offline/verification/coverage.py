@@ -14,8 +14,8 @@ from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import Estimate
 from rbcv_core.contract.requests import Options
 from rbcv_core.contract.verification import Coverage, CoverageCheck
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.records import EPSILON, Floats
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.verification.reference import Reference
 from rbcv_offline.workshop import Workshop
 

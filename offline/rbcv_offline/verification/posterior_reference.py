@@ -4,12 +4,12 @@ import numpy as np
 
 from rbcv_core.answering.posteriors import pilot_draws
 from rbcv_core.contract.requests import MAX_SAMPLES
-from rbcv_core.estimation import streams
-from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.proposal import propose, run_pilot
 from rbcv_core.inference.search import Search
 from rbcv_core.inference.transport import Transport, prior
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Key, Stream
 from rbcv_offline.verification.reference import REPLICATES, Reference, per_replicate
 
 _LEAST_EFFECTIVE = 300

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcv_core.estimation import streams
 from rbcv_core.estimation.integrands import Integrand, in_batches
-from rbcv_core.estimation.streams import Key, Stream
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Key, Stream
 
 REPLICATES = 16
 _MOST_NUMBERS = 1 << 24

@@ -13,10 +13,10 @@ from rbcv_core.contract.requests import ExpectationRequest, MmseRequest, read_re
 from rbcv_core.contract.verification import Verification
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand
-from rbcv_core.estimation.streams import Stream
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.question import read_data, read_targets
 from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import Stream
 from rbcv_offline.builder import bundle_model
 from rbcv_offline.designs import held_out_set
 from rbcv_offline.inference.synthetic import synthetic_request

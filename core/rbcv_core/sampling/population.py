@@ -1,0 +1,79 @@
+"""Subset simulation (Au and Beck 2001): a population of standard normal points that climbs a score.
+
+Each level keeps the best of the points, and spreads them again by Markov moves that may not fall below the worst one
+kept. It needs no gradient, and works in any dimension, however thin, curved or far out the high ground is.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rbcv_core.deadline import checkpoint
+from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import FARTHEST
+
+Score = Callable[[Floats], Floats]
+"""(points, dimension) -> (points,). NaN, where the function is not defined, counts as the lowest score."""
+
+RAREST = 1e-16  # The probability beyond `FARTHEST`, where no draw goes.
+KEPT_SHARE = 1 / 8  # A smaller share takes fewer levels, but loses separate regions sooner.
+MOVES = 5  # For each level. After these, about one point in ten is still a copy of another.
+_ACCEPTANCE = 0.4  # Near the best for Markov chains that are this short (Papaioannou et al. 2015).
+
+
+class Level(NamedTuple):
+    """A sample of the standard normal law, given that the score is at least `scores.min()`."""
+
+    points: Floats
+    scores: Floats
+    probability: float  # Of that condition. An estimate: at 1e-9, from 256 points, good to a factor of 2 or so.
+
+
+def climb(
+    score: Score, points: Floats, generator: np.random.Generator, goal: float = np.inf, rarest: float = RAREST
+) -> Iterator[Level]:
+    """Ever rarer levels, from the standard normal `points`, until all scores are above `goal` or `rarest` is passed.
+
+    A level takes `MOVES * len(points)` evaluations of the score.
+    """
+    count, probability, step = len(points), 1.0, 0.6
+
+    def ranked(points: Floats) -> tuple[Floats, Floats]:
+        """Ties go to the point that is farther out, which carries the population across a plateau."""
+        return np.fmax(score(points), -np.inf), np.vecdot(points, points)
+
+    scores, radii = ranked(points)
+    while probability > rarest and not scores.min() > goal:
+        checkpoint()
+        cut = np.lexsort((radii, scores))[-int(KEPT_SHARE * count)]
+        floor, least_radius = (goal, np.inf) if scores[cut] > goal else (scores[cut], radii[cut])
+        kept = np.flatnonzero((scores > floor) | ((scores == floor) & (radii >= least_radius)))
+        probability *= len(kept) / count
+        copies = np.resize(generator.permutation(kept), count)
+        points, scores, radii = points[copies], scores[copies], radii[copies]
+        for _ in range(MOVES):
+            trial = _proposed(points, step, generator)
+            trial_scores, trial_radii = ranked(trial)
+            accepted = (trial_scores > floor) | ((trial_scores == floor) & (trial_radii >= least_radius))
+            points[accepted], scores[accepted], radii[accepted] = (
+                trial[accepted],
+                trial_scores[accepted],
+                trial_radii[accepted],
+            )
+            step = min(1.0, step * 4 ** (accepted[count // 4 :].mean() / _ACCEPTANCE - 1))
+        yield Level(points, scores, probability)
+
+
+def _proposed(points: Floats, step: float, generator: np.random.Generator) -> Floats:
+    """sqrt(1 - s^2) x + s noise, which leaves the standard normal law as it is for any s in [0, 1].
+
+    A quarter of the points draw a few coordinates afresh instead (s is 1 or 0). In a thin region the step is tiny, and
+    nothing else would move the coordinates that do not matter.
+    """
+    (count, dimension), noise = points.shape, generator.standard_normal(points.shape)
+    trial = np.sqrt(1 - step**2) * points + step * noise
+    few = count // 4
+    fresh = generator.random((few, dimension)) < dimension ** -generator.random((few, 1)) / 2
+    trial[:few] = np.where(fresh, noise[:few], points[:few])
+    return np.asarray(trial.clip(-FARTHEST, FARTHEST))
