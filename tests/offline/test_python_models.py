@@ -1,4 +1,5 @@
 import math
+import os
 import shutil
 import signal
 import sys
@@ -157,10 +158,11 @@ def test_changed_code_is_noticed(build, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [path for path in sys.path if path != str(folder)])
     moved = shutil.move(folder, tmp_path / "moved")
     query = ("query", "mine", "p=1", "--store", tmp_path / "store")
+    found = {"PYTHONPATH": os.pathsep.join(filter(None, [str(moved), os.environ.get("PYTHONPATH")]))}
     assert "cannot find" in cli(*query).stderr
-    assert cli(*query, env={"PYTHONPATH": str(moved)}).returncode == 0
+    assert cli(*query, env=found).returncode == 0
     (moved / "offset.txt").write_text("1")
-    assert "returns other values" in cli(*query, env={"PYTHONPATH": str(moved)}).stderr
+    assert "returns other values" in cli(*query, env=found).stderr
 
 
 def test_the_service_runs_code_only_when_allowed(build, tmp_path):

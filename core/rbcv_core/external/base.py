@@ -6,8 +6,18 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from rbcv_core.errors import BundleError, EvaluationError
-from rbcv_core.models.base import Model
+from rbcv_core.models.base import Bounded, Model
 from rbcv_core.records import Array, Floats, Record
+
+_ROUND_OFF = 1e-9  # of an output's size: what another processor or library may change
+_SINGLE_ROUND_OFF = 1e-5  # the same in single precision: some hundred units in the last place
+
+
+def round_off_share(values: Floats, double: float) -> float:
+    """`double`, unless an output's values show that it was computed in single precision."""
+    with np.errstate(over="ignore"):
+        single = (values.astype(np.float32) == values).all() and (values % 1).any()
+    return _SINGLE_ROUND_OFF if single else double
 
 
 class Fingerprint(Record):
@@ -17,15 +27,14 @@ class Fingerprint(Record):
     draws: Array
     values: Array
 
-    def matches(self, values: Floats) -> bool:
-        return bool((np.abs(values - self.values) <= 1e-9 * np.abs(self.values).max(axis=0)).all())
-
 
 class ExternalModel(Model):
-    """It is exact, must be deterministic, and gives all its outputs at once."""
+    """It gives all its outputs at once, each value v within abs_tol + rel_tol |v| of the sample's exact value."""
 
     outputs: list[str]
     fingerprint: Fingerprint | None = None
+    rel_tol: float = 0.0
+    abs_tol: float = 0.0
 
     @property
     def output_names(self) -> Collection[str]:
@@ -52,6 +61,25 @@ class ExternalModel(Model):
     def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
         return self.through(self.run, output, parameters, draws)
 
+    def evaluate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        values = self.approximate(output, parameters, draws, size)
+        return Bounded(values, self.bounds(values))
+
+    def bounds(self, values: Floats) -> Floats:
+        """How far the exact values may be from these."""
+        return self.tolerance(values)
+
+    def tolerance(self, values: Floats) -> Floats:
+        return self.abs_tol + self.rel_tol * np.abs(values)
+
+    def disagreement(self, first: Floats, second: Floats) -> float:
+        """The largest difference between two runs on the same samples that the tolerance does not explain, or 0."""
+        round_off = np.array([round_off_share(column, _ROUND_OFF) * np.abs(column).max() for column in first.T])
+        with np.errstate(all="ignore"):
+            gaps = np.where(np.isfinite(second), np.abs(first - second), np.inf)
+            allowed = self.tolerance(first) + self.tolerance(second) + round_off
+        return float(gaps.max(where=np.isinf(gaps) | (gaps > allowed), initial=0.0))
+
     def through(
         self, run: Callable[[Floats, Floats], Floats], output: str, parameters: Floats, draws: Floats
     ) -> Floats:
@@ -63,7 +91,8 @@ class ExternalModel(Model):
 
     def require_unchanged(self) -> None:
         """The bank's means belong to the model that was built: with any other, no interval would hold."""
-        if self.fingerprint and not self.fingerprint.matches(
-            self.run(self.fingerprint.parameters, self.fingerprint.draws)
-        ):
-            raise BundleError("the model has changed since the build: it returns other values now; build it again")
+        known = self.fingerprint
+        if known and (gap := self.disagreement(known.values, self.run(known.parameters, known.draws))):
+            raise BundleError(
+                f"the model has changed since the build: it returns other values, by up to {gap:.2g}; build it again"
+            )

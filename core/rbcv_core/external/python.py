@@ -1,18 +1,22 @@
 """A model that is a Python function."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from rbcv_core.deadline import checkpoint
+from rbcv_core.errors import EvaluationError
+from rbcv_core.external import results
 from rbcv_core.external.base import ExternalModel
 from rbcv_core.external.code import Code
+from rbcv_core.external.rows import check_rows
 from rbcv_core.records import Floats, Integers
 
-_BATCH_ROWS = 1024
+BATCH_ROWS = 1024
+_LOADING_REACH = 3.0  # Standard deviations: a stored model is tried only where its build's draws surely fell.
 # A user's function need not be thread-safe, so a process calls one function at a time.
 _locks: dict[int, threading.Lock] = {}
 
@@ -24,6 +28,7 @@ class PythonModel(ExternalModel):
     code: Code
     arguments: list[str]
     vectorised: bool
+    checked: bool = False  # Whether the build read labels and checked rows. Those of format 1 did neither.
 
     @cached_property
     def _function(self) -> Callable[..., Any]:
@@ -31,7 +36,7 @@ class PythonModel(ExternalModel):
 
     @property
     def batch_rows(self) -> int:
-        return _BATCH_ROWS if self.vectorised else 1
+        return BATCH_ROWS if self.vectorised else 1
 
     def columns(self, output: str) -> Integers:
         return self.space.columns_of(self.arguments)
@@ -39,6 +44,25 @@ class PythonModel(ExternalModel):
     def require_unchanged(self) -> None:
         self.code.checked_folder()
         super().require_unchanged()
+        _ = self.fault  # Found now, so that no query pays for it.
+
+    @cached_property
+    def fault(self) -> str | None:
+        """Why today's build would refuse or read otherwise a function that was stored unchecked."""
+        if self.checked or not (known := self.fingerprint):
+            return None
+        today = self.replaced(checked=True)
+        try:
+            if today.disagreement(known.values, today.run(known.parameters, known.draws)):
+                return "the build read the function's results by position, against their labels"
+            if self.vectorised and (evidence := check_rows(today, _LOADING_REACH).evidence):
+                return f"a row's value depends on the other rows of its batch: {evidence}"
+        except EvaluationError as error:
+            return str(error)
+        return None
+
+    def bounds(self, values: Floats) -> Floats:
+        return np.full_like(values, np.inf) if self.fault else super().bounds(values)
 
     def run(self, parameters: Floats, draws: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -49,6 +73,9 @@ class PythonModel(ExternalModel):
         lock = _locks.setdefault(id(function), threading.Lock())
 
         def fill(start: int, stop: int) -> None:
+            if results.is_ambiguous(stop - start, self.outputs):
+                fill(start, stop - 1)
+                start = stop - 1
             checkpoint()
             while not lock.acquire(timeout=0.1):  # Another query's call may hang.
                 checkpoint()
@@ -67,7 +94,8 @@ class PythonModel(ExternalModel):
                     reason += f" (only in a batch of {stop - start}; if it takes one sample, set vectorised = false)"
                 raise self.failure(reason, parameters, draws, start) from error
             try:
-                table[start:stop] = self._table(result, stop - start)
+                result = result if self.checked else results.without_labels(result)
+                table.T[:, start:stop] = results.read(result, self.outputs, stop - start)
             except (ValueError, TypeError) as error:
                 raise self.failure(f"{self.code.function} returned {error}", parameters, draws, start) from None
 
@@ -80,22 +108,3 @@ class PythonModel(ExternalModel):
         if self.vectorised:
             return (rows[:, 0] if rows.shape[1] == 1 else rows).copy()
         return float(rows[0, 0]) if rows.shape[1] == 1 else rows[0].copy()
-
-    def _table(self, result: Any, count: int) -> Floats:
-        """From a mapping by output, a tuple in the outputs' order, or an array with the outputs last."""
-        width = len(self.outputs)
-        if isinstance(result, Mapping):
-            if missing := [name for name in self.outputs if name not in result]:
-                raise ValueError(f"the keys {list(result)}, without {missing}")
-            result = tuple(result[name] for name in self.outputs)
-        if isinstance(result, tuple) and len(shapes := {np.shape(part) for part in result}) > 1:
-            raise ValueError(f"outputs of the shapes {sorted(shapes)}; give each one value for each sample")
-        table = np.asarray(result)
-        if table.dtype.kind not in "fiub":
-            raise ValueError(f"{result!r:.60}, which is not made of real numbers")
-        if any(map(np.ma.is_masked, result if isinstance(result, tuple) else [result])):
-            table = np.ma.array(result, dtype=np.float64).filled(np.nan)  # What lies under a mask is no value.
-        table = table.T if isinstance(result, tuple) else table
-        if table.size != count * width or (count > 1 and len(table) != count):
-            raise ValueError(f"shape {np.shape(result)} for {count} sample(s) of {width} output(s)")
-        return table.reshape(count, width).astype(np.float64)

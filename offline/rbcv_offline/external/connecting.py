@@ -2,42 +2,71 @@
 
 import inspect
 import time
+from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from rbcv_core.errors import BundleError, EvaluationError, SpecError, unknown
-from rbcv_core.external.base import Fingerprint
+from rbcv_core.external.base import ExternalModel, Fingerprint
 from rbcv_core.external.code import Code
-from rbcv_core.external.python import PythonModel
+from rbcv_core.external.python import BATCH_ROWS, PythonModel
+from rbcv_core.external.rows import REPEATED_ROWS, check_rows
 from rbcv_core.external.umbridge import UmbridgeModel
+from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Key, Stream
 from rbcv_core.variables.space import Space
 from rbcv_offline.designs import sample_set
 from rbcv_offline.spec.kinds import PythonSpec, UmbridgeSpec
 
 _PROBES = 3
+_REACH = 5.5  # Standard deviations out to which rows are checked: a probability of 2e-8.
+_TOLERANCE = (
+    "If the difference is a solver's error, state how far a value may be from the exact one "
+    "with model.rel_tol or model.abs_tol"
+)
+
+
+def check_evaluations(spec: PythonSpec | UmbridgeSpec) -> int:
+    """How many evaluations `connect` takes."""
+    if isinstance(spec, UmbridgeSpec):
+        return 2 * _PROBES
+    return 3 * _PROBES + spec.vectorised * (BATCH_ROWS + REPEATED_ROWS)
 
 
 def connect(spec: PythonSpec | UmbridgeSpec, space: Space, folder: Path) -> tuple[PythonModel | UmbridgeModel, float]:
     """The model with its fingerprint, and the seconds that one evaluation takes."""
     model = _python(spec, space, folder) if isinstance(spec, PythonSpec) else _umbridge(spec, space)
+    model = model.replaced(rel_tol=spec.rel_tol or 0.0, abs_tol=spec.abs_tol or 0.0)
     samples = sample_set(space, Key(0, Stream.VERIFY, stage=7), _PROBES)
     values = model.run(*samples)
     for column, output in enumerate(model.outputs):
         model.finite(values[:, column], output, *samples)
-    fingerprint = Fingerprint(parameters=samples.parameters, draws=samples.draws, values=values)
 
-    rows = np.arange(max(_PROBES, model.batch_rows // 4)) % _PROBES
     start = time.perf_counter()
-    again = model.run(*samples.take(rows.tolist()))
-    seconds = (time.perf_counter() - start) / len(rows)
-    if not fingerprint.matches(again[:_PROBES]):
+    _require_same(model, values, model.run(*samples))
+    seconds = (time.perf_counter() - start) / _PROBES
+    if model.batch_rows > 1:
+        evidence, seconds = check_rows(model, _REACH)
+        if evidence:
+            raise SpecError(
+                f"model.function: a row's value depends on the other rows of its batch: {evidence}. Look for a "
+                "reduction without axis=1 (max, mean, sum, norm), a sort, shift or running sum along axis 0, x[0] for "
+                f"x[:, 0], len(x), or state kept between calls; or set vectorised = false. {_TOLERANCE}"
+            )
+    if isinstance(spec, PythonSpec):
+        # What a function keeps from its first call shows only in a fresh import that meets another sample first.
+        with suppress(BundleError):  # Some compiled modules cannot be imported twice.
+            Code.located(folder, spec.function)
+        model = model.replaced()
+        _require_same(model, values[::-1], model.run(samples.parameters[::-1], samples.draws[::-1]))
+    return model.replaced(fingerprint=Fingerprint(**samples._asdict(), values=values)), seconds
+
+
+def _require_same(model: ExternalModel, first: Floats, second: Floats) -> None:
+    if gap := model.disagreement(first, second):
         raise SpecError(
-            "model: the same input gave two different results. Declare every random number under [random], "
-            "and keep the samples of a batch apart"
+            f"model: the same input gave two different results, a difference of {gap:.2g}. Declare every random number "
+            f"under [random], and keep no state between calls. {_TOLERANCE}"
         )
-    return model.replaced(fingerprint=fingerprint), seconds
 
 
 def _python(spec: PythonSpec, space: Space, folder: Path) -> PythonModel:
@@ -57,7 +86,9 @@ def _python(spec: PythonSpec, space: Space, folder: Path) -> PythonModel:
         if ignored := [name for name in names if name not in taken and name not in space.prior_parameters]:
             raise SpecError(f"model.function: {code.function} has no argument {ignored[0]!r}, which the spec declares")
         names = [name for name in names if name in taken]
-    return PythonModel(space=space, outputs=list(spec.outputs), code=code, arguments=names, vectorised=spec.vectorised)
+    return PythonModel(
+        space=space, outputs=list(spec.outputs), code=code, arguments=names, vectorised=spec.vectorised, checked=True
+    )
 
 
 def _umbridge(spec: UmbridgeSpec, space: Space) -> UmbridgeModel:

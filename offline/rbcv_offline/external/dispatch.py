@@ -6,7 +6,7 @@ import numpy as np
 
 from rbcv_core.errors import BuildError
 from rbcv_core.external.base import ExternalModel
-from rbcv_core.models.base import Model
+from rbcv_core.models.base import Bounded, Model
 from rbcv_core.records import Floats, Integers
 from rbcv_offline.designs import Samples
 from rbcv_offline.journal import digest
@@ -81,3 +81,7 @@ class Dispatched(Model):
 
     def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
         return self.model.through(self.run, output, parameters, draws)
+
+    def evaluate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        values = self.approximate(output, parameters, draws, size)
+        return Bounded(values, self.model.bounds(values))
