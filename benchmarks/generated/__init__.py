@@ -1,0 +1,1 @@
+"""Random formula models with known answers, and a study of rbcv's intervals on them."""

@@ -1,0 +1,108 @@
+"""A slice of the study of generated models, and checks of the study itself. Each has a false-alarm rate of 1e-3."""
+
+import numpy as np
+import pytest
+from scipy.stats import binom, norm
+
+from benchmarks.generated import moments, parts, posteriors
+from benchmarks.generated.drafts import Draft
+from benchmarks.generated.families import generate
+from benchmarks.generated.reference import evaluate
+from benchmarks.generated.study import FALSE_ALARM, LEAST_CERTIFIED, Outcome, faults, run, verdict
+
+SLICE = 60
+MODERATE = 0.02  # the rarest event that brute force is asked to see
+DRAWS = 40_000
+
+
+def test_a_slice_of_the_study():
+    """Half the false alarms go to the coverage, and half to the share certified."""
+    outcomes = [run(index) for index in range(SLICE)]
+    least = binom.ppf(FALSE_ALARM / 2, SLICE, LEAST_CERTIFIED) / SLICE
+    suspects = [outcome.description for outcome in outcomes if outcome.wrong or not outcome.certified]
+    assert not faults(outcomes, FALSE_ALARM / 2, least), "\n".join(suspects)
+
+
+def drafts(count):
+    return [Draft(np.random.default_rng(seed), rarest=MODERATE) for seed in range(count)]
+
+
+def sample(draft):
+    """Plain Monte Carlo draws of the inputs as the spec states them, with the parameters as asked."""
+    values = {name: np.reshape(each["default"], (-1, 1)) for name, each in draft.parameters.items() if "size" in each}
+    for name, law in draft.random.items():
+        shape = (law["size"], DRAWS) if "size" in law else DRAWS
+        if law["law"] == "uniform":
+            values[name] = draft.rng.uniform(law["min"], law["max"], shape)
+        elif law["law"] == "lognormal":
+            values[name] = draft.rng.lognormal(0, law["sigma"], shape)
+        else:
+            values[name] = (draft.rng.normal(size=shape).T * law.get("std", 1)).T
+    return values | draft.asked
+
+
+def assert_centred(residuals, tests):
+    """Every row has mean 0. The false alarms are shared between the rows of so many tests."""
+    scores = [abs(row.mean()) / row.std() * np.sqrt(DRAWS) for row in residuals]
+    assert np.max(scores) < norm.isf(FALSE_ALARM / (2 * tests * len(scores)))
+
+
+KINDS = (parts.smooth, *parts.RIDGES, *parts.SHAPES)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_closed_forms_against_brute_force(kind):
+    residuals = []
+    for draft in drafts(30):
+        draft.add_normals(draft.count(2, 8), standard=kind is parts.sphere or draft.chance(0.5))
+        part = parts.draw(draft, kind)
+        part = part if kind is parts.smooth else parts.sized(draft, part)
+        residuals.append(evaluate(part.text, sample(draft)) - part.mean)
+    assert_centred(residuals, len(KINDS))
+
+
+def test_variances_against_brute_force():
+    residuals = []
+    for draft in drafts(16):
+        case = moments.variance(draft)
+        values = evaluate(case.spec["model"]["outputs"]["y"], sample(draft))
+        residuals.append((values - values.mean()) ** 2 - case.exact)
+    assert_centred(residuals, 1)
+
+
+@pytest.mark.parametrize("kind", posteriors.KINDS)
+def test_posteriors_against_brute_force(kind):
+    """Over the prior, likelihood * (target - posterior mean) has mean 0."""
+    residuals = []
+    for draft in drafts(5):
+        case = posteriors.posterior(kind, draft)
+        outputs, values, log = case.spec["model"]["outputs"], sample(draft), 0
+        for group in case.request["observations"]:
+            observed = evaluate(outputs["y"], values | group.get("at", {}))
+            log += sum(norm.logpdf(value, observed, group["noise_std"]) for value in group["values"])
+        residuals.append(np.exp(log - log.max()) * (evaluate(outputs["goal"], values) - case.exact))
+        assert case.accuracy < 1e-10
+    assert_centred(residuals, len(posteriors.KINDS))
+
+
+def test_a_case_depends_on_its_index_alone():
+    assert [generate(index) for index in range(4)] == [generate(index) for index in reversed(range(4))][::-1]
+
+
+@pytest.mark.parametrize(
+    ("count", "change", "fault"),
+    [
+        (10, {"miss": 1.5}, None),
+        (30, {"miss": 1.5}, "coverage"),
+        (1, {"miss": 5.1}, "far off"),
+        (20, {"certified": False, "miss": 100}, None),
+        (21, {"certified": False}, "few certified"),
+        (1, {"certified": False, "evaluations": None}, "errors"),
+    ],
+)
+def test_the_verdict_on_one_family_among_good_ones(count, change, fault):
+    good = Outcome(0, "jump", "", certified=True, miss=0.5, evaluations=100)
+    family = [good._replace(**change)] * count + [good] * (200 - count)
+    table, passed = verdict(family + [good._replace(family="kink")] * 2000)
+    assert passed == (fault is None)
+    assert table.splitlines()[1].endswith(fault or "passed")
