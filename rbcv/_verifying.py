@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rbcv._building import workshop
+from rbcv_core.contract.requests import Guarantee
 from rbcv_core.contract.verification import Verification
 from rbcv_core.errors import RbcvError
 from rbcv_offline.spec.reading import SpecSource, load_spec
@@ -17,6 +18,7 @@ def verify(
     requests: Sequence[Mapping[str, Any]] | None = None,
     known: Known | None = None,
     solves: int = 100,
+    guarantee: Guarantee = "calibrated",
     seed: int = 0,
     jobs: int | None = None,
     progress: bool = False,
@@ -24,10 +26,13 @@ def verify(
     """Measure coverage over independent rebuilds, and check reduced bounds against `solves` full solves.
 
     `requests` are bodies as the service takes them; by default a few are chosen. `known` takes a request and
-    returns its exact answer, or None to have a reference computed by brute force.
+    returns its exact answer, or None to have a reference computed by brute force. `guarantee` is for requests
+    that name none; with "proved", the chosen ones are about the outputs that have bounds.
     """
     if rebuilds < 1 or solves < 0:
         raise RbcvError(f"rebuilds must be at least 1 and solves at least 0, got {rebuilds} and {solves}")
     loaded = load_spec(spec)
     with workshop(seed, jobs, progress=progress) as shop:
-        return verify_spec(loaded, shop, rebuilds=rebuilds, solves=solves, requests=requests, known=known)
+        return verify_spec(
+            loaded, shop, rebuilds=rebuilds, solves=solves, requests=requests, known=known, guarantee=guarantee
+        )

@@ -6,17 +6,24 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
+from rbcv_core.answering.bounded import require_within
+from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.contract.catalogue import BuildRecord
-from rbcv_core.contract.variables import Described
+from rbcv_core.contract.variables import Output
 from rbcv_core.errors import BuildError, EvaluationError, QueryError
+from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import Bundle, QueryDefaults
 from rbcv_offline.bank.outputs import output_bank
 from rbcv_offline.bank.posteriors import posterior_bank
+from rbcv_offline.designs import sample_set
 from rbcv_offline.inference.synthetic import example_request
 from rbcv_offline.modelling import Modelled, make_model
 from rbcv_offline.spec.inference import InferenceSettings
 from rbcv_offline.spec.reading import LoadedSpec
 from rbcv_offline.workshop import Workshop
+
+_CHECKED = 1024
+_CHECKED_DEAR = 16  # An external model's evaluations come out of the build's budget; its outputs share them.
 
 
 def build_bundle(loaded: LoadedSpec, shop: Workshop) -> Bundle:
@@ -24,9 +31,21 @@ def build_bundle(loaded: LoadedSpec, shop: Workshop) -> Bundle:
     shop.notes.extend(loaded.notes)
     # One BLAS thread: the jobs use the cores, and the result must not depend on how many there are.
     with threadpool_limits(1):
-        return bundle_model(make_model(loaded, shop), shop, started)
+        made = make_model(loaded, shop)
+        _check_bounds(made, shop)
+        return bundle_model(made, shop, started)
 
 
+def _check_bounds(made: Modelled, shop: Workshop) -> None:
+    """Find wrong `bounds` before the banks are paid for, on samples from the whole range of the parameters."""
+    model, shop = made.sampling(shop)
+    for name, output in made.spec.model.outputs.items():
+        if output.bounds:
+            samples = sample_set(model.space, shop.key(Stream.VERIFY, 7), _CHECKED if model.cheap else _CHECKED_DEAR)
+            require_within(output.bounds, model.evaluate(name, *samples, max(model.sizes)), model, name, *samples)
+
+
+@finite_arithmetic()
 def bundle_model(
     made: Modelled, shop: Workshop, started: float, outputs: list[str] | None = None, *, infer: bool = True
 ) -> Bundle:
@@ -45,12 +64,13 @@ def bundle_model(
     except (BuildError, EvaluationError, QueryError) as error:
         if spec.inference:
             shop.notes.append(f"Posterior means have no bank, and will be sampled directly: {error}")
+    shared = set(Output.model_fields)
     return Bundle(
         name=spec.name,
         description=spec.description,
         kind=spec.model.kind,
         spec=spec.model_dump(mode="json", exclude_unset=True),
-        outputs={name: Described(unit=o.unit, description=o.description) for name, o in spec.model.outputs.items()},
+        outputs={name: Output(**o.model_dump(include=shared)) for name, o in spec.model.outputs.items()},
         defaults=spec.query,
         model=made.model,
         banks={output: bank for output, (bank, _) in banks.items()},

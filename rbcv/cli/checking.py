@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
@@ -20,6 +20,7 @@ def verify(
         list[str] | None, Option(help="A request's JSON body to check; repeat it for more. [default: a few are chosen]")
     ] = None,
     solves: Annotated[int, Option(min=0, help="Full solves to check the reduced bounds against.")] = 100,
+    guarantee: Annotated[str, Option(help="calibrated or proved: for requests that name none.")] = "calibrated",
     seed: options.BuildSeed = 0,
     jobs: options.Jobs = None,
     as_json: options.Json = False,
@@ -28,7 +29,8 @@ def verify(
     from rbcv_core.contract.requests import parse_json
 
     requests = [parse_json(text, "--request") for text in request or []]
-    found = rbcv.verify(spec, rebuilds=rebuilds, requests=requests, solves=solves, seed=seed, jobs=jobs, progress=True)
+    asked: dict[str, Any] = {"rebuilds": rebuilds, "requests": requests, "solves": solves, "guarantee": guarantee}
+    found = rbcv.verify(spec, seed=seed, jobs=jobs, progress=True, **asked)
     print(found.model_dump_json(indent=2) if as_json else verification_text(found))
     if not found.passed:
         raise Exit(1)

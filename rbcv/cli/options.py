@@ -20,6 +20,9 @@ Settings = Annotated[
 ]
 Output = Annotated[str | None, Option(help="[default: the model's first output]")]
 Statistic = Annotated[str, Option(help="mean, variance or std.")]
+Guarantee = Annotated[
+    str, Option(help="calibrated; or proved, which is wider, holds at any sample size and needs the output's bounds.")
+]
 Confidence = Annotated[float, Option(help="The probability that the interval holds.")]
 RelTol = Annotated[float | None, Option(help="The half-width to reach, relative to the estimate.")]
 AbsTol = Annotated[float | None, Option(help="The half-width to reach.")]

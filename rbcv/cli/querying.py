@@ -40,6 +40,7 @@ def query(
     output: options.Output = None,
     statistic: options.Statistic = "mean",
     confidence: options.Confidence = 0.95,
+    guarantee: options.Guarantee = "calibrated",
     rel_tol: options.RelTol = None,
     abs_tol: options.AbsTol = None,
     max_samples: options.MaxSamples = None,
@@ -51,9 +52,9 @@ def query(
     """Estimate an output's mean, variance or standard deviation."""
     from rbcv_core.contract.display import describe
 
-    asked: dict[str, Any] = {"output": output, "statistic": statistic, "confidence": confidence, "seed": seed}
+    asked: dict[str, Any] = {"output": output, "statistic": statistic, "confidence": confidence, "guarantee": guarantee}
     answer = rbcv.load(name, store, version=version).expectation(
-        options.parameters(settings), rel_tol=rel_tol, abs_tol=abs_tol, max_samples=max_samples, **asked
+        options.parameters(settings), rel_tol=rel_tol, abs_tol=abs_tol, max_samples=max_samples, seed=seed, **asked
     )
     if as_json:
         print(answer.model_dump_json(indent=2))

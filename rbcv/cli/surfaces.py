@@ -27,6 +27,7 @@ def surface(
     decimal: inferring.Decimal = None,
     sheet: inferring.Sheet = None,
     confidence: options.Confidence = 0.95,
+    guarantee: options.Guarantee = "calibrated",
     rel_tol: options.RelTol = None,
     abs_tol: options.AbsTol = None,
     max_samples: options.MaxSamples = None,
@@ -37,6 +38,7 @@ def surface(
     as_json: options.Json = False,
 ) -> None:
     """Compute a response surface, as CSV. With observations it is of the posterior mean."""
+    from rbcv_core.contract.display import caveats
     from rbcv_core.contract.surfaces import read_axes
 
     model = rbcv.load(name, store, version=version)
@@ -45,6 +47,7 @@ def surface(
         "statistic": statistic,
         "target": target,
         "confidence": confidence,
+        "guarantee": guarantee,
         "seed": seed,
     }
     how = {"output": observed, "noise_std": noise_std, "column": column, "decimal": decimal, "sheet": sheet}
@@ -57,5 +60,7 @@ def surface(
         options.write(out, text)
     else:
         print(text.replace("\r\n", "\n"), end="")
+    for caveat in caveats(found):
+        print(f"note: {caveat}", file=sys.stderr)
     for warning in found.warnings:
         print(f"warning: {warning}", file=sys.stderr)

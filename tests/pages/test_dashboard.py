@@ -255,3 +255,25 @@ def test_the_api_page_runs_its_example(page, http):
     page.locator(".opblock-post .opblock-summary").first.click()
     page.get_by_role("button", name="Execute").click()
     expect(page.locator(".live-responses-table")).to_contain_text('"certified": true')
+
+
+def test_proved_intervals_and_what_was_not_seen(page, build, tmp_path):
+    spec = formula({"expression": "tanh(p * w)", "bounds": [-1, 1]})
+    spec["model"]["outputs"]["free"] = "w"
+    build(spec)
+
+    def with_caveats(route):
+        route.fulfill(json=route.fetch().json() | {"unseen_probability": 0.02, "left_out_probability": 1e-9})
+
+    with serving(tmp_path / "store") as http:
+        visit(page, http)
+        page.get_by_label("Guarantee").select_option("proved")
+        expect(page.locator("#view .badge")).to_have_text("✓ Proved")
+        expect(page.locator(".caveat")).to_have_count(0)
+        assert_shows(page, run_curl(page, http))
+        page.route(f"{http.base_url}/v1/models/model/expectation?*", with_caveats)
+        page.locator("#output").select_option("free")
+        expect(page.locator("#view .badge")).to_have_text("✓ Certified")
+        expect(page.locator("#guarantee")).to_be_hidden()
+        expect(page.locator(".caveat")).to_contain_text(["below 0.02 may have escaped", "1.0e-9 lie at or beyond"])
+        page.goto("about:blank")

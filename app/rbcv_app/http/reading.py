@@ -12,7 +12,7 @@ from rbcv_core.contract.requests import parse_json
 from rbcv_core.errors import QueryError, unknown
 from rbcv_core.text import decode, number_or_text
 
-_TEXT_OPTIONS = ("output", "statistic", "column", "decimal", "sheet", "target", "format")
+_TEXT_OPTIONS = ("output", "statistic", "guarantee", "column", "decimal", "sheet", "target", "format")
 _JSON_OPTIONS = ("observations", "simultaneous")
 
 

@@ -1,15 +1,18 @@
 """Answers every request about one bundle."""
 
 from collections.abc import Iterable, Iterator
-from typing import cast
+from contextlib import suppress
+from typing import Any, cast
 
 import numpy as np
 
 from rbcv_core.answering.batches import Batches
+from rbcv_core.answering.bounded import proved_fields
 from rbcv_core.answering.estimates import estimate_fields, goal_of
+from rbcv_core.answering.overflow import NotFiniteError, finite_arithmetic
 from rbcv_core.answering.posteriors import Posteriors
-from rbcv_core.answering.surfaces import Grid, Point
-from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
+from rbcv_core.answering.surfaces import Grid
+from rbcv_core.contract.answers import Answer, Answers, Estimate, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo, SimulatedLikelihood
 from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, Options, OutputOptions
 from rbcv_core.contract.surfaces import Surface, SurfaceRequest
@@ -71,21 +74,26 @@ class Answerer:
         intervals.compile_kernels()
         if not self.bundle.model.cheap:
             return
-        for output in self.bundle.outputs:
-            self.expectation(ExpectationRequest(parameters=self.space.typical_parameters, output=output))
-        if self.bundle.posterior and self.bundle.example_mmse:
-            self.mmse(self.bundle.example_mmse)
+        with suppress(NotFiniteError):  # Other outputs and parameters may still have answers.
+            for output in self.bundle.outputs:
+                self.expectation(ExpectationRequest(parameters=self.space.typical_parameters, output=output))
+            if self.bundle.posterior and self.bundle.example_mmse:
+                self.mmse(self.bundle.example_mmse)
 
+    @finite_arithmetic()
     def expectation(self, request: ExpectationRequest) -> Answer:
         return self._answers(self.space.pack(request.parameters), request)[0]
 
+    @finite_arithmetic()
     def expectations(self, request: ExpectationsRequest) -> Answers:
         rows = [self.space.pack(request.parameters | point, f"points[{i}]") for i, point in enumerate(request.points)]
         return Answers(results=self._answers(np.concatenate(rows), request))
 
+    @finite_arithmetic()
     def mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers:
         return self.posteriors.answer(request)
 
+    @finite_arithmetic()
     def surface(self, request: SurfaceRequest) -> Surface:
         grid, model = Grid(self.space, request), self.bundle.model
         # Bonferroni's bound holds however the points' errors are correlated.
@@ -93,10 +101,8 @@ class Answerer:
         options = request.model_copy(update={"confidence": 1 - risk}) if request.simultaneous else request
         if request.observations is None:
             output = model.output_named(request.output)
-            points = (
-                Point(o.estimate, o.lower, o.upper, not o.round.doubts, o.converged, o.samples, o.warnings)
-                for _, o in self._outcomes(grid.rows, output, options)
-            )
+            found = self._estimates(grid.rows, output, options)
+            points = (Estimate(estimated_model_error=None, **fields) for fields in found)
         else:
             target, *others = read_targets(model, request.target)
             output = target.label(self.space)
@@ -111,13 +117,20 @@ class Answerer:
             statistic=request.statistic if request.observations is None else "posterior_mean",
             confidence=request.confidence,
             simultaneous=request.simultaneous,
+            guarantee=request.guarantee,
             **grid.gathered(points),
         )
 
-    def _posterior_point(self, row: Floats, request: SurfaceRequest) -> Point:
+    def _posterior_point(self, row: Floats, request: SurfaceRequest) -> Estimate:
         shared = {name: getattr(request, name) for name in (*Options.model_fields, "target", "observations")}
-        a = cast(MmseAnswer, self.mmse(MmseRequest.model_construct(parameters=self.space.unpack(row), **shared)))
-        return Point(a.estimate, a.interval.lower, a.interval.upper, a.certified, a.converged, a.samples, a.warnings)
+        return cast(MmseAnswer, self.mmse(MmseRequest.model_construct(parameters=self.space.unpack(row), **shared)))
+
+    def _estimates(self, rows: Floats, output: str, options: OutputOptions) -> Iterator[dict[str, Any]]:
+        """The fields of an `Estimate` at each row of parameters."""
+        if options.guarantee == "proved":
+            return (proved_fields(self.bundle, output, row, options) for row in rows)
+        outcomes = self._outcomes(rows, output, options)
+        return (estimate_fields(task, outcome, options.confidence) for task, outcome in outcomes)
 
     def _outcomes(self, rows: Floats, output: str, options: OutputOptions) -> Iterator[tuple[Task, Outcome]]:
         model, stored = self.bundle.model, self.bundle.banks[output]
@@ -149,11 +162,11 @@ class Answerer:
                 statistic=options.statistic,
                 parameters=self.space.unpack(row),
                 estimated_model_error=errors.estimate(
-                    output, options.statistic, outcome.estimate, self.space.to_unit(row)
+                    output, options.statistic, fields["estimate"], self.space.to_unit(row)
                 )
                 if errors
                 else None,
-                **estimate_fields(task, outcome, options.confidence),
+                **fields,
             )
-            for row, (task, outcome) in zip(rows, self._outcomes(rows, output, options), strict=True)
+            for row, fields in zip(rows, self._estimates(rows, output, options), strict=True)
         ]

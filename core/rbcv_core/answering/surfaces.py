@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from rbcv_core.contract.answers import Estimate
 from rbcv_core.contract.surfaces import Axis, SurfaceRequest
 from rbcv_core.contract.variables import Parameter
 from rbcv_core.errors import QueryError, unknown
@@ -14,16 +15,6 @@ from rbcv_core.variables.space import Space
 
 _MOST_NUMBERS = 1 << 23
 _MOST_WARNINGS = 10
-
-
-class Point(NamedTuple):
-    estimate: float
-    lower: float
-    upper: float
-    certified: bool
-    converged: bool
-    samples: int
-    warnings: list[str]
 
 
 def _values(name: str, axis: Axis, parameter: Parameter) -> list[float]:
@@ -60,11 +51,16 @@ class Grid:
         for name, values in zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True):
             self.rows[:, space.parameter_columns[name]] = values.reshape(-1, 1)
 
-    def gathered(self, points: Iterable[Point]) -> dict[str, Any]:
+    def gathered(self, points: Iterable[Estimate]) -> dict[str, Any]:
         """The fields of a `Surface` that depend on the points, which come in the order of `rows`."""
         table, warnings = np.empty((len(self.rows), 6)), dict[str, str]()
+        largest: dict[str, float] = {}
         for index, point in enumerate(points):
-            table[index] = point[:6]
+            ends = point.interval.lower, point.interval.upper
+            table[index] = point.estimate, *ends, point.certified, point.converged, point.samples
+            for field in ("unseen_probability", "left_out_probability"):
+                if (probability := getattr(point, field)) is not None:
+                    largest[field] = max(probability, largest.get(field, 0.0))
             for warning in point.warnings:
                 if len(warnings) < _MOST_WARNINGS and (kind := re.sub(r"[0-9][0-9.e+-]*", "", warning)) not in warnings:
                     place = ", ".join(
@@ -82,4 +78,5 @@ class Grid:
             "converged": converged.astype(bool).tolist(),
             "samples": int(samples.sum()),
             "warnings": list(warnings.values()),
+            **largest,
         }

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from rbcv_core.contract.requests import StatisticName
+from rbcv_core.contract.requests import Guarantee, StatisticName
 
 
 class Reply(BaseModel):
@@ -13,7 +13,13 @@ class Reply(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
 
 
-class Interval(Reply):
+class Finite(Reply):
+    """An answer, or a part of one. JSON would write NaN and infinity as null, so it refuses them."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class Interval(Finite):
     """Holds the exact value of the estimated quantity, for the discretised model, at the given confidence."""
 
     lower: float
@@ -28,7 +34,7 @@ class Interval(Reply):
         return self.lower <= value <= self.upper
 
 
-class ErrorBudget(Reply):
+class ErrorBudget(Finite):
     """The half-width is about sqrt(sampling^2 + bank^2) + surrogate, and never below round-off."""
 
     sampling: float
@@ -39,7 +45,7 @@ class ErrorBudget(Reply):
     """From the reduced basis."""
 
 
-class EstimatedModelError(Reply):
+class EstimatedModelError(Finite):
     """Estimates of how far the discretised model is from the continuous one. Not bounds, not in the interval."""
 
     mesh: float | None = None
@@ -47,14 +53,14 @@ class EstimatedModelError(Reply):
     """From the modes left out of random fields."""
 
 
-class Estimate(Reply):
+class Estimate(Finite):
     estimate: float
     interval: Interval
     certified: bool
     """Every bound applied and every diagnostic passed. If not, `warnings` says why."""
     converged: bool
     """The asked tolerance was met. If not, the wider interval still holds."""
-    guarantee: Literal["calibrated", "proved"] = "calibrated"
+    guarantee: Guarantee = "calibrated"
     """`calibrated` rests on the central limit theorem and on checks; `proved` holds at any sample size."""
     unseen_probability: float | None = None
     """An event this rare may have escaped every draw. Null if rbcv read the model and searched it for rare events."""
@@ -74,7 +80,7 @@ class Estimate(Reply):
     warnings: list[str]
 
 
-class Source(Reply):
+class Source(Finite):
     model: str
     version: int
 
@@ -91,7 +97,7 @@ class Answers(Reply):
     results: list[Answer]
 
 
-class CredibleRange(Reply):
+class CredibleRange(Finite):
     """Where the target itself probably lies, given the data. Estimated from a small sample; not certified."""
 
     low: float
@@ -99,7 +105,7 @@ class CredibleRange(Reply):
     probability: float
 
 
-class Density(Reply):
+class Density(Finite):
     """The target's posterior density at evenly spaced values; empty if the target has only one value."""
 
     values: list[float]

@@ -2,7 +2,7 @@
 
 from rbcv_core.contract.answers import Reply
 from rbcv_core.contract.requests import MmseRequest
-from rbcv_core.contract.variables import Described, Parameter, RandomInput
+from rbcv_core.contract.variables import Output, Parameter, RandomInput
 
 
 class BasisHistory(Reply):
@@ -58,7 +58,7 @@ class ModelSummary(Reply):
     kind: str
     parameters: dict[str, Parameter]
     random: dict[str, RandomInput]
-    outputs: dict[str, Described]
+    outputs: dict[str, Output]
 
 
 class SimulatedLikelihood(Reply):

@@ -3,6 +3,7 @@
 import math
 
 from rbcv_core.contract.answers import Estimate
+from rbcv_core.contract.surfaces import Surface
 
 
 def with_error(value: float, half_width: float) -> str:
@@ -15,11 +16,28 @@ def with_error(value: float, half_width: float) -> str:
     return f"{text} +/- {math.ceil(half_width / 10.0**place) * 10.0**place:.2g}"
 
 
+def caveats(found: Estimate | Surface) -> list[str]:
+    """What the intervals do not cover, in words."""
+    sentences = []
+    if found.unseen_probability:
+        sentences.append(
+            f"an event with a probability below {found.unseen_probability:.2g} may have escaped every sample; "
+            "its effect is not in the interval"
+        )
+    if found.left_out_probability:
+        sentences.append(
+            f"inputs with a probability of {found.left_out_probability:.2g} lie at or beyond a pole of the model, "
+            "and are left out"
+        )
+    return sentences
+
+
 def describe(label: str, found: Estimate) -> list[str]:
     """An estimate, in a few lines for a terminal."""
     interval, budget = found.interval, found.error_budget
     reach = max(interval.upper - found.estimate, found.estimate - interval.lower)
-    status = ("certified" if found.certified else "NOT CERTIFIED") + ("" if found.converged else ", not converged")
+    status = "certified" if found.certified else "NOT CERTIFIED"
+    status += ", proved" * (found.guarantee == "proved") + ", not converged" * (not found.converged)
     errors = found.estimated_model_error.model_dump(exclude_none=True) if found.estimated_model_error else {}
     apart = ", ".join(f"{source} error {size:.1e}" for source, size in errors.items())
     return [
@@ -27,5 +45,5 @@ def describe(label: str, found: Estimate) -> list[str]:
         f"  error budget: sampling {budget.sampling:.1e}, bank {budget.bank:.1e}, surrogate {budget.surrogate:.1e}",
         f"  samples {found.samples}, controls {found.controls}, variance reduction {found.variance_reduction:.1e}",
         *([f"  estimated, and not in the interval: {apart}"] if apart else []),
-        *(f"  {warning}" for warning in found.warnings),
+        *(f"  {line}" for line in (*caveats(found), *found.warnings)),
     ]

@@ -39,8 +39,8 @@ def _given(values: Any) -> Any:
 
 
 class Queries(ABC):
-    """Every method takes the options `confidence`, `rel_tol`, `abs_tol`, `max_samples`, `seed` and `version`,
-    and raises `QueryError` for bad input."""
+    """Every method takes the options `confidence`, `rel_tol`, `abs_tol`, `max_samples`, `seed`, `version` and
+    `guarantee`, and raises `QueryError` for bad input."""
 
     @property
     @abstractmethod

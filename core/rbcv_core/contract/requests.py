@@ -16,6 +16,7 @@ MAX_GROUPS = 1_000
 MAX_VALUES = 100_000
 
 StatisticName = Literal["mean", "variance", "std"]
+Guarantee = Literal["calibrated", "proved"]
 
 
 def few_keys(data: Any) -> Any:
@@ -53,6 +54,13 @@ class Options(Strict):
     """Use fresh draws from this seed instead of the stored ones."""
     version: Annotated[Count, Field(le=10**9)] | None = None
     """The model's version. Default: the newest."""
+    guarantee: Guarantee = "calibrated"
+    """`proved` gives a wider interval that holds at any sample size. It needs an output with `bounds`."""
+
+    def require_calibrated(self) -> None:
+        """For a posterior mean, which is a ratio of means with no known range."""
+        if self.guarantee == "proved":
+            raise invalid("a posterior mean has no proved interval. Choose from: calibrated", "guarantee")
 
 
 class OptionKeywords(TypedDict, total=False):
@@ -64,6 +72,7 @@ class OptionKeywords(TypedDict, total=False):
     max_samples: int | None
     seed: int | None
     version: int | None
+    guarantee: Guarantee
 
 
 class OutputOptions(Options):
@@ -132,6 +141,11 @@ class MmseRequest(Options):
     """The posterior probability of `estimated_credible_range`."""
     density: StrictBool = False
     """Also estimate the target's posterior density."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.require_calibrated()
+        return self
 
 
 Request = TypeVar("Request", bound=Strict)

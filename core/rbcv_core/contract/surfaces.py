@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from rbcv_core.contract.answers import Source
-from rbcv_core.contract.requests import Groups, OutputOptions, Parameters, few_keys
+from rbcv_core.contract.requests import Groups, Guarantee, OutputOptions, Parameters, few_keys
 from rbcv_core.errors import QueryError, shown
 from rbcv_core.text import number_or_text
 from rbcv_core.validation import Count, Number, Strict, invalid
@@ -66,6 +66,8 @@ class SurfaceRequest(OutputOptions):
             raise invalid("needs observations; without them, name an output", "target")
         if self.observations is not None and (self.output is not None or self.statistic != "mean"):
             raise invalid("give a posterior mean, which takes a target but no output or statistic", "observations")
+        if self.observations is not None:
+            self.require_calibrated()
         return self
 
 
@@ -80,6 +82,11 @@ class Surface(Source):
     parameters: dict[str, float | list[float]]
     confidence: float
     simultaneous: bool
+    guarantee: Guarantee = "calibrated"
+    unseen_probability: float | None = None
+    """As in an answer: the largest over the points."""
+    left_out_probability: float | None = None
+    """As in an answer: the largest over the points."""
     estimate: list[Any]
     lower: list[Any]
     upper: list[Any]

@@ -1,5 +1,6 @@
 """How a spec declares, and the catalogue describes, parameters and random inputs."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -15,6 +16,22 @@ Argument = Number | str | Annotated[list[Number], Field(min_length=1)]
 class Described(Strict):
     unit: str = ""
     description: str = ""
+
+
+class Output(Described):
+    """What an output of any kind of model may state."""
+
+    bounds: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = Field(
+        default=None,
+        exclude_if=lambda bounds: bounds is None,  # An older client refuses the key.
+    )
+    """[low, high]: the output lies between them at all parameters and inputs. Proved intervals need them."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.bounds and not 0 < self.bounds[1] - self.bounds[0] < math.inf:
+            raise invalid(f"must be [low, high] with low < high and a finite difference, got {self.bounds}", "bounds")
+        return self
 
 
 class Parameter(Described):

@@ -12,7 +12,7 @@ from safetensors import SafetensorError
 
 from rbcv_core.contract.catalogue import BuildRecord
 from rbcv_core.contract.requests import Budget, MmseRequest
-from rbcv_core.contract.variables import Described
+from rbcv_core.contract.variables import Output
 from rbcv_core.errors import BundleError
 from rbcv_core.estimation.bank import Bank
 from rbcv_core.external.python import PythonModel
@@ -57,7 +57,7 @@ class Bundle(Record):
     description: str
     kind: str
     spec: dict[str, Any]  # a record of what was built; nothing online depends on it
-    outputs: dict[str, Described]
+    outputs: dict[str, Output]
     build: BuildRecord
     defaults: QueryDefaults
     model: AnyModel

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from rbcv_core.contract.variables import Described
+from rbcv_core.contract.variables import Output
 from rbcv_core.errors import unknown
 from rbcv_core.validation import Number, Positive, Strict, invalid
 
@@ -98,7 +98,7 @@ class RandomField(Strict):
         return self
 
 
-class Integral(Described):
+class Integral(Output):
     boundary: str | None = None
     region: str | None = None
     average: StrictBool = False

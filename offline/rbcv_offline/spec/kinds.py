@@ -4,13 +4,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, JsonValue, StrictBool, field_validator, model_validator
 
-from rbcv_core.contract.variables import Described
+from rbcv_core.contract.variables import Output
 from rbcv_core.validation import Count, Number, Positive, Strict
 
 Index = Annotated[int, Field(strict=True, ge=0)]
 
 
-class FormulaOutput(Described):
+class FormulaOutput(Output):
     expression: str
 
     @model_validator(mode="before")
@@ -38,7 +38,7 @@ class LoadTerm(_Stored):
     vector: str
 
 
-class AffineOutput(LoadTerm, Described):
+class AffineOutput(LoadTerm, Output):
     offset: Number | str = 0.0
 
 
@@ -59,7 +59,7 @@ class PythonSpec(ExternalSpec):
     kind: Literal["python"]
     function: str
     vectorised: StrictBool = False
-    outputs: Annotated[dict[str, Described], Field(min_length=1)]
+    outputs: Annotated[dict[str, Output], Field(min_length=1)]
 
     @field_validator("function")
     @classmethod
@@ -74,7 +74,7 @@ class PythonSpec(ExternalSpec):
         return {str(name): {} for name in data} if isinstance(data, list) else data
 
 
-class UmbridgeOutput(Described):
+class UmbridgeOutput(Output):
     vector: Index = 0
     index: Index = 0
 

@@ -9,7 +9,7 @@ from typing import Any, cast
 from threadpoolctl import threadpool_limits
 
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.requests import ExpectationRequest, MmseRequest, read_request
+from rbcv_core.contract.requests import ExpectationRequest, Guarantee, MmseRequest, Options, read_request
 from rbcv_core.contract.verification import Verification
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand
@@ -45,12 +45,17 @@ def verify_spec(
     solves: int,
     requests: Sequence[Mapping[str, Any]] | None = None,
     known: Known | None = None,
+    guarantee: Guarantee = "calibrated",
 ) -> Verification:
-    asked = [_read(request) for request in requests or []]
+    read_request(Options, {"guarantee": guarantee})
+    asked = [_read(request, guarantee) for request in requests or []]
+    outputs = [name for name, output in loaded.spec.model.outputs.items() if output.bounds or guarantee != "proved"]
+    if not outputs:
+        raise QueryError("guarantee: a proved interval needs an output with bounds = [low, high]", "guarantee")
     with threadpool_limits(1):
         made = make_model(loaded, shop, estimate_error=False)
         spec = made.spec
-        asked = asked or _default_requests(spec, made, shop)
+        asked = asked or _default_requests(spec, made, shop, outputs, guarantee)
         samples = _REFERENCE_FACTOR * spec.bank.replicates * spec.bank.replicate_samples
         if not made.model.cheap:
             shop.announce(f"Verifying repeats that build {rebuilds} times, and takes {samples:,} for each reference.")
@@ -62,23 +67,26 @@ def verify_spec(
     return Verification(model=spec.name, rebuilds=rebuilds, coverage=coverage, bounds=bounds, passed=passed)
 
 
-def _read(body: Mapping[str, Any]) -> Request:
-    if isinstance(body, Mapping) and "observations" in body:
-        return read_request(MmseRequest, body)
-    return read_request(ExpectationRequest, body)
+def _read(body: Mapping[str, Any], guarantee: Guarantee) -> Request:
+    if not isinstance(body, Mapping):
+        return read_request(ExpectationRequest, body)
+    body = {"guarantee": guarantee, **body}
+    return read_request(MmseRequest, body) if "observations" in body else read_request(ExpectationRequest, body)
 
 
-def _default_requests(spec: Spec, made: Modelled, shop: Workshop) -> list[Request]:
+def _default_requests(
+    spec: Spec, made: Modelled, shop: Workshop, outputs: list[str], guarantee: Guarantee
+) -> list[Request]:
     """At two scattered parameter values: each output's mean and variance, and a synthetic posterior."""
     model, generator = made.model, shop.key(Stream.VERIFY, 6).generator()
     rows = held_out_set(model.space, shop.key(Stream.VERIFY, 3), 2)
     requests: list[Request] = [
-        ExpectationRequest(parameters=model.space.unpack(row), output=output, statistic=statistic)
-        for output in model.output_names
+        ExpectationRequest(parameters=model.space.unpack(row), output=output, statistic=statistic, guarantee=guarantee)
+        for output in outputs
         for row in rows
         for statistic in ("mean", "variance")
     ]
-    if spec.inference:
+    if spec.inference and guarantee != "proved":
         size = max(model.sizes)
         requests += [
             synthetic_request(model, spec.inference, row[None], size, generator, i) for i, row in enumerate(rows)
@@ -115,7 +123,7 @@ class _Cases:
             reference = moments["mean" if request.statistic == "mean" else "variance"]
             if request.statistic == "std" and reference.value > 0:
                 reference = Reference(reference.value**0.5, reference.error / (2 * reference.value**0.5))
-        label = f"{request.statistic} of {output}{self._settings(row)}"
+        label = "proved " * (request.guarantee == "proved") + f"{request.statistic} of {output}{self._settings(row)}"
         return Case(label, request, cast(Any, Answerer.expectation), reference)
 
     def _posterior(self, request: MmseRequest) -> Case:

@@ -1,6 +1,6 @@
 // The form controls, made from the catalogue.
 
-import { CONFIDENCES, fromShare, parse, STATISTICS, TOLERANCES, toShare } from "./query.js";
+import { CONFIDENCES, fromShare, GUARANTEES, parse, STATISTICS, TOLERANCES, toShare } from "./query.js";
 import * as state from "./state.js";
 
 const { element, short } = rbcvPlots;
@@ -72,8 +72,11 @@ export function mountControls(parent, query, uses, changed) {
   const tolerances = TOLERANCES.map((value) => [value, value || "default"]);
   const group = (title, ...children) => [element("h2", {}, title), ...children];
   const pair = (...fields) => element("div", { class: "fields" }, fields);
+  const guarantee = pair(select("Guarantee", "guarantee", Object.entries(GUARANTEES), state.choice("guarantee", Object.keys(GUARANTEES)), changed));
+  const offer = () => (guarantee.hidden = !(uses.includes("output") && query.provable));
+  offer();
   const quantity = pair(
-    select("Output", "output", outputs, query.output, changed),
+    select("Output", "output", outputs, query.output, () => (offer(), changed())),
     select("Statistic", "statistic", Object.entries(STATISTICS), query.statistic, changed),
   );
   const accuracy = pair(
@@ -83,7 +86,7 @@ export function mountControls(parent, query, uses, changed) {
   parent.replaceChildren(
     ...(uses.includes("output") ? group("Quantity", quantity) : []),
     ...(uses.includes("parameters") && parameters.length ? group("Parameters", ...parameters.map(({ node }) => node)) : []),
-    ...(uses.includes("parameters") ? group("Accuracy", accuracy) : []),
+    ...(uses.includes("parameters") ? group("Accuracy", accuracy, guarantee) : []),
   );
   return () => parameters.forEach(({ show }) => show());
 }

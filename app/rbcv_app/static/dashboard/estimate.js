@@ -51,9 +51,10 @@ export const estimateView = {
     return async (announce) => {
       const request = announce(query.request("expectation"));
       const { unit } = query;
-      // The gain over plain sampling needs the output's spread.
+      // The gain over plain sampling needs the output's spread, which may overflow where the mean does not.
       const compared = query.statistic === "mean" && !query.dear;
-      const [answer, spread] = await Promise.all([json(request), compared && json(query.request("expectation", { statistic: "std", rel_tol: 1 }))]);
+      const rough = { statistic: "std", rel_tol: 1, guarantee: "calibrated" };
+      const [answer, spread] = await Promise.all([json(request), compared && json(query.request("expectation", rough)).catch(() => null)]);
       return () => {
         const about = element("p", { class: "muted" }, query.info.outputs[answer.output].description);
         showAnswer(reading, answer, `${STATISTICS[answer.statistic]} of ${answer.output}`, unit, "confidence interval", about);

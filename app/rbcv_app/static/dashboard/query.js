@@ -3,6 +3,7 @@
 import * as state from "./state.js";
 
 export const STATISTICS = { mean: "Mean", std: "Std. deviation", variance: "Variance" };
+export const GUARANTEES = { calibrated: "Calibrated", proved: "Proved (wider)" };
 export const CONFIDENCES = ["0.9", "0.95", "0.99", "0.999"];
 export const TOLERANCES = ["", "1e-2", "1e-3", "1e-4", "1e-5", "1e-6", "1e-7", "1e-8"];
 
@@ -47,6 +48,15 @@ export class Query {
     return state.choice("statistic", Object.keys(STATISTICS));
   }
 
+  /** Only an output with bounds has a proved interval. */
+  get provable() {
+    return Boolean(this.info.outputs[this.output].bounds);
+  }
+
+  get guarantee() {
+    return this.provable ? state.choice("guarantee", Object.keys(GUARANTEES)) : "calibrated";
+  }
+
   get parameters() {
     const value = (name, p) => parse(p, state.get(`p.${name}`)) ?? p.default ?? fromShare(p, 0.5, 20);
     return Object.fromEntries(Object.entries(this.info.parameters).map(([name, p]) => [name, value(name, p)]));
@@ -61,7 +71,8 @@ export class Query {
   /** By GET, so that the browser and the service can cache it; by POST if a parameter has an option's name. */
   request(route, options, axes = {}) {
     const parameters = Object.fromEntries(Object.entries(this.parameters).filter(([name]) => !(name in axes)));
-    const all = { output: this.output, statistic: this.statistic, ...this.accuracy, ...options };
+    const guarantee = this.guarantee === "proved" && { guarantee: "proved" };
+    const all = { output: this.output, statistic: this.statistic, ...this.accuracy, ...guarantee, ...options };
     const counts = Object.entries(axes);
     const path = `${this.path}/${route}`;
     if ([...Object.keys(all), "axis", "format"].some((name) => name in this.info.parameters)) {

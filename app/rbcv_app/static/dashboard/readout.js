@@ -22,9 +22,19 @@ export function warnings(list) {
   return list.map((text) => element("p", { class: `alert ${text.includes("not certified") ? "bad" : "warn"}` }, sentence(text)));
 }
 
-export function badge(certified, converged, doubt = "Not certified") {
+/** What the intervals of an answer or a surface do not cover, in words. */
+export function caveats({ unseen_probability: unseen, left_out_probability: leftOut }) {
+  const sentences = [
+    unseen && `An event with a probability below ${short(unseen, 2)} may have escaped every sample; its effect is not in the interval.`,
+    leftOut && `Inputs with a probability of ${short(leftOut, 2)} lie at or beyond a pole of the model, and are left out.`,
+  ];
+  return sentences.filter(Boolean).map((text) => element("p", { class: "alert warn caveat" }, text));
+}
+
+export function badge(certified, converged, guarantee, doubt = "Not certified") {
   if (!certified) return element("span", { class: "badge bad" }, `⚠ ${doubt}`);
-  return element("span", { class: `badge ${converged ? "good" : "warn"}` }, converged ? "✓ Certified" : "✓ Certified, tolerance not met");
+  const status = guarantee === "proved" ? "✓ Proved" : "✓ Certified";
+  return element("span", { class: `badge ${converged ? "good" : "warn"}` }, converged ? status : `${status}, tolerance not met`);
 }
 
 /** Fills a card. The interval's ends are rounded outwards. */
@@ -32,10 +42,10 @@ export function showAnswer(card, answer, title, unit, meaning, ...more) {
   const width = reach(answer);
   const { lower, upper, confidence } = answer.interval;
   const ends = `${digits(lower, width, Math.floor)} to ${digits(upper, width, Math.ceil)}`;
-  document.getElementById("glance").replaceChildren(element("b", {}, digits(answer.estimate, width)), badge(answer.certified, answer.converged));
+  document.getElementById("glance").replaceChildren(element("b", {}, digits(answer.estimate, width)), badge(answer.certified, answer.converged, answer.guarantee));
   card.classList.toggle("uncertified", !answer.certified);
   card.replaceChildren(
-    element("div", { class: "row" }, element("h2", {}, title), badge(answer.certified, answer.converged)),
+    element("div", { class: "row" }, element("h2", {}, title), badge(answer.certified, answer.converged, answer.guarantee)),
     element(
       "p",
       { class: "reading" },
@@ -43,6 +53,7 @@ export function showAnswer(card, answer, title, unit, meaning, ...more) {
       element("span", { class: "error" }, `± ${short(Number(digits(width, width, Math.ceil)))} ${unit ?? ""}`.trim()),
     ),
     element("p", { class: "muted interval" }, `${percent(confidence)} ${meaning}: ${ends}`),
+    ...caveats(answer),
     ...warnings(answer.warnings),
     ...more,
   );

@@ -3,7 +3,7 @@
 import { json, send } from "./api.js";
 import { select } from "./controls.js";
 import { fromShare, STATISTICS } from "./query.js";
-import { badge, percent, showAnswer, warnings } from "./readout.js";
+import { badge, caveats, percent, showAnswer, warnings } from "./readout.js";
 import * as state from "./state.js";
 
 const { axis, colour, draw, element, line, short } = rbcvPlots;
@@ -116,9 +116,9 @@ export const surfaceView = {
         const [lower, upper, certified, converged] = ["lower", "upper", "certified", "converged"].map((key) => surface[key].flat());
         const doubts = certified.filter((good) => !good).length;
         const widest = Math.max(...upper.map((value, i) => (value - lower[i]) / 2));
-        heading.replaceChildren(element("h2", {}, title), badge(!doubts, converged.every(Boolean), `${doubts} of ${certified.length} not certified`));
+        heading.replaceChildren(element("h2", {}, title), badge(!doubts, converged.every(Boolean), surface.guarantee, `${doubts} of ${certified.length} not certified`));
         const band = `One band holds at all ${certified.length} points with ${percent(surface.confidence)} confidence; its half-width is at most ${short(widest)}.`;
-        notes.replaceChildren(element("p", { class: "muted" }, `${band} Click the plot to query a point.`), ...warnings(surface.warnings));
+        notes.replaceChildren(element("p", { class: "muted" }, `${band} Click the plot to query a point.`), ...caveats(surface), ...warnings(surface.warnings));
         const place = axes.map((name) => `${name} = ${answer.parameters[name]}`).join(", ");
         showAnswer(reading, answer, `At ${place}`, unit, "confidence interval");
 
