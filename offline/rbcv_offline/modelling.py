@@ -82,7 +82,7 @@ def _reduced(loaded: LoadedSpec, kind: AffineSpec | DiffusionSpec, shop: Worksho
     system.truth(*samples.take([0]))
     seconds = time.perf_counter() - start
     wanted = problem and estimate_error and problem.spec.estimate_model_error is not False
-    discretisation = estimate_model_error(problem, shop) if problem and wanted else None
+    discretisation = estimate_model_error(problem, model, shop) if problem and wanted else None
     return Modelled(spec, model, None, system, history, seconds, discretisation)
 
 

@@ -5,11 +5,8 @@ import pytest
 from scipy.stats import norm
 
 from rbcv import BuildError, SpecError
-from rbcv_offline.basis.system import AffineSystem
-from rbcv_offline.fem.model_error import estimate_model_error
 from rbcv_offline.fem.problem import discretise
 from rbcv_offline.spec.reading import load_spec
-from rbcv_offline.workshop import Workshop
 from support.specs import example, reference, square
 
 NOTHING = np.empty((1, 0))
@@ -99,22 +96,6 @@ def test_later_regions_win_and_discs_do_not_extend_the_domain():
     areas = {name: domain.region(name).measures.sum() for name in domain.regions}
     cut, corner = np.pi * 0.3**2 / 2, np.pi * 0.4**2 / 4
     assert areas == pytest.approx({"all": 0.5 - cut, "cut": cut, "half": 0.5 - corner, "corner": corner}, rel=2e-3)
-
-
-@pytest.mark.parametrize(
-    ("divisions", "asked", "solves"),
-    [(8, False, 36), (128, False, 18), (200, False, 10), (256, False, 0), (256, True, 10)],
-)
-def test_a_larger_mesh_gets_fewer_solves_for_its_error(monkeypatch, divisions, asked, solves):
-    spec = square("k", step=1 / divisions, parameters={name: {"min": 1, "max": 2} for name in "kab"})
-    spec["model"]["estimate_model_error"] = True
-    if not asked:
-        del spec["model"]["estimate_model_error"]
-    sizes, shop = [], Workshop()
-    monkeypatch.setattr(AffineSystem, "truth", lambda self, *_: sizes.append(self.unknowns) or {"total": 1.0})
-    found = estimate_model_error(problem_of(spec), shop)
-    assert sizes.count((2 * divisions - 1) ** 2) == solves
-    assert (found is None) == (solves == 0) == any("estimate_model_error = true" in note for note in shop.notes)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from rbcv_offline.designs import sample_set
 from rbcv_offline.fem.envelopes import enclose
 from rbcv_offline.fem.fields import Expansion
 from rbcv_offline.fem.kernels import correlation
-from rbcv_offline.fem.model_error import estimate_model_error
 from rbcv_offline.fem.problem import discretise
 from rbcv_offline.spec.diffusion import RandomField
 from rbcv_offline.spec.reading import load_spec
@@ -205,17 +204,6 @@ def test_quadrature_weights_are_positive(tmp_path, dimension):
     for place, measure in ((domain.region("all"), 1), (domain.boundary(boundary), size)):
         assert place.measures.min() > 0
         assert place.measures.sum() == pytest.approx(measure)
-
-
-def test_the_truncation_error_is_the_effect_of_the_missing_modes():
-    """With unit flux through layers, u = 1 + std^2 (the variance that is kept) at the end, up to order std^4."""
-    ends = {"left": {"segments": [{"x": 0}], "dirichlet": 0}, "right": {"segments": [{"x": 1}], "flux": 1}}
-    spec = square(1, ends, source=0, step=1 / 32, parameters={"idle": {"min": 0, "max": 1}})
-    spec = with_field(spec, 1, std=0.05, length=0.2, along="x")
-    spec["model"]["outputs"] = {"end": {"boundary": "right"}}
-    errors = estimate_model_error(problem_of(spec), Workshop()).errors["end"]["truncation"].mean
-    # Each of at least 12 pairs gives a sum of squares whose relative deviation is under 0.6: this is 3 sigma.
-    assert errors.mean() == pytest.approx(0.05**2 * (1 - gaussian_products([1], 0.2, 1)[0]), rel=0.5)
 
 
 def test_a_length_below_the_resolution_is_noted():

@@ -1,58 +1,86 @@
 """Estimates of a discretised model's distance from the continuous one."""
 
 import math
-from functools import cached_property
 
 import numpy as np
+from pydantic import Field
 
 from rbcv_core.contract.answers import EstimatedModelError
+from rbcv_core.errors import EvaluationError
+from rbcv_core.models.comparison import Comparison
 from rbcv_core.records import Array, Floats, Record
+
+TABLE_CELLS = 12  # along each parameter entry
+
+
+class ErrorSource(Record):
+    """One cause of error. An output that is neither `resolved` nor `exact` has no estimate."""
+
+    comparison: Comparison
+    extrapolation: float  # the error over the comparison's shift
+    resolved: list[str]  # the outputs whose shift the comparison predicted on full solves
+    exact: list[str]  # those that no full solve shifted
+    # A shortcut for few parameters. By statistic and output, (cells, corners): the logarithm of the size of
+    # `shift_of`, on a grid over the unit cube. NaN in a cell where interpolation fails.
+    tables: dict[str, dict[str, Array]]
+
+    def error(self, output: str, statistic: str, size: float, unit: Floats) -> float | None:
+        """The size of the error in a "mean" or a "variance" of the given `size`, at the parameters `unit`."""
+        if output not in self.resolved:
+            return 0.0 if output in self.exact else None
+        table = self.tables[statistic].get(output)
+        shift = math.nan if table is None else _interpolated(table, unit)
+        if math.isnan(shift):
+            try:
+                row = self.comparison.base.space.from_unit(unit.reshape(1, -1))
+                shift = self.comparison.shift_of(output, statistic, row).item()
+            except EvaluationError:
+                return None
+        if statistic != "mean" and self.comparison.relative:
+            shift *= size
+        return self.extrapolation * abs(shift) if math.isfinite(shift) else None
+
+
+def _interpolated(table: Floats, unit: Floats) -> float:
+    """Multilinear in the logarithm. Cells and corners are in C order. Plain floats are faster than arrays here."""
+    cell, offsets = 0, []
+    for position in unit.ravel().tolist():
+        index = min(int(position * TABLE_CELLS), TABLE_CELLS - 1)
+        cell = cell * TABLE_CELLS + index
+        offsets.append(position * TABLE_CELLS - index)
+    corners = table[cell].tolist()
+    for offset in reversed(offsets):
+        corners = [low + offset * (high - low) for low, high in zip(corners[::2], corners[1::2], strict=True)]
+    return math.exp(corners[0])
 
 
 class ErrorProbes(Record):
-    """One source of error in one output, as measured at each probe."""
+    """Format 1: one source of error in one output, as measured at each probe."""
 
     mean: Array  # (probes,): the size of the error in the mean
     variance: Array  # (probes,): the size of the error in the variance, as a share of the variance
 
+    def error(self, statistic: str, size: float, probes: Floats, unit: Floats) -> float | None:
+        """Up to nine probes can follow one parameter entry, but not more."""
+        errors = self.mean if statistic == "mean" else size * self.variance
+        if probes.shape[1] != 1:
+            return None if probes.shape[1] else float(errors[0])
+        order = np.argsort(probes[:, 0])
+        return float(np.interp(unit.item(), probes[order, 0], errors[order]))
+
 
 class Discretisation(Record):
-    probes: Array  # (probes, parameter entries), in the unit cube
-    errors: dict[str, dict[str, ErrorProbes]]  # by output, then by field of `EstimatedModelError`
-
-    @cached_property
-    def _interpolants(self) -> dict[tuple[str, bool], dict[str, tuple[Floats, float]]]:
-        """By output and whether it is the mean: each source's weights of the distances to the probes, and constant.
-
-        They interpolate the logarithm, because errors span orders of magnitude.
-        """
-        system = np.ones((len(self.probes) + 1,) * 2)
-        system[:-1, :-1] = np.linalg.norm(self.probes[:, None] - self.probes, axis=2)
-        system[-1, -1] = 0
-        inverse = np.linalg.pinv(system)[:, :-1]
-
-        def fitted(errors: Floats) -> tuple[Floats, float]:
-            if not errors.any():
-                return np.zeros(len(errors)), -math.inf
-            solution = inverse @ np.log(np.maximum(errors, 1e-4 * errors.max()))
-            return solution[:-1], float(solution[-1])
-
-        return {
-            (output, mean): {name: fitted(probes.mean if mean else probes.variance) for name, probes in sources.items()}
-            for output, sources in self.errors.items()
-            for mean in (True, False)
-        }
-
-    def of(self, output: str, statistic: str, unit: Floats) -> dict[str, float]:
-        """By source, at the parameters `unit`: the error in the mean, or else its share of the variance."""
-        offsets = self.probes - unit
-        distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        interpolants = self._interpolants[output, statistic == "mean"].items()
-        return {source: math.exp(weights @ distances + constant) for source, (weights, constant) in interpolants}
+    sources: dict[str, ErrorSource] = Field(default_factory=dict)  # by field of `EstimatedModelError`
+    # Format 1 has these instead.
+    probes: Array = np.empty((0, 0))  # (probes, parameter entries), in the unit cube
+    errors: dict[str, dict[str, ErrorProbes]] = Field(default_factory=dict)  # by output, then by source
 
     def estimate(self, output: str, statistic: str, value: float, unit: Floats) -> EstimatedModelError:
-        """For a statistic whose estimate is `value`."""
-        found = self.of(output, statistic, unit)
-        if statistic != "mean":
-            found = {key: value * (x if statistic == "variance" else math.sqrt(1 + x) - 1) for key, x in found.items()}
+        """For a statistic whose estimate is `value`, at the parameters `unit` in the unit cube."""
+        moment, size = ("variance", value**2) if statistic == "std" else (statistic, value)
+        found = {name: source.error(output, moment, size, unit) for name, source in self.sources.items()}
+        for name, probed in self.errors.get(output, {}).items():
+            found[name] = probed.error(moment, size, self.probes, unit)
+        if statistic == "std":
+            found = {name: error and error / (math.sqrt(size + error) + value) for name, error in found.items()}
         return EstimatedModelError(**found)

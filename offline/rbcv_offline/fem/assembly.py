@@ -1,5 +1,6 @@
 """Assembles a diffusion problem as an affine system, with its proof of coercivity."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from rbcv_core.errors import SpecError
 from rbcv_core.models.coefficients import Coefficients
 from rbcv_core.models.coercivity import CoercivityProof
 from rbcv_core.records import Floats
-from rbcv_core.variables.expressions import parse_scalar
+from rbcv_core.variables.expressions import parse, parse_scalar
 from rbcv_core.variables.space import Space
 from rbcv_offline.basis.system import AffineSystem, Geometry
 from rbcv_offline.fem.envelopes import enclose
@@ -21,7 +22,7 @@ from rbcv_offline.spec.diffusion import DiffusionSpec
 
 
 class Modes(NamedTuple):
-    """A truncated expansion, and an expression for the amplitude of each mode (or a vector of them)."""
+    """A truncated expansion, and expressions for the modes' amplitudes. One that is a vector serves that many."""
 
     expansion: Expansion
     amplitudes: list[str]
@@ -89,10 +90,9 @@ class _Assembler:
         build = getattr(place, form)
         groups = [_Group(key, coefficient, [build()])]
         if field is not None:
-            amplitudes = self.fields[field].amplitudes
-            items = [build(mode) for mode in self.modes(place, field).T]
-            parts = [items] if len(amplitudes) == 1 else [[item] for item in items]
-            for amplitude, part in zip(amplitudes, parts, strict=True):
+            items = map(build, self.modes(place, field).T)
+            for amplitude in self.fields[field].amplitudes:
+                part = list(itertools.islice(items, parse(amplitude, self.space.widths).width))
                 groups.append(_Group(f"model.fields.{field}", f"{coefficient} * {amplitude}", part))
         return groups
 

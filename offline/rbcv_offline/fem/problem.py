@@ -53,8 +53,7 @@ class DiffusionProblem:
             if extra > 0 and all(argument.width == 1 for argument in arguments):
                 tail = f"_tail{index}"
                 inputs[tail] = source.model_copy(update={"size": extra})
-                entries = [(whole.field.input, k) for k in range(kept)] + [(tail, k) for k in range(extra)]
-                amplitudes = [f"({whole.field.std}) * {vector}[{k}]" for vector, k in entries]
+                amplitudes = [*self.fields[name].amplitudes, f"({whole.field.std}) * {tail}"]
                 fields[name] = Modes(whole.truncated(kept + extra), amplitudes)
         if len(inputs) == len(self.space.inputs):
             return None
