@@ -44,10 +44,10 @@ def parameter_set(space: Space, key: Key, count: int) -> Floats:
     dimension = space.parameter_count
     if not dimension:
         return np.empty((1, 0))
-    unit = _reaching_the_edges(unit_sobol(key.generator(), count, dimension))
+    rows = _from_unit(space, _reaching_the_edges(unit_sobol(key.generator(), count, dimension)))
     if 2**dimension <= count // 4:
-        unit[: 2**dimension] = list(itertools.product((0, 1), repeat=dimension))
-    return _from_unit(space, unit)
+        rows[: 2**dimension] = space.from_unit(np.array(list(itertools.product((0.0, 1.0), repeat=dimension))))
+    return rows
 
 
 def held_out_set(space: Space, key: Key, count: int) -> Floats:

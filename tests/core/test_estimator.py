@@ -99,7 +99,7 @@ def test_an_output_without_inputs_is_exact(build):
 
 
 def test_equal_samples_are_no_proof(build):
-    spec = formula("sum(w) > 40", random={"w": {"law": "normal", "size": 30}})
+    spec = formula("sum(w) > 60", random={"w": {"law": "normal", "size": 30}})
     answer = build(spec).expectation({"p": 1}, max_samples=20_000)
     assert (answer.estimate, answer.certified) == (0, False)
     assert "same value" in answer.warnings[0]

@@ -135,16 +135,15 @@ def test_a_batched_ode_solve(build, tmp_path):
             assert answer.error_budget.surrogate >= 3e-4 * exact
 
 
-@pytest.mark.parametrize("method", ["bank", "direct"])
-def test_the_tolerance_enters_every_interval(build, tmp_path, method):
+def test_the_tolerance_enters_every_interval(build, tmp_path):
     """The exact function is p + x, and the model errs by nearly all that it states. False alarms: 0.1% each."""
     spec = spec_of(tmp_path, "def f(p, x): return p + x + 0.049 * np.tanh(x + 3)", size=1, abs_tol=0.05)
-    model = build(spec | ({"bank": {"max_controls": 0}} if method == "direct" else {}))
+    model = build(spec)
     mean = model.expectation({"p": 1.5}, confidence=0.999)
     variance = model.expectation({"p": 1.5}, statistic="variance", confidence=0.999)
     observed = [{"values": [2.5], "noise_std": 1}]
     posterior = model.mmse({"p": 1.5}, observations=observed, target="x", confidence=0.999)
-    assert mean.method == variance.method == method
+    assert mean.method == variance.method == "direct"
     for answer, exact in ((mean, 1.5), (variance, 1), (posterior, 0.5)):
         assert answer.certified
         assert exact in answer.interval
@@ -152,17 +151,10 @@ def test_the_tolerance_enters_every_interval(build, tmp_path, method):
     assert mean.interval.half_width < 0.2
 
 
-@pytest.mark.parametrize(
-    "bank",
-    [
-        {"max_controls": 0},
-        pytest.param({}, marks=pytest.mark.xfail(strict=True, reason="the controls' own errors are not bounded")),
-    ],
-)
-def test_an_error_that_changes_sign_with_the_batch(build, tmp_path, bank):
+def test_an_error_that_changes_sign_with_the_batch(build, tmp_path):
     """The mean of exp(p x / 3) is exp(p^2 / 18). False alarms: 0.1%."""
     code = "def f(p, x): return np.exp(p * x / 3) + (1e-3 if len(x) > 1000 else -1e-3)"
-    model = build(spec_of(tmp_path, code, size=1, abs_tol=1e-3, max_evaluations=200_000) | {"bank": bank})
+    model = build(spec_of(tmp_path, code, size=1, abs_tol=1e-3, max_evaluations=200_000))
     answer = model.expectation({"p": 1.5}, confidence=0.999)
     assert answer.certified
     assert math.exp(1.5**2 / 18) in answer.interval

@@ -30,6 +30,8 @@ def estimate_fields(task: Task, outcome: Outcome, confidence: float) -> dict[str
         "interval": Interval(lower=outcome.lower, upper=outcome.upper, confidence=confidence),
         "certified": not result.doubts,
         "converged": outcome.converged,
+        "unseen_probability": outcome.unseen_probability,
+        "left_out_probability": outcome.left_out_probability,
         "error_budget": ErrorBudget(
             sampling=scale * math.hypot(widths.sampling, widths.correction),
             bank=scale * widths.bank,

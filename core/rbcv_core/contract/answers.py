@@ -42,7 +42,7 @@ class ErrorBudget(Finite):
     bank: float
     """From the controls' stored means."""
     surrogate: float
-    """From the reduced basis."""
+    """From the reduced basis, or from the tolerance that the spec states for a model."""
 
 
 class EstimatedModelError(Finite):

@@ -9,14 +9,11 @@ from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.integrands import in_batches
 from rbcv_core.estimation.intervals import tail_doubt
 from rbcv_core.estimation.summary import Round, Sample, bounded_values, residuals, summarise, variance_reduction
-from rbcv_core.estimation.tails import Unseen, probe_count, unseen
-from rbcv_core.estimation.task import Task
+from rbcv_core.estimation.task import DIRECT_REPLICATES, Task
 from rbcv_core.records import Floats
-from rbcv_core.sampling import streams
+from rbcv_core.sampling.mixture import Mixture
 from rbcv_core.sampling.streams import Stream
 
-DIRECT_REPLICATES = 32
-_LEAST_BOUNDED = 256  # Nearer than these reach, the probes would count the bound's usual part again.
 _LEAST_FOR_ANCHORS = 1024  # With fewer draws, fitting on them would bias their mean.
 
 
@@ -29,9 +26,11 @@ def direct_round(task: Task, plan: Plan, risk: float, stage: int) -> Round:
             return integrand.approximate(points, plan.coarse)
         return np.hstack(integrand.evaluate(points, plan.fine))
 
-    table, weights, leading = _replicated(task, evaluate, replicates, plan.samples // replicates, stage)
+    table, weights, leading = _replicated(
+        task, task.mixture(plan), evaluate, replicates, plan.samples // replicates, stage
+    )
     values = table if plan.corrections else table[:, : table.shape[1] // 2]
-    origin = statistic.origin(values)
+    origin = statistic.origin(values[weights >= np.median(weights)])  # Not the values in rare regions.
     values = values - origin
     if plan.corrections:
         extra = task.bank.correction_draws(plan, stage, task.seed)
@@ -54,13 +53,9 @@ def direct_round(task: Task, plan: Plan, risk: float, stage: int) -> Round:
     sample = Sample(means, correction, None, bounds)
     result, scatter, plain = summarise(task, plan, sample, origin, risk, values, weights)
     result.variance_reduction = variance_reduction(plain, scatter.std * math.sqrt(plan.samples / replicates))
-    far, widths = unseen_by(task, result, plan.samples), result.widths
-    unbounded = unseen_bound(task, result) if probe_count(integrand.dimension, plan.samples) else 0.0
-    result.widths = widths._replace(sampling=widths.sampling + far.size, surrogate=widths.surrogate + unbounded)
-    result.half_width += far.size + unbounded
     if plain <= result.widths.round_off:
         _all_equal(task, result, risk)
-    elif doubt := _direct_doubt(task, result, far, moments @ statistic.gradient(result.means), weights):
+    elif doubt := _direct_doubt(task, moments @ statistic.gradient(result.means), weights):
         result.doubts.append(doubt)
     return result
 
@@ -73,51 +68,20 @@ def _without_linear_part(deviations: Floats, leading: Floats, weights: Floats, g
 
 
 def _replicated(
-    task: Task, evaluate: Callable[[Floats], Floats], replicates: int, count: int, stage: int
+    task: Task, mixture: Mixture, evaluate: Callable[[Floats], Floats], replicates: int, count: int, stage: int
 ) -> tuple[Floats, Floats, Floats]:
     """Values, weights and anchor coordinates on Sobol replicates, several to a batch if they are small."""
     dimension, tables, weights, leading = task.integrand.dimension, [], [], []
     together = max(1, min(4096 // count, (1 << 20) // (count * dimension)))
     for start in range(0, replicates, together):
         batch = [
-            streams.sobol(task.key(Stream.DIRECT, stage, replicate), count, dimension, widen=task.bank.widen_sobol)
+            task.rare.without_poles(mixture.sobol(task.key(Stream.DIRECT, stage, replicate), count))
             for replicate in range(start, min(start + together, replicates))
         ]
         tables.append(in_batches(evaluate, np.concatenate([draws.points for draws in batch])))
         weights += [draws.weights for draws in batch]
         leading += [draws.points[:, : task.anchors].copy() for draws in batch]
     return np.concatenate(tables), np.concatenate(weights), np.concatenate(leading)
-
-
-def unseen_by(task: Task, result: Round, draws: int) -> Unseen:
-    """What Sobol draws of this number leave unseen of the round's statistic."""
-    statistic, gradient = task.statistic, task.statistic.gradient(result.means)
-    if not probe_count(task.integrand.dimension, draws):
-        return Unseen(0.0, False)
-
-    def influence(points: Floats) -> Floats:
-        values = task.integrand.approximate(points, result.plan.unbounded_size)
-        return statistic.moments(values - result.origin) @ gradient
-
-    return unseen(influence, task.integrand.dimension, draws, widened=task.bank.widen_sobol)
-
-
-def unseen_bound(task: Task, result: Round) -> float:
-    """The surrogate's bound where the round's bounded draws do not reach.
-
-    A basis that has never met a rare event hardly reacts to it, so only the bound shows it.
-    """
-    plan, statistic, gradient = result.plan, task.statistic, np.abs(task.statistic.gradient(result.means))
-    if not plan.fine:
-        return 0.0
-
-    def bound(points: Floats) -> Floats:
-        values, bounds = task.integrand.evaluate(points, plan.fine)
-        # As for the model itself, a part without a proof counts only once a draw falls in it.
-        return statistic.moment_bounds(values - result.origin, np.where(np.isfinite(bounds), bounds, 0.0)) @ gradient
-
-    bounded = max(plan.corrections or plan.samples, _LEAST_BOUNDED)
-    return unseen(bound, task.integrand.dimension, bounded, widened=False).size
 
 
 def _all_equal(task: Task, result: Round, risk: float) -> None:
@@ -128,11 +92,9 @@ def _all_equal(task: Task, result: Round, risk: float) -> None:
     result.hopeless |= count > task.bank.direct_samples
 
 
-def _direct_doubt(task: Task, result: Round, far: Unseen, influence: Floats, weights: Floats) -> str:
+def _direct_doubt(task: Task, influence: Floats, weights: Floats) -> str:
     """Why a direct round's samples cannot vouch for their own spread; empty if they can."""
-    if far.diverging and far.size > 0.05 * result.half_width:
-        result.hopeless = True
-        return "the output grows as fast as the probability falls in a tail: this moment may be infinite"
     if len(weights) < min(1024, 25 * task.calibration.worst_skewness**2):
         return f"{len(weights)} samples are too few for so skewed a model; raise max_samples"
-    return tail_doubt(influence, weights)
+    # A mixture's weights are bounded, and the survey has followed the tails farther than any sample.
+    return tail_doubt(influence, weights, pareto=not task.rare.regions)

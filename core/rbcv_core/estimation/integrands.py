@@ -1,16 +1,20 @@
 """Integrands: what the greedy, the bank and the estimator see of a query."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
 
 from rbcv_core.models.base import Bounded, Model
 from rbcv_core.records import Floats
+from rbcv_core.sampling.landscape import Landscape
 
 
 class Integrand(Protocol):
     """A function of standard normal points (samples, dimension), with values of shape (samples, components)."""
+
+    @property
+    def model(self) -> Model: ...
 
     @property
     def dimension(self) -> int: ...
@@ -22,6 +26,12 @@ class Integrand(Protocol):
     @property
     def sizes(self) -> dict[int, float]:
         """As `Model.sizes`."""
+
+    @property
+    def readable(self) -> bool:
+        """Whether `landscapes` shows all of its jumps, kinks, poles and steep terms."""
+
+    def landscapes(self) -> Iterator[Landscape]: ...
 
     def cost(self, size: int, *, bounded: bool) -> float: ...
 
@@ -45,6 +55,16 @@ class OutputIntegrand:
     @property
     def sizes(self) -> dict[int, float]:
         return self.model.sizes
+
+    @property
+    def readable(self) -> bool:
+        return self.model.features(self.output) is not None
+
+    def landscapes(self) -> Iterator[Landscape]:
+        space = self.model.space
+        if features := self.model.features(self.output):
+            names = features.names
+            yield Landscape(features, lambda at: space.values(self.parameters, space.scatter(at, self.columns), names))
 
     def cost(self, size: int, *, bounded: bool) -> float:
         return self.model.cost(self.output, size, bounded=bounded)

@@ -11,6 +11,7 @@ from rbcv_core.jit import compiled
 from rbcv_core.records import Floats, Record
 
 CALIBRATED_RISKS = (0.2, 0.07, 0.02, 0.005)
+LARGEST_FACTOR = 20.0  # A calibration factor is capped here: a pool that asks for more is too small to say how much.
 # A sample that missed its tail understates its skewness too, so Edgeworth's term is taken this many times.
 _SKEW_ALLOWANCE = 1.5
 _LEAST_CONTRIBUTORS = 16
@@ -120,7 +121,7 @@ def upper_mean(bounds: Floats, direction: Floats, risk: float) -> tuple[float, i
     return mean + margin, unproved
 
 
-def tail_doubt(values: Floats, weights: Floats) -> str:
+def tail_doubt(values: Floats, weights: Floats, *, pareto: bool = True) -> str:
     """Why a sample of values, not all equal, cannot vouch for its own spread; empty if it can."""
     sizes = weights * np.abs(values - np.median(values))
     sizes /= sizes.max() or 1.0
@@ -128,7 +129,7 @@ def tail_doubt(values: Floats, weights: Floats) -> str:
     if contributors < _LEAST_CONTRIBUTORS:
         return f"a rare event: about {contributors:.0f} of {len(values)} samples carry the estimate"
     # Bounded spikes can look like a power law too, but then no single one carries much of the variance.
-    if sizes @ sizes < 1 / _LARGEST_SHARE and (index := _tail_index(sizes)) > _HEAVIEST_TAIL:
+    if pareto and sizes @ sizes < 1 / _LARGEST_SHARE and (index := _tail_index(sizes)) > _HEAVIEST_TAIL:
         return f"the tail is too heavy (Pareto index {index:.2f}): the variance may be infinite"
     return ""
 

@@ -3,9 +3,8 @@
 import math
 
 from rbcv_core.estimation.bank import Plan
-from rbcv_core.estimation.direct import DIRECT_REPLICATES
 from rbcv_core.estimation.summary import Round
-from rbcv_core.estimation.task import Task
+from rbcv_core.estimation.task import DIRECT_REPLICATES, Task
 
 _LEAST_CORRECTIONS = 32
 _MOST_NUMBERS = 1 << 25  # in one array of draws
@@ -17,9 +16,11 @@ def first_plan(task: Task, budget: int) -> Plan:
     first = task.bank.first
     if not task.integrand.dimension:
         return Plan(method="direct", samples=1, coarse=first.fine, fine=max(task.integrand.sizes))
-    if task.use_controls and task.calibration.use_controls and task.evaluations(first) <= budget:
+    if task.rare.matter:  # A basis that has seldom met an event hardly reacts to it, so the whole basis serves.
+        first = first.replaced(coarse=max(task.integrand.sizes), fine=max(task.integrand.sizes))
+    elif task.use_controls and task.calibration.use_controls and task.evaluations(first) <= budget:
         return first
-    samples = task.bank.direct_samples
+    samples = max(task.bank.direct_samples, task.rare.least_samples)
     plan = _direct(task, samples, first.coarse, first.fine, _corrections(samples), budget)
     return plan or Plan(method="direct", samples=2, coarse=first.fine, fine=first.fine)
 
@@ -27,7 +28,7 @@ def first_plan(task: Task, budget: int) -> Plan:
 def next_plan(task: Task, last: Round, tolerance: float | None, budget: int) -> Plan | None:
     """The round to follow one that had doubts or missed `tolerance`; None if none would do better."""
     plan = last.plan
-    if last.hopeless or not task.integrand.dimension:
+    if last.hopeless or task.rare.failed_checks or not task.integrand.dimension:
         return None
     if last.doubts or tolerance is None:
         samples = task.bank.direct_samples if plan.method == "bank" else 8 * plan.samples
@@ -126,7 +127,7 @@ def _direct(task: Task, samples: int, coarse: int, fine: int, corrections: int, 
     saving = integrand.cost(fine, bounded=True) - integrand.cost(coarse, bounded=False)
     while samples >= 2:
         price = corrections * (saving + 2 * integrand.cost(coarse, bounded=False))
-        two_levels = task.two_levels and saving * samples > price
+        two_levels = task.two_levels and not task.rare.matter and saving * samples > price
         plan = Plan(method="direct", samples=samples, coarse=coarse, fine=fine, corrections=corrections * two_levels)
         if task.evaluations(plan) <= budget and samples <= DIRECT_REPLICATES * largest:
             return plan

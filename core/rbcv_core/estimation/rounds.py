@@ -1,5 +1,7 @@
 """One round of sampling, and how it uses the bank."""
 
+import math
+
 import numpy as np
 
 from rbcv_core.estimation.bank import Plan
@@ -58,6 +60,8 @@ def _with_bank(task: Task, plan: Plan, risk: float, stage: int) -> Round:
         result.doubts.append("every sample gave the same value")
     elif result.variance_reduction < LEAST_REDUCTION:
         result.doubts.append("the controls do not reduce the variance here")
+    elif task.rare.left_out and widths.bank > plain / math.sqrt(bank.direct_samples):
+        result.doubts.append("the bank's draws came too near a pole")
     elif widths.sampling > 0.1 * widths.others:
         if residual.std > 10 * max(task.calibration.worst_residual, _QUIET_RESIDUAL) * plain:
             result.doubts.append("the query is unlike those on which the bank was calibrated")

@@ -22,6 +22,10 @@ class Statistic(Protocol):
     @property
     def linear(self) -> bool: ...
 
+    @property
+    def power(self) -> int:
+        """The highest power of the model's output whose mean it needs."""
+
     def origin(self, values: Floats) -> float: ...
 
     def moments(self, values: Floats) -> Floats:
@@ -49,6 +53,7 @@ class Statistic(Protocol):
 class Mean:
     name = "mean"
     linear = True
+    power = 1
 
     def origin(self, values: Floats) -> float:
         return float(column_means(values)[0])
@@ -83,6 +88,7 @@ class Variance(Mean):
 
     name = "variance"
     linear = False
+    power = 2
 
     def moments(self, values: Floats) -> Floats:
         return np.concatenate([values, values * values], axis=1)

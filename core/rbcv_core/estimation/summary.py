@@ -37,6 +37,7 @@ class Widths(NamedTuple):
 @dataclass
 class Round:
     plan: Plan
+    risk: float
     value: float
     origin: float
     means: Floats
@@ -104,11 +105,16 @@ def summarise(
 
     round_off = statistic.round_off(means, origin, abs(origin) + magnitude)
     widths, main, unproved = widths_along(gradient, calibration.worst_residual * plain)
+    if task.rare.witnesses:
+        unreached = task.rare.unreached(task.mixture(plan), plan.samples, statistic, means, origin)
+        widths = widths._replace(sampling=widths.sampling + unreached)
     half_width, remainder = widths.total, 0.0
     if not statistic.linear:
         first = widths_along(np.eye(len(means))[0], 0.0)[0].total - round_off
         remainder = statistic.remainder(means, half_width, first)
-    result = Round(plan, statistic.value(means, origin), origin, means, widths, half_width, 1.0)
+    result = Round(
+        plan, risk, statistic.value(means, origin), origin, means, widths, half_width, 1.0, [*task.rare.failed_checks]
+    )
     if remainder < math.inf:
         result.half_width += remainder
     else:
@@ -116,7 +122,7 @@ def summarise(
     if unproved:
         result.hopeless = True
         result.doubts.append(
-            f"the surrogate's error has no bound at {unproved} of {len(sample.bounds)} samples, "
-            "where coercivity is not proved; the interval leaves that error out"
+            f"the model's error has no bound at {unproved} of {len(sample.bounds)} samples, "
+            f"since {task.integrand.model.why_unbounded}; the interval leaves that error out"
         )
     return result, main, plain

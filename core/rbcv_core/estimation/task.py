@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 from rbcv_core.estimation.bank import Bank, Calibration, Plan
 from rbcv_core.estimation.integrands import Integrand
+from rbcv_core.estimation.rare_parts import NONE, RareParts
 from rbcv_core.estimation.statistics import Statistic
-from rbcv_core.estimation.tails import probe_count
+from rbcv_core.sampling.mixture import Mixture
 from rbcv_core.sampling.streams import Key, Stream
+
+DIRECT_REPLICATES = 32
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Task:
     use_controls: bool = True
     two_levels: bool = True  # Otherwise direct sampling bounds every draw.
     anchors: int = 0  # leading coordinates of the draws that direct sampling may use as controls
+    rare: RareParts = NONE
 
     @property
     def calibration(self) -> Calibration:
@@ -30,12 +34,18 @@ class Task:
     def key(self, stream: Stream, stage: int, replicate: int = 0) -> Key:
         return Key(self.bank.seed, stream, self.seed, stage, replicate)
 
+    def mixture(self, plan: Plan) -> Mixture:
+        """What a plan's main draws come from. The smallest plans have no draw to spare for a component."""
+        dimension, rare = self.integrand.dimension, self.rare
+        if plan.method == "bank":
+            return Mixture(dimension, self.bank.widen)
+        regions = rare.regions if plan.samples >= 2 * DIRECT_REPLICATES else ()
+        return Mixture(dimension, self.bank.widen_sobol, [region.gaussian for region in regions], rare.shares)
+
     def evaluations(self, plan: Plan) -> int:
         """The model evaluations that a plan makes."""
         draws, controls = plan.samples + 2 * plan.corrections, 0
-        if plan.method == "direct":
-            draws += probe_count(self.integrand.dimension, plan.samples) * (2 if plan.fine else 1)
-        else:
+        if plan.method == "bank":
             draws += len(self.bank.fit_points)
             if self.seed is not None:
                 controls = plan.samples * sum(source.evaluations for source in self.sources())

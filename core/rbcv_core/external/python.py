@@ -61,6 +61,10 @@ class PythonModel(ExternalModel):
             return str(error)
         return None
 
+    @property
+    def why_unbounded(self) -> str:
+        return f"{self.fault} (build the model again)"
+
     def bounds(self, values: Floats) -> Floats:
         return np.full_like(values, np.inf) if self.fault else super().bounds(values)
 

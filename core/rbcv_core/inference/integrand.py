@@ -1,6 +1,7 @@
 """The numerator and denominator of a posterior mean, as one integrand."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from rbcv_core.inference.question import Data, TargetName
 from rbcv_core.inference.transport import Transport
 from rbcv_core.models.base import Bounded, Model
 from rbcv_core.records import Floats, Record
+from rbcv_core.sampling.landscape import Landscape
+from rbcv_core.sampling.survey import where_defined
+from rbcv_core.variables.expressions import Values
+from rbcv_core.variables.features import Features, without_terms
 
 ANCHORS = 4  # A transport puts the target's linear part into this many leading coordinates, or nearly.
 _LARGEST_LOG = 100.0  # A weight this far above the mean fails the tail check anyway; it must not overflow first.
@@ -44,13 +49,32 @@ class PosteriorIntegrand:
 
     def __init__(self, posterior: Posterior, target: Target, transports: list[Transport], scaling: Scaling) -> None:
         self.posterior, self.target, self.transports, self.scaling = posterior, target, transports, scaling
-        self.dimension = posterior.dimension
+        self.model, self.dimension = posterior.model, posterior.dimension
         each = posterior.evaluations + target.evaluations
         self.evaluations = max(1, sum(each + transport.evaluations(posterior) for transport in transports))
 
     @property
     def sizes(self) -> dict[int, float]:
         return self.posterior.model.sizes
+
+    @property
+    def readable(self) -> bool:
+        return self.posterior.model.features(self.posterior.model.output_named(None)) is not None
+
+    def landscapes(self) -> Iterator[Landscape]:
+        """The target's features and each observed output's, as each transport sees them."""
+        model, target = self.posterior.model, self.target
+        wanted = model.features(target.name.name) if target.evaluations else None
+        observed = ((model.features(m.output), m.parameters) for m in self.posterior.measurements)
+        found = [(wanted, target.parameters), *((without_terms(f), at) for f, at in observed if f)]
+        for transport in self.transports:
+            for features, parameters in found:
+                if features:
+                    yield Landscape(features, functools.partial(self._variables, transport, features, parameters))
+
+    def _variables(self, transport: Transport, features: Features, parameters: Floats, points: Floats) -> Values:
+        draws = where_defined(functools.partial(transport.forward, self.posterior), points, self.dimension)
+        return self.posterior.model.space.values(parameters, draws, features.names)
 
     def cost(self, size: int, *, bounded: bool) -> float:
         return self.posterior.cost(size, bounded=bounded) + self.target.cost(size, bounded=bounded)

@@ -1,7 +1,7 @@
 """What every model offers."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from rbcv_core.deadline import checkpoint
 from rbcv_core.errors import EvaluationError, QueryError, unknown
 from rbcv_core.records import Floats, Integers, Record
-from rbcv_core.variables.expressions import Expression
+from rbcv_core.variables.features import Features
 from rbcv_core.variables.space import Space
 
 
@@ -21,12 +21,6 @@ class Bounded(NamedTuple):
 
 
 Shape = Literal["smooth", "kinked", "jumping", "unknown"]
-
-
-def shape_of(expressions: Iterable[Expression], inputs: Collection[str]) -> Shape:
-    """How expressions depend on the random inputs, going by the operations in them."""
-    rough = [expression for expression in expressions if not expression.kinks.isdisjoint(inputs)]
-    return "jumping" if any(not e.jumps.isdisjoint(inputs) for e in rough) else "kinked" if rough else "smooth"
 
 
 class Model(Record):
@@ -45,6 +39,11 @@ class Model(Record):
     def cheap(self) -> bool:
         """Whether evaluations take microseconds, so that a default budget may grow with a query's size."""
         return True
+
+    @property
+    def why_unbounded(self) -> str:
+        """What an infinite bound means, for a warning."""
+        return "coercivity is not proved"
 
     def require_unchanged(self) -> None:
         """Raise `BundleError` if something outside the bundle is no longer as it was at the build."""
@@ -67,8 +66,14 @@ class Model(Record):
         """The work of one sample, relative to other sizes of this model."""
         return 1.0
 
+    def features(self, output: str) -> Features | None:
+        """Where the output jumps, bends or grows steeply; None if the model cannot be read."""
+        return None
+
     def shape(self, output: str) -> Shape:
-        return "unknown"
+        if (features := self.features(output)) is None:
+            return "unknown"
+        return "jumping" if features.jumps else "kinked" if features.groups else "smooth"
 
     def columns(self, output: str) -> Integers:
         """The columns of the draws on which `output` can depend."""

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcv_core.models.base import shape_of
 from rbcv_core.records import Floats, Record
 from rbcv_core.variables.expressions import Expression, Values, parse
 from rbcv_core.variables.space import Space
@@ -59,14 +58,13 @@ class CoefficientFunction:
         self.load = _Stack([parse(source, space.widths) for source in coefficients.load])
         self.factors = {name: parse(source, space.widths) for name, source in coefficients.factors.items()}
         self.offsets = {name: parse(source, space.widths) for name, source in coefficients.offsets.items()}
-        expressions = [
+        self.expressions = [
             *self.operator.expressions,
             *self.load.expressions,
             *self.factors.values(),
             *self.offsets.values(),
         ]
-        self.names = frozenset().union(*(expression.names for expression in expressions))
-        self.shape = shape_of(expressions, space.inputs)
+        self.names = frozenset().union(*(expression.names for expression in self.expressions))
         self.columns = space.columns_of(self.names)
 
     def __call__(self, output: str, parameters: Floats, draws: Floats) -> Thetas:

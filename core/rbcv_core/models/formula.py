@@ -6,9 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from rbcv_core.models.base import Model, Shape, shape_of
+from rbcv_core.models.base import Model
 from rbcv_core.records import Floats, Integers
 from rbcv_core.variables.expressions import Expression, parse_scalar
+from rbcv_core.variables.features import Features, read_features
 
 
 class FormulaModel(Model):
@@ -26,8 +27,12 @@ class FormulaModel(Model):
             for name, source in self.outputs.items()
         }
 
-    def shape(self, output: str) -> Shape:
-        return shape_of([self.expressions[output]], self.space.inputs)
+    @cached_property
+    def _features(self) -> dict[str, Features]:
+        return {name: read_features([expression], self.space) for name, expression in self.expressions.items()}
+
+    def features(self, output: str) -> Features:
+        return self._features[output]
 
     def columns(self, output: str) -> Integers:
         return self.space.columns_of(self.expressions[output].names)

@@ -7,13 +7,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rbcv_core.models import kernel
-from rbcv_core.models.base import Bounded, Model, Shape
+from rbcv_core.models.base import Bounded, Model
 from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Thetas
-from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
+from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound, least_coercivity
 from rbcv_core.records import Array, Floats, Integers, Record
+from rbcv_core.variables.enclosures import Encloser
+from rbcv_core.variables.expressions import Values
+from rbcv_core.variables.features import DIP_FALL, Features, Term, read_features
 
 _NOT_DEFINITE = "The operator is singular or not positive definite there. "
 _NO_CROSS = np.empty((0, 0))
+_FIRMLY_COERCIVE = 1e-3  # The coercivity bound is about 1 in the middle of the ranges. Above this, it makes no pole.
 
 
 class ProjectedSystem(Record):
@@ -85,8 +89,21 @@ class ReducedModel(Model):
                 work += float(np.maximum(size * terms - system.starts, 0).sum())
         return float(work)
 
-    def shape(self, output: str) -> Shape:
-        return self.thetas.shape
+    @cached_property
+    def _features(self) -> Features:
+        """The coefficients'. The coercivity bound is a denominator too, since the solution is at most load / bound."""
+        features, operator = read_features(self.thetas.expressions, self.space, linear=False), self.thetas.operator
+        low, high = (np.hstack(ends)[0] for ends in zip(*map(Encloser(self.space), operator.expressions), strict=True))
+        if self.proofs and len(self.thetas.columns) and not least_coercivity(self.proofs, low, high) > _FIRMLY_COERCIVE:
+
+            def bound(values: Values) -> Floats:
+                return coercivity_bound(self.proofs, operator(values, max(map(len, values.values()))))[:, None]
+
+            features.terms.append(Term(bound, "the loss of coercivity", DIP_FALL))
+        return features
+
+    def features(self, output: str) -> Features:
+        return self._features
 
     def columns(self, output: str) -> Integers:
         return self.thetas.columns

@@ -4,6 +4,7 @@ Each level keeps the best of the points, and spreads them again by Markov moves 
 kept. It needs no gradient, and works in any dimension, however thin, curved or far out the high ground is.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ Score = Callable[[Floats], Floats]
 RAREST = 1e-16  # The probability beyond `FARTHEST`, where no draw goes.
 KEPT_SHARE = 1 / 8  # A smaller share takes fewer levels, but loses separate regions sooner.
 MOVES = 5  # For each level. After these, about one point in ten is still a copy of another.
+_LAST_MOVES = 15  # For the level that reaches the goal, whose points are the result.
+_PATIENCE = 1.2  # times the levels that lead to `rarest`. A population that is stuck on a summit makes no headway.
 _ACCEPTANCE = 0.4  # Near the best for Markov chains that are this short (Papaioannou et al. 2015).
 
 
@@ -27,7 +30,7 @@ class Level(NamedTuple):
 
     points: Floats
     scores: Floats
-    probability: float  # Of that condition. An estimate: at 1e-9, from 256 points, good to a factor of 2 or so.
+    probability: float  # Of that condition. An estimate: at 1e-9, from 256 points, good to a factor of 3 or so.
 
 
 def climb(
@@ -44,7 +47,9 @@ def climb(
         return np.fmax(score(points), -np.inf), np.vecdot(points, points)
 
     scores, radii = ranked(points)
-    while probability > rarest and not scores.min() > goal:
+    for _ in range(math.ceil(_PATIENCE * math.log(rarest, KEPT_SHARE))):
+        if probability <= rarest or scores.min() > goal:
+            return
         checkpoint()
         cut = np.lexsort((radii, scores))[-int(KEPT_SHARE * count)]
         floor, least_radius = (goal, np.inf) if scores[cut] > goal else (scores[cut], radii[cut])
@@ -52,7 +57,7 @@ def climb(
         probability *= len(kept) / count
         copies = np.resize(generator.permutation(kept), count)
         points, scores, radii = points[copies], scores[copies], radii[copies]
-        for _ in range(MOVES):
+        for _ in range(_LAST_MOVES if floor == goal else MOVES):
             trial = _proposed(points, step, generator)
             trial_scores, trial_radii = ranked(trial)
             accepted = (trial_scores > floor) | ((trial_scores == floor) & (trial_radii >= least_radius))
@@ -76,4 +81,4 @@ def _proposed(points: Floats, step: float, generator: np.random.Generator) -> Fl
     few = count // 4
     fresh = generator.random((few, dimension)) < dimension ** -generator.random((few, 1)) / 2
     trial[:few] = np.where(fresh, noise[:few], points[:few])
-    return np.asarray(trial.clip(-FARTHEST, FARTHEST))
+    return np.where(np.abs(trial) <= FARTHEST, trial, points)

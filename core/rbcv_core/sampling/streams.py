@@ -37,6 +37,7 @@ class Stream(IntEnum):
     VERIFY = 12
     SEARCH = 13
     LIKELIHOOD = 14
+    SURVEY = 20
 
 
 class Key(NamedTuple):

@@ -9,7 +9,7 @@ import keyword
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,20 +32,20 @@ def _where(condition: Floats, then: Floats, otherwise: Floats) -> Floats:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, then, otherwise))
 
 
-_OPERATORS: dict[type, Callable[..., Floats]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Lt: _keeping_nan(np.less),
-    ast.LtE: _keeping_nan(np.less_equal),
-    ast.Gt: _keeping_nan(np.greater),
-    ast.GtE: _keeping_nan(np.greater_equal),
-    ast.Eq: _keeping_nan(np.equal),
-    ast.NotEq: _keeping_nan(np.not_equal),
+_OPERATORS: dict[type, tuple[str, Callable[..., Floats]]] = {
+    ast.Add: ("+", np.add),
+    ast.Sub: ("-", np.subtract),
+    ast.Mult: ("*", np.multiply),
+    ast.Div: ("/", np.divide),
+    ast.Pow: ("**", np.power),
+    ast.USub: ("-", np.negative),
+    ast.UAdd: ("+", np.positive),
+    ast.Lt: ("<", _keeping_nan(np.less)),
+    ast.LtE: ("<=", _keeping_nan(np.less_equal)),
+    ast.Gt: (">", _keeping_nan(np.greater)),
+    ast.GtE: (">=", _keeping_nan(np.greater_equal)),
+    ast.Eq: ("==", _keeping_nan(np.equal)),
+    ast.NotEq: ("!=", _keeping_nan(np.not_equal)),
 }
 _ELEMENTWISE: dict[str, tuple[Callable[..., Floats], int]] = {
     "exp": (np.exp, 1),
@@ -61,15 +61,21 @@ _REDUCING: dict[str, np.ufunc] = {"min": np.minimum, "max": np.maximum, "sum": n
 FUNCTIONS = (*_ELEMENTWISE, *_REDUCING)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Expression:
-    """A checked expression. Call it under `np.errstate(all="ignore")` and test the result for NaN."""
+    """A checked expression, as a tree. Call it under `np.errstate(all="ignore")` and test the result for NaN."""
 
     evaluate: Callable[[Values], Floats]
     width: int
     names: frozenset[str]
-    kinks: frozenset[str] = frozenset()  # the names in which it may not be smooth
-    jumps: frozenset[str] = frozenset()  # those in which it may not even be continuous
+    operation: str = ""  # an operator or a function's name; empty for a name or a constant
+    function: Callable[..., Floats] = np.positive  # of the operands' values
+    operands: tuple["Expression", ...] = ()
+    node: ast.expr | None = None
+
+    @property
+    def text(self) -> str:
+        return shown(ast.unparse(self.node), 60) if self.node else repr(self.operation)
 
 
 def check_name(name: str) -> str:
@@ -114,25 +120,29 @@ def _constant(value: Floats) -> Expression:
     return Expression(lambda _: value, value.shape[1], frozenset())
 
 
-def _apply(
-    function: Callable[..., Floats],
-    *arguments: Expression,
-    width: int = 0,
-    kink: bool = False,
-    jumps: frozenset[str] = frozenset(),
-) -> Expression:
-    sizes = {argument.width for argument in arguments} - {1}
+def apply(operation: str, function: Callable[..., Floats], *operands: Expression, width: int = 0) -> Expression:
+    """The expression `function(*operands)`. Its width is theirs, unless given."""
+    sizes = {operand.width for operand in operands} - {1}
     if len(sizes) > 1:
         raise ValueError(f"cannot combine vectors of sizes {sorted(sizes)}")
-    parts = [argument.evaluate for argument in arguments]
-    names = frozenset().union(*(argument.names for argument in arguments))
+    parts = [operand.evaluate for operand in operands]
+    names = frozenset().union(*(operand.names for operand in operands))
     if not names:
         with np.errstate(all="ignore"):
             return _constant(function(*[part({}) for part in parts]))
-    jumps = jumps.union(*(argument.jumps for argument in arguments))
-    kinks = names if kink else jumps.union(*(argument.kinks for argument in arguments))
-    width = width or max(sizes, default=1)
-    return Expression(lambda values: function(*[part(values) for part in parts]), width, names, kinks, jumps)
+
+    def evaluate(values: Values) -> Floats:
+        return function(*[part(values) for part in parts])
+
+    return Expression(evaluate, width or max(sizes, default=1), names, operation, function, operands)
+
+
+def _pairwise(name: str, operands: list[Expression]) -> Expression:
+    """min or max of several values, as a balanced tree of pairs."""
+    if len(operands) == 1:
+        return operands[0]
+    half = len(operands) // 2
+    return apply(name, _REDUCING[name], _pairwise(name, operands[:half]), _pairwise(name, operands[half:]))
 
 
 @dataclass(frozen=True)
@@ -140,6 +150,9 @@ class _Parser:
     widths: Mapping[str, int]
 
     def visit(self, node: ast.expr, depth: int) -> Expression:
+        return replace(self._compile(node, depth), node=node)
+
+    def _compile(self, node: ast.expr, depth: int) -> Expression:
         if depth > MAX_DEPTH:
             raise ValueError(f"more than {MAX_DEPTH} operations are nested")
         visit = functools.partial(self.visit, depth=depth + 1)
@@ -149,21 +162,20 @@ class _Parser:
             case ast.Name(id=name):
                 return self._name(name)
             case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
-                return _apply(_OPERATORS[type(sign)], visit(operand))
+                return apply(*_OPERATORS[type(sign)], visit(operand))
             case ast.BinOp(op=ast.BitXor()):
                 raise ValueError("write a power as **, not ^")
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return _apply(_OPERATORS[type(op)], visit(left), visit(right))
+                return apply(*_OPERATORS[type(op)], visit(left), visit(right))
             case ast.Compare(left=left, ops=ops, comparators=rest) if set(map(type, ops)) <= set(_OPERATORS):
                 sides = [visit(side) for side in (left, *rest)]
-                names = frozenset().union(*(side.names for side in sides))
-                tests = [_apply(_OPERATORS[type(op)], *sides[i : i + 2], jumps=names) for i, op in enumerate(ops)]
-                return functools.reduce(functools.partial(_apply, np.multiply), tests)
+                tests = [apply(*_OPERATORS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
+                return functools.reduce(functools.partial(apply, "*", np.multiply), tests)
             case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as index)):
                 vector = self._name(name)
                 if index >= vector.width:
                     raise ValueError(f"{name}[{index}] is out of range: indices run from 0 to {vector.width - 1}")
-                return _apply(lambda value: value[:, index : index + 1], vector, width=1)
+                return apply("[]", lambda value: value[:, index : index + 1], vector, width=1)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(name, [visit(argument) for argument in arguments])
         raise ValueError(
@@ -184,15 +196,12 @@ class _Parser:
             function, count = _ELEMENTWISE[name]
             if len(arguments) != count:
                 raise ValueError(f"{name}() takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
-            jumps = arguments[0].names if name == "where" else frozenset()
-            return _apply(function, *arguments, kink=name == "abs", jumps=jumps)
+            return apply(name, function, *arguments)
         if name not in _REDUCING:
             raise ValueError(unknown("function", name, FUNCTIONS))
         combine = _REDUCING[name]
         if len(arguments) == 1:
-            return _apply(
-                lambda value: combine.reduce(value, axis=1, keepdims=True), *arguments, width=1, kink=name != "sum"
-            )
+            return apply(name, lambda value: combine.reduce(value, axis=1, keepdims=True), *arguments, width=1)
         if name == "sum" or not arguments:
             raise ValueError(f"{name}() takes one vector{'' if name == 'sum' else ', or several values'}")
-        return _apply(lambda *values: functools.reduce(combine, values), *arguments, kink=True)
+        return _pairwise(name, arguments)

@@ -68,6 +68,7 @@ class Law:
     requirement: str
     holds: Callable[..., Any]
     defaults: dict[str, float] = field(default_factory=dict)
+    steep: bool = False  # It can grow faster than any power of the draw, or be nearly always zero.
 
 
 LAWS = {
@@ -85,6 +86,7 @@ LAWS = {
         "sigma >= 0",
         lambda _, sigma: sigma >= 0,
         {"mu": 0.0, "sigma": 1.0},
+        steep=True,
     ),
     "truncated_normal": Law(
         ("mean", "std", "min", "max"),
@@ -99,6 +101,7 @@ LAWS = {
         "alpha > 0, beta > 0 and min < max",
         lambda alpha, beta, low, high: (alpha > 0) & (beta > 0) & (low < high),
         {"min": 0.0, "max": 1.0},
+        steep=True,
     ),
     "gamma": Law(
         ("shape", "scale"),
@@ -106,6 +109,7 @@ LAWS = {
         "shape > 0 and scale > 0",
         lambda shape, scale: (shape > 0) & (scale > 0),
         {"scale": 1.0},
+        steep=True,
     ),
     "triangular": Law(
         ("min", "mode", "max"),

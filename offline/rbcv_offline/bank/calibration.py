@@ -5,7 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.estimation.bank import Calibration
-from rbcv_core.estimation.intervals import CALIBRATED_RISKS, Multiplier, quantile_terms, shape, spread, tail_doubt
+from rbcv_core.estimation.intervals import (
+    CALIBRATED_RISKS,
+    LARGEST_FACTOR,
+    Multiplier,
+    quantile_terms,
+    shape,
+    spread,
+    tail_doubt,
+)
 from rbcv_core.estimation.rounds import LEAST_REDUCTION
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.estimation.summary import residuals
@@ -14,7 +22,6 @@ from rbcv_core.records import Floats, Integers
 
 _RESAMPLES = 2000
 _LARGEST_MULTIPLIER = 2.5
-_LARGEST_CORRECTION_MULTIPLIER = 20.0
 _NEGLIGIBLE_RESIDUAL = 1e-4
 
 
@@ -97,7 +104,7 @@ def calibrate(
     helpful = bool(ratios) and controls.shape[1] > 1 and np.median(ratios) ** 2 * LEAST_REDUCTION < 1
     return Calibration(
         residual=Multiplier(factors=factors[0].tolist()) if modest else None,
-        correction=Multiplier(factors=np.minimum(factors[1], _LARGEST_CORRECTION_MULTIPLIER).tolist()),
+        correction=Multiplier(factors=np.minimum(factors[1], LARGEST_FACTOR).tolist()),
         worst_residual=worst,
         worst_skewness=skewness,
         use_controls=bool(tame and helpful and (modest or worst < _NEGLIGIBLE_RESIDUAL)),

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbcv_core.contract.catalogue import BankHistory
-from rbcv_core.errors import BuildError, EvaluationError
+from rbcv_core.errors import BuildError
 from rbcv_core.estimation import rounds
 from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
-from rbcv_core.estimation.direct import unseen_bound, unseen_by
 from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.rare_parts import looks_steep
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.estimation.summary import Widths
-from rbcv_core.estimation.tails import far_points
 from rbcv_core.estimation.task import Task
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
@@ -27,7 +26,7 @@ from rbcv_offline.workshop import Workshop
 
 _CORRECTIONS = 32
 _LARGEST_VALUE = 1e140
-PROBED_QUERIES, _LARGEST_BANK_FACTOR = 4, 2.5
+SCOUTED_QUERIES = 2  # The greedy's first picks are the extremes of the range.
 _STORED_NUMBERS = 1 << 20  # of spare test draws
 _SIZING_QUERIES, _SIZING_DRAWS = 16, 64
 _FAR, _FAR_EXCESS = 2.5, 5.0  # A bounded smooth output stays below this excess; a normal one reaches 8.
@@ -136,8 +135,8 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
     )
     if coarse < top and useful:
         bank = bank.replaced(first=_balanced(family, bank, sources))
-    if useful and not family.anchors and settings.sampling == "sobol":
-        bank = bank.replaced(calibrations={s.name: _with_tails(family, s, bank, sources) for s in family.statistics})
+    if useful and not family.anchors and not example.readable:
+        bank = bank.replaced(calibrations={s.name: _vetted(s, bank, sources) for s in family.statistics})
         useful = any(calibration.use_controls for calibration in bank.calibrations.values())
 
     main = int(np.argmax(importance))
@@ -162,30 +161,20 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
 
 
 def _coarse_size(family: Family, draws: Draws, settings: BankSettings) -> int:
-    """The least size whose error, rare events included, varies no more than the controls are meant to leave."""
+    """The least size whose error varies no more than the controls are meant to leave."""
     sizes, points = list(family.training[0].sizes), draws.points[:_SIZING_DRAWS]
     if len(sizes) == 1:
         return sizes[0]
     queries, importance = family.training[:_SIZING_QUERIES], np.array(family.importance)
-    # A posterior's sizes start from the outputs', which have seen the prior's tails.
-    far = far_points(0 if family.anchors else points.shape[1])
 
     @functools.cache
-    def values(index: int, size: int) -> tuple[Floats, Floats | None]:
-        usual = queries[index].approximate(points, size)
-        try:
-            return usual, queries[index].approximate(far.points, size) if len(far.points) else None
-        except EvaluationError:  # A model need not be defined so far out.
-            return usual, None
+    def values(index: int, size: int) -> Floats:
+        return queries[index].approximate(points, size)
 
     def close(index: int, size: int) -> bool:
-        (usual, rare), (best, best_rare) = values(index, size), values(index, sizes[-1])
-        left = (usual - best).var(axis=0)
-        if rare is not None and best_rare is not None:
-            left += far.weights @ (rare - best_rare - (usual - best).mean(axis=0)) ** 2
-        return bool(
-            (left * importance**2).max() * settings.variance_reduction <= (best.var(axis=0) * importance**2).max()
-        )
+        best = values(index, sizes[-1])
+        left, whole = ((part.var(axis=0) * importance**2).max() for part in (values(index, size) - best, best))
+        return bool(left * settings.variance_reduction <= whole)
 
     def enough(size: int) -> bool:
         return all(close(index, size) for index in range(len(queries)))
@@ -243,15 +232,9 @@ def _balanced(family: Family, bank: Bank, sources: Sequence[Integrand]) -> Plan:
     return plan(sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)])
 
 
-def _with_tails(family: Family, statistic: Statistic, bank: Bank, sources: Sequence[Integrand]) -> Calibration:
-    """Widen the bank's part for the sources' far tails; give up the controls if those matter too much."""
-    calibration, factor = bank.calibrations[statistic.name], 1.0
-    for source in sources[:PROBED_QUERIES] if calibration.use_controls else []:
-        task = Task(source, statistic, bank, lambda: sources)
-        result = rounds.run(task, bank.first.replaced(), 0.05, 0)
-        far = unseen_by(task, result, len(bank.products) * bank.replicate_samples)
-        share = (far.size + unseen_bound(task, result)) / result.half_width if result.half_width else 0.0
-        factor = max(factor, np.inf if far.diverging and share > 0.05 else 1 + share)
-    if factor > _LARGEST_BANK_FACTOR:
-        return calibration.replaced(use_controls=False)
-    return calibration.replaced(bank_factor=factor)
+def _vetted(statistic: Statistic, bank: Bank, sources: Sequence[Integrand]) -> Calibration:
+    """A black box gets no controls if scouts find it steep, since a query with the bank makes no survey of it."""
+    calibration, key = bank.calibrations[statistic.name], Key(bank.seed, Stream.SURVEY)
+    scouted = sources[:SCOUTED_QUERIES] if calibration.use_controls else []
+    steep = any(looks_steep(source, statistic, key) for source in scouted)
+    return calibration.replaced(use_controls=False) if steep else calibration

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from rbcv_core.contract.catalogue import BasisHistory
-from rbcv_core.estimation.tails import far_points
+from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.models.coercivity import coercivity_bound
 from rbcv_core.models.reduced import ReducedModel, ReducedOutput
 from rbcv_core.records import Floats
-from rbcv_core.sampling.streams import Stream
+from rbcv_core.sampling.streams import Key, Stream
+from rbcv_core.sampling.survey import survey
 from rbcv_offline.basis.projection import CrossTerms, Projection
 from rbcv_offline.basis.proofs import require_proof
 from rbcv_offline.basis.snapshots import Snapshots
@@ -22,6 +23,7 @@ from rbcv_offline.workshop import Workshop
 
 _MAX_CHECKS = 4
 _SMALLEST_SCALE = 1e-3  # An output near zero is measured against this share of its largest value.
+_SURVEYED, _RARE_SAMPLES = 8, 4  # parameter values, and samples from each region, for each check
 _LABEL = "Reduced basis"
 
 
@@ -94,17 +96,20 @@ def _errors(
     return weights * errors, weights * unresolved
 
 
-def _with_far_samples(model: ReducedModel, samples: Samples) -> tuple[Samples, Floats]:
-    """Adds the inputs' tails, where a rare event may need vectors of its own. The rarer count for less."""
-    far, count = far_points(model.space.dimension), len(samples.draws)
-    rows = samples.parameters[np.arange(len(far.points)) % count]
-    usable = np.ones(len(rows), dtype=bool)
-    for output in model.outputs:
-        thetas = model.thetas(output, rows, far.points)
-        total = thetas.operator.sum(axis=1) + thetas.load.sum(axis=1) + thetas.factor + thetas.offset
-        usable &= np.isfinite(total) & (coercivity_bound(model.proofs, thetas.operator) > 0)
-    weights = np.concatenate([np.ones(count), np.minimum(count * far.weights[usable], 1)])
-    return samples.joined(Samples(rows[usable], far.points[usable])), weights
+def _with_rare_samples(model: ReducedModel, samples: Samples, key: Key) -> tuple[Samples, Floats]:
+    """Adds points of the coefficients' rare regions, which may need vectors of their own. The rarer count for less."""
+    output, space, count = model.output_named(None), model.space, len(samples.draws)
+    weights = np.ones(count)
+    for row in samples.parameters[: _SURVEYED if space.parameter_count else 1, None]:
+        integrand = OutputIntegrand(model, output, row)
+        for region in survey(integrand.landscapes(), key, integrand.dimension).all_regions:
+            draws = space.scatter(region.points[:_RARE_SAMPLES], integrand.columns)
+            thetas = model.thetas(output, row, draws)
+            total = thetas.operator.sum(axis=1) + thetas.load.sum(axis=1) + thetas.factor + thetas.offset
+            draws = draws[np.isfinite(total) & (coercivity_bound(model.proofs, thetas.operator) > 0)]
+            samples = samples.joined(Samples(np.repeat(row, len(draws), axis=0), draws))
+            weights = np.append(weights, [min(count * region.probability, 1)] * len(draws))
+    return samples, weights
 
 
 def reduce(
@@ -139,7 +144,7 @@ def reduce(
         fresh = sample_set(space, shop.key(Stream.BASIS_CHECK, check), settings.check)
         require_proof(system, geometry, fresh)
         model = reducer.model()
-        checked, shares = _with_far_samples(model, fresh)
+        checked, shares = _with_rare_samples(model, fresh, shop.key(Stream.SURVEY, 0, check))
         unresolved = _errors(model, checked, reducer.size, settings.measure, shares)[1]
         failed = np.flatnonzero(unresolved > settings.tolerance).tolist()
         if stop is Stop.LIMIT or not failed:

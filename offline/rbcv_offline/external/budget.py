@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 from rbcv_core.errors import BuildError
-from rbcv_core.estimation.tails import probe_count
-from rbcv_offline.bank.training import PROBED_QUERIES
+from rbcv_core.estimation.rare_parts import SCOUTING_POINTS
+from rbcv_offline.bank.training import SCOUTED_QUERIES
+from rbcv_offline.external.connecting import check_evaluations
 from rbcv_offline.spec.kinds import PythonSpec, UmbridgeSpec
 from rbcv_offline.spec.schema import Spec
 from rbcv_offline.spec.settings import BankSettings
@@ -12,7 +13,7 @@ from rbcv_offline.spec.settings import BankSettings
 UNSTATED_SECONDS = 3600  # A longer build needs a stated budget.
 _SEARCH_ITERATIONS = 60  # starts times steps, in a typical search for a posterior's mode
 _PILOT = 300
-_EXAMPLE = 32  # for the catalogue's example request
+_EXAMPLE = 32 + 16  # for the catalogue's example request, and for the check of the outputs' bounds
 # Halved as far as these; the controls go below their first floor only when nothing else is left.
 _FLOORS = {
     "training": 8,
@@ -57,22 +58,21 @@ class Forecast(NamedTuple):
         )
 
 
-def bank_evaluations(settings: BankSettings, dimension: int, each: int = 1, per_query: int = 0) -> int:
+def bank_evaluations(settings: BankSettings, each: int = 1, per_query: int = 0) -> int:
     """The most that one bank takes, with `each` evaluations a draw and `per_query` to set a query up."""
     s, fit = settings, settings.fit_count(settings.max_controls)
     stored = max(s.test_samples, s.calibration_samples)
     shared = s.fit_pool(fit) + s.calibration_samples + stored + s.replicates * s.replicate_samples
     draws = s.training * s.greedy_samples + s.max_controls * shared + s.held_out * (fit + s.calibration_samples)
-    probes = probe_count(dimension, s.replicates * s.replicate_samples)
-    draws += 2 * min(s.max_controls, PROBED_QUERIES) * (fit + s.test_samples + probes)
+    draws += min(s.max_controls, SCOUTED_QUERIES) * SCOUTING_POINTS
     return each * draws + per_query * (s.training + s.held_out)
 
 
-def _fitted(settings: BankSettings, budget: int, dimension: int, each: int = 1, per_query: int = 0) -> BankSettings:
+def _fitted(settings: BankSettings, budget: int, each: int = 1, per_query: int = 0) -> BankSettings:
     """Halve whichever setting saves most, but none that the spec sets."""
 
     def cost(candidate: BankSettings) -> int:
-        return bank_evaluations(candidate, dimension, each, per_query)
+        return bank_evaluations(candidate, each, per_query)
 
     stated = set(settings.model_fields_set)
     for floors in (_FLOORS, {"max_controls": 0}):
@@ -88,6 +88,13 @@ def _fitted(settings: BankSettings, budget: int, dimension: int, each: int = 1, 
     return settings
 
 
+def _without_controls(spec: Spec) -> Spec:
+    def emptied(owner: Any) -> Any:
+        return owner.model_copy(update={"bank": owner.bank.model_copy(update={"max_controls": 0})})
+
+    return spec.model_copy(update={"bank": emptied(spec).bank, "inference": spec.inference and emptied(spec.inference)})
+
+
 def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) -> Forecast:
     """The settings depend on the budget alone, never on the clock, so that a build stays reproducible."""
     defaults, outputs, dimension = _defaults(model), len(model.outputs), spec.space.dimension
@@ -99,15 +106,18 @@ def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) 
         else 0
     )
 
-    spent += _EXAMPLE
+    spent += _EXAMPLE + check_evaluations(model)
+    if model.rel_tol or model.abs_tol:
+        # A control's error differs between the batch that gave its mean and the query's, and no bound covers that.
+        spec = _without_controls(spec)
 
     def with_default(settings: Any, key: str, value: int) -> Any:
         return settings if key in settings.model_fields_set else settings.model_copy(update={key: value})
 
-    bank = _fitted(spec.bank, (budget - spent) // (outputs * (2 if spec.inference else 1)), dimension)
+    bank = _fitted(spec.bank, (budget - spent) // (outputs * (2 if spec.inference else 1)))
     if spec.bank.grid:
         bank = bank.model_copy(update={"training": spec.bank.grid**spec.space.parameter_count})
-    spent += outputs * bank_evaluations(bank, dimension)
+    spent += outputs * bank_evaluations(bank)
     if spent > budget:
         raise BuildError(f"model.max_evaluations: this build needs {spent:,} evaluations, and the budget is {budget:,}")
     changes = {
@@ -116,7 +126,7 @@ def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) 
     }
     if spec.inference:
         groups = max(1, len(spec.inference.observations))
-        prices = (dimension, 2 * groups + 1, _SEARCH_ITERATIONS * groups * (dimension + 1) + _PILOT * (2 * groups + 1))
+        prices = (2 * groups + 1, _SEARCH_ITERATIONS * groups * (dimension + 1) + _PILOT * (2 * groups + 1))
         bank = _fitted(spec.inference.bank, budget - spent, *prices)
         spent = min(budget, spent + bank_evaluations(bank, *prices))
         bank = with_default(bank, "direct_samples", defaults.direct_samples)

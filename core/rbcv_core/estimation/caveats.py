@@ -1,0 +1,38 @@
+"""What an answer must say about the checks that it rests on."""
+
+import math
+
+from scipy import special
+
+from rbcv_core.estimation.bank import Plan
+from rbcv_core.estimation.intervals import CALIBRATED_RISKS, LARGEST_FACTOR
+from rbcv_core.estimation.summary import Round
+from rbcv_core.estimation.task import Task
+from rbcv_core.sampling.mixture import BASE_SHARE
+
+
+def unseen_probability(task: Task, plan: Plan, risk: float) -> float | None:
+    """The probability of the likeliest event that all of a plan's draws miss with chance `risk`; None if none can hide.
+
+    n draws miss an event of probability q under their own law with chance (1 - q)^n. Widened draws are thinnest
+    around the origin, so there the event's own probability is largest: that of the ball which holds q of them.
+    """
+    if not task.integrand.dimension or (task.integrand.readable and task.rare.complete):
+        return None
+    mixture = task.mixture(plan)
+    missed = -math.expm1(math.log(risk) / (plan.samples * (BASE_SHARE if mixture.components else 1)))
+    half = mixture.dimension / 2
+    return float(special.gammainc(half, mixture.base_scale**2 * special.gammaincinv(half, missed)))
+
+
+def calibration_notes(task: Task, result: Round) -> list[str]:
+    """Says where a factor that widens the interval was not measured."""
+    plan, calibration, notes = result.plan, task.calibration, []
+    if result.risk < CALIBRATED_RISKS[-1] and (plan.method == "bank" or plan.corrections):
+        notes.append(
+            f"the calibration is extrapolated: it was measured down to a risk of {CALIBRATED_RISKS[-1]:g}, "
+            f"and this interval takes {result.risk:.2g}"
+        )
+    if plan.corrections and calibration.correction.at(result.risk) >= LARGEST_FACTOR:
+        notes.append(f"the calibration factor of the two-level correction is capped at {LARGEST_FACTOR:g}")
+    return notes

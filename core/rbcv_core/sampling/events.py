@@ -1,0 +1,193 @@
+"""Finds the rare sides of a model's switches, and the rare combinations of their sides.
+
+Two searches check each other. Scouts that land in an event lead to its separate regions, however their margins are
+scaled. A population finds what is too thin or too deep for a scout, and measures its probability.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rbcv_core.records import Floats
+from rbcv_core.sampling.landscape import Findings, Landscape, scouts
+from rbcv_core.sampling.population import Score, climb
+from rbcv_core.sampling.regions import Region, sampled_region, slabs, within_reach
+
+_COMMON = 0.1  # Even the hundred draws of a query with controls see so likely an event.
+_LEAST_HITS = 8  # So many of the usual points describe an event well enough, with no search.
+_MOST_JOINT = 4  # Of more switches in one term, not every combination of sides is searched.
+_MOST_EVENTS, _MOST_REGIONS = 512, 768
+# One scale suits near regions, which the other would crowd together; the other reaches the far ones.
+_SCOUTS, _SCALES, _BATCHES = 1024, np.resize([2.0, 3.5], (1024, 1)), 8
+_CLIMBED_ENTRIES = 4  # A vector's later entries get no population, if scouts find their events.
+_BISECTIONS = 10
+_STARTS, _FRUITLESS = 8, 2  # Starts at a time; and how often they may lead to nothing new, as on a sphere.
+_MATERIAL = 1e-4  # A region with less than this share of an event's probability does not prolong the search.
+_TINY = 1e-300
+
+
+class Side(NamedTuple):
+    switch: int  # in `_Margins.switches`
+    entry: int
+    above: bool
+
+
+Event = tuple[Side, ...]
+"""That all these sides are taken."""
+
+
+class _Margins:
+    """The switches of one landscape, and their margins at the usual points."""
+
+    def __init__(self, landscape: Landscape, findings: Findings) -> None:
+        self.landscape, self.findings = landscape, findings
+        self.switches = [switch for group in landscape.features.groups for switch in group.switches]
+        self.usual = self._at(findings.usual)
+        spreads = [np.nan_to_num(np.abs(table - table[0]), posinf=0).mean(axis=0) for table in self.usual]
+        self._scales = [np.where(spread > 0, spread, 1.0) for spread in spreads]
+        self._batches: dict[int, tuple[Floats, list[Floats]]] = {}
+
+    def _at(self, points: Floats) -> list[Floats]:
+        values = self.landscape.variables(points)
+        return [switch.margin.evaluate(values) for switch in self.switches]
+
+    def batch(self, index: int) -> tuple[Floats, list[Floats]]:
+        """Scouts, and the margins there."""
+        if index not in self._batches:
+            points = scouts(self.findings.key._replace(stage=2 + index), _SCOUTS, self.findings.dimension, _SCALES)
+            self._batches[index] = points, self._at(points)
+        return self._batches[index]
+
+    def least(self, event: Event, tables: list[Floats] | dict[int, Floats]) -> Floats:
+        """The least of the event's scaled margins, which is positive exactly in the event."""
+        margins = [(tables[i][:, entry] / self._scales[i][entry], above) for i, entry, above in event]
+        return np.asarray(np.min([margin if above else _TINY - margin for margin, above in margins], axis=0))
+
+    def score(self, event: Event) -> Score:
+        def score(points: Floats) -> Floats:
+            values = self.landscape.variables(points)
+            return self.least(event, {i: self.switches[i].margin.evaluate(values) for i in {s.switch for s in event}})
+
+        return score
+
+    def events(self) -> Iterator[Event]:
+        """Scalar switches come first, then combinations, then the entries of vectors."""
+        rarer = [
+            [Side(i, entry, bool(share < 0.5)) for entry, share in enumerate((table > 0).mean(axis=0))]
+            for i, table in enumerate(self.usual)
+        ]
+        scalars = [sides[0] for sides in rarer if len(sides) == 1]
+        yield from ((side,) for side in scalars)
+        remaining = iter(rarer)
+        for group in self.landscape.features.groups:
+            sides = [side for _ in group.switches for side in next(remaining)]
+            if group.joint:
+                yield from self._combinations(sides)
+        yield from self._slivers(scalars)
+        yield from ((side,) for sides in rarer if len(sides) > 1 for side in sides)
+
+    def _combinations(self, rarer: list[Side]) -> Iterator[Event]:
+        if len(rarer) <= _MOST_JOINT:
+            yield from itertools.product(*((side, side._replace(above=not side.above)) for side in rarer))
+            return
+        self.findings.complete = False
+        yield tuple(rarer)
+        for truth in (True, False):
+            yield tuple(side._replace(above=self.switches[side.switch].holds_above == truth) for side in rarer)
+
+    def _slivers(self, sides: list[Side]) -> Iterator[Event]:
+        """Between two switches that nearly coincide, as in (z > 1) - (z > 1.001), whose jumps cancel elsewhere."""
+        taken = [self.least((side,), self.usual) > 0 for side in sides]
+        for (first, one), (second, other) in itertools.combinations(zip(sides, taken, strict=True), 2):
+            agreement = (one == other).mean()
+            if min(one.sum(), other.sum()) >= _LEAST_HITS and (one ^ other).sum() < min(one.sum(), other.sum()):
+                yield first, second._replace(above=not second.above)
+                yield first._replace(above=not first.above), second
+            elif agreement < _COMMON:
+                yield first, second
+                yield first._replace(above=not first.above), second._replace(above=not second.above)
+
+
+def find_events(landscape: Landscape, findings: Findings) -> None:
+    margins, searched = _Margins(landscape, findings), 0
+    for event in dict.fromkeys(margins.events()):
+        hits = margins.least(event, margins.usual) > 0
+        if hits.mean() >= _COMMON:
+            continue
+        if hits.sum() >= _LEAST_HITS:
+            points = findings.usual[hits]
+            findings.regions.append(sampled_region(margins.score(event), points, points, float(hits.mean())))
+        elif (searched := searched + 1) <= _MOST_EVENTS and len(findings.regions) < _MOST_REGIONS:
+            findings.regions += _EventSearch(margins, event).run()
+        elif (margins.least(event, margins.batch(0)[1]) > 0).any():
+            findings.failed_checks.append("the model has more rare events than can be searched")
+            return
+        else:
+            findings.complete = False
+
+
+class _EventSearch:
+    def __init__(self, margins: _Margins, event: Event) -> None:
+        self.margins, self.event, self.findings = margins, event, margins.findings
+        self.score, self.found = margins.score(event), list[Region]()
+
+    def run(self) -> list[Region]:
+        findings, usual = self.findings, self.margins.least(self.event, self.margins.usual)
+        # The entries of a long vector share the effort.
+        starts = max(1, 4 * _STARTS // (3 + len(self.margins.usual[self.event[0].switch][0])))
+        nearest = findings.usual[np.argsort(-usual)[:starts]]
+        self._add(np.concatenate([self._crossings(0)[:starts], nearest]))
+        if self.found and self.event[0].entry >= _CLIMBED_ENTRIES and len(self.event) == 1:
+            findings.complete = False
+        elif findings.may_climb():
+            self._climb()
+        if all(map(self._follow, range(_BATCHES))):
+            findings.failed_checks.append("a rare event has more separate regions than the search can count")
+        return self.found
+
+    def _climb(self) -> None:
+        """A second population is sent only if the first finds what no design point reaches."""
+        findings = self.findings
+        *_, first = climb(self.score, findings.usual, findings.generator, goal=0.0)
+        if first.scores.min() > 0 and not within_reach(self.found, first.points, first.probability).all():
+            *_, second = climb(self.score, findings.fresh(), findings.generator, goal=0.0)
+            second = second if second.scores.min() > 0 else first
+            probability = (first.probability + second.probability) / 2
+            self.found.append(sampled_region(self.score, first.points, second.points, probability))
+            # The two may have ended in different regions.
+            if not within_reach(self.found, first.points, first.probability).any():
+                self.found.append(sampled_region(self.score, second.points, first.points, first.probability))
+
+    def _crossings(self, batch: int) -> Floats:
+        """Where the way to each scout in the event enters it: there, one region alone is at work."""
+        points, tables = self.margins.batch(batch)
+        inside = points[self.margins.least(self.event, tables) > 0]
+        origins = np.vstack([np.zeros(points.shape[1]), self.findings.usual[:_LEAST_HITS]])
+        outside = np.broadcast_to(origins[np.argmin(self.score(origins) > 0)], inside.shape)
+        for _ in range(_BISECTIONS if len(inside) else 0):
+            entered = self.score(middle := (inside + outside) / 2)[:, None] > 0
+            inside, outside = np.where(entered, middle, inside), np.where(entered, outside, middle)
+        return inside
+
+    def _add(self, starts: Floats) -> bool:
+        """Keeps the new regions that the starts lead to, and says whether any of them matters."""
+        material = False
+        for region in sorted(slabs(self.score, starts), key=lambda region: -region.probability):
+            if not within_reach(self.found, region.points)[0]:
+                material |= region.probability > _MATERIAL * sum(known.probability for known in self.found)
+                self.found.append(region)
+        return material
+
+    def _follow(self, batch: int) -> bool:
+        """Follows the scouts that no known region accounts for, and says whether they led to a new one."""
+        crossings, news, fruitless = self._crossings(batch), False, 0
+        while len(crossings) and fruitless < _FRUITLESS:
+            if len(self.found) >= _MOST_REGIONS:
+                return True
+            # Only a slab accounts for a crossing. A wide Gaussian is dense at any point as far out as a scout.
+            crossings = crossings[~within_reach([r for r in self.found if r.is_slab], crossings)]
+            led = self._add(crossings[:_STARTS])
+            crossings, news, fruitless = crossings[_STARTS:], news or led, 0 if led else fruitless + 1
+        return news

@@ -1,0 +1,103 @@
+"""Importance sampling from the standard normal law together with Gaussians that lie where it is thin.
+
+With the density q = sum_k share_k q_k, a draw z has the weight phi(z) / q(z). Half of the draws come from the base law,
+so no weight is large, wherever the other components lie (Hesterberg 1995; Owen and Zhou 2000).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import FARTHEST, Draws, Key
+
+BASE_SHARE = 0.5
+
+
+def reflections(axes: Floats) -> tuple[Floats, Floats, Floats]:
+    """Householder reflections whose product, I - left right, has the columns flips[i] * axes[i] first."""
+    count, dimension = axes.shape
+    left, right, flips = np.zeros((dimension, count)), np.zeros((count, dimension)), np.ones(count)
+    for i, axis in enumerate(axes):
+        normal = axis - (axis @ left) @ right
+        flips[i] = -1.0 if normal[i] > 0 else 1.0
+        normal[i] -= flips[i]
+        normal /= np.linalg.norm(normal)
+        left[:, i] = 2 * (normal - left @ (right @ normal))
+        right[i] = normal
+    return left, right, flips
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """Has the standard deviation `scales[i]` along the unit vector `axes[i]`, and `rest` across all of them."""
+
+    centre: Floats  # (d,)
+    axes: Floats  # (k, d), orthonormal
+    scales: Floats  # (k,)
+    rest: float = 1.0
+
+    @cached_property
+    def _reflections(self) -> tuple[Floats, Floats, Floats]:
+        return reflections(self.axes)
+
+    def place(self, points: Floats) -> Floats:
+        """Maps standard points. Their first coordinates go along the axes, where Sobol points are most even."""
+        (left, right, _), x = self._reflections, self.rest * points
+        x[:, : len(self.scales)] *= self.scales / self.rest
+        return np.asarray(self.centre + x - (x @ right.T) @ left.T)
+
+
+def log_ratios(components: Sequence[Gaussian], points: Floats) -> Floats:
+    """log(q_k / phi) at each point, shape (points, components). Two matrix products serve all components."""
+    centres, axes = np.array([c.centre for c in components]), np.concatenate([c.axes for c in components])
+    squares, shifts, along = np.vecdot(points, points), points @ centres.T, points @ axes.T
+    ratios, start = np.empty_like(shifts), 0
+    for k, c in enumerate(components):
+        t = along[:, start : (start := start + len(c.scales))] - c.axes @ c.centre
+        across = squares - 2 * shifts[:, k] + c.centre @ c.centre - np.vecdot(t, t)
+        volume = np.log(c.scales).sum() + (len(c.centre) - len(c.scales)) * math.log(c.rest)
+        ratios[:, k] = (squares - across / c.rest**2 - np.vecdot(t / c.scales, t / c.scales)) / 2 - volume
+    return ratios
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The base law, widened or not, and any `components`, which divide the other draws among them by `shares`."""
+
+    dimension: int
+    widen: bool
+    components: Sequence[Gaussian] = ()
+    shares: Sequence[float] = ()
+
+    @property
+    def base_scale(self) -> float:
+        return streams.widening(self.dimension) if self.widen else 1.0
+
+    @cached_property
+    def _base(self) -> Gaussian:
+        return Gaussian(np.zeros(self.dimension), np.empty((0, self.dimension)), np.empty(0), self.base_scale)
+
+    def log_ratio(self, points: Floats) -> Floats:
+        """log(q / phi)."""
+        shares = np.append(BASE_SHARE, (1 - BASE_SHARE) * np.array(self.shares)) if self.components else np.ones(1)
+        ratios = log_ratios([self._base, *self.components], points) + np.log(shares)
+        top = ratios.max(axis=1)
+        return np.asarray(top + np.log(np.exp(ratios - top[:, None]).sum(axis=1)))
+
+    def sobol(self, key: Key, count: int) -> Draws:
+        """One replicate. With components, each of count / 2 points serves the base law and one component."""
+        if not self.components:
+            return streams.sobol(key, count, self.dimension, widen=self.widen)
+        standard = streams.sobol(key, count // 2, self.dimension + 1).points
+        chosen = np.searchsorted(np.cumsum(self.shares)[:-1], special.ndtr(standard[:, -1]))
+        placed = standard[:, :-1].copy()
+        for k in np.unique(chosen):
+            placed[chosen == k] = self.components[k].place(placed[chosen == k])
+        points = np.concatenate([self.base_scale * standard[:, :-1], placed])
+        return Draws(points=points.clip(-FARTHEST, FARTHEST), weights=np.exp(-self.log_ratio(points)))

@@ -1,0 +1,148 @@
+"""Rare regions of standard normal space, and a Gaussian that reaches each."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from rbcv_core.deadline import checkpoint
+from rbcv_core.records import Flags, Floats
+from rbcv_core.sampling.mixture import Gaussian, log_ratios
+from rbcv_core.sampling.population import Score
+from rbcv_core.sampling.streams import FARTHEST
+
+COMPONENT_DRAWS = 256  # The least that each component of a mixture gets.
+ENOUGH_DRAWS = 6.0  # See `expected_draws`. A half-space gets 17 at its edge from its own component.
+
+_STEP = 1e-6  # of finite differences
+_STAND_OFF = 1e-4  # Gradients are taken this far outside a region, so that no difference reaches across a thin one.
+_STENCIL_NUMBERS = 1 << 21  # in one call
+_ITERATIONS, _CONVERGED = 12, 1e-3  # A plane takes two steps; the curved surfaces that take more are seldom helped.
+_OFFSETS = 2.0 ** np.arange(-24, 4)  # Along a normal, to find how deep a region is.
+_GRADIENTS = 24
+_AXIS_COUNTS = (1, 2, 4, 8, _GRADIENTS)
+# A region's own spread makes too light a tail for the weights. Twice as much reaches all but e^-9 of a half-space.
+_INFLATION = 2.0
+_LEAST_REST = 0.72  # Below 1 / sqrt(2), the weights' variance would be infinite.
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    points: Floats  # typical of the region
+    probability: float  # an estimate
+    fit: Callable[[], Gaussian]
+
+    @property
+    def is_slab(self) -> bool:
+        """Found from a design point, and not by a population."""
+        return len(self.points) == 1
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return self.fit()
+
+
+def expected_draws(probability: float, draws: float, log_ratio: Floats) -> Floats:
+    """n P q / phi at some points of a region: how many draws it would get if all of it were sampled as they are."""
+    return np.asarray(draws * probability * np.exp(np.minimum(log_ratio, 200)))
+
+
+def within_reach(regions: Sequence[Region], points: Floats, probability: float = 1.0) -> Flags:
+    """Which points lie where some region's Gaussian samples densely enough: for it, and for a part of `probability`."""
+    if not regions:
+        return np.zeros(len(points), dtype=bool)
+    ratios = log_ratios([region.gaussian for region in regions], points)
+    ratios += np.log([min(region.probability, probability) for region in regions])
+    return np.asarray(expected_draws(1.0, COMPONENT_DRAWS, ratios.max(axis=1)) >= ENOUGH_DRAWS)
+
+
+def gradients(score: Score, points: Floats) -> tuple[Floats, Floats]:
+    """The score at each point, and its gradient by forward differences."""
+    (count, dimension), rows = points.shape, max(1, _STENCIL_NUMBERS // points.shape[1])
+    values = np.empty(count * (dimension + 1))
+    for start in range(0, len(values), rows):
+        checkpoint()
+        point, column = np.divmod(np.arange(start, min(start + rows, len(values))), dimension + 1)
+        stencil, moved = points[point], np.flatnonzero(column)
+        stencil[moved, column[moved] - 1] += _STEP
+        values[start : start + rows] = score(stencil)
+    table = values.reshape(count, -1)
+    return table[:, 0], (table[:, 1:] - table[:, :1]) / _STEP
+
+
+def design_points(score: Score, starts: Floats) -> tuple[Floats, Floats]:
+    """Points of the surface score = 0 that are locally nearest the origin: each is distance * normal.
+
+    The step z <- (g.z - s) g / |g|^2 goes to the nearest point of the tangent plane (Hasofer and Lind; Rackwitz and
+    Fiessler). The unit normals point to where the score is positive. A start that finds no slope gives NaN.
+    """
+    points, normals, distances = starts.copy(), np.zeros_like(starts), np.zeros(len(starts))
+    moving = np.arange(len(starts))
+    for iteration in range(_ITERATIONS):
+        values, slopes = gradients(score, points[moving])
+        lengths = np.linalg.norm(slopes, axis=1)
+        normals[moving] = slopes / lengths[:, None]
+        distances[moving] = np.vecdot(normals[moving], points[moving]) - values / lengths
+        steps = ((distances[moving, None] - _STAND_OFF) * normals[moving]).clip(-FARTHEST, FARTHEST) - points[moving]
+        # Whole steps swing from side to side on a strongly curved surface.
+        points[moving] += steps if iteration < 2 else steps / 2
+        if not len(moving := moving[np.linalg.norm(steps, axis=1) > _CONVERGED]):
+            break
+    return distances, normals
+
+
+def slabs(score: Score, starts: Floats) -> list[Region]:
+    """The regions score > 0 that the starts lead to, each taken as distance < normal.z < distance + depth."""
+    found: list[Region] = []
+    if not len(starts):
+        return found
+    for distance, normal in zip(*design_points(score, starts), strict=True):
+        if not abs(distance) < FARTHEST:
+            continue
+        line = ((distance + _OFFSETS)[:, None] * normal).clip(-FARTHEST, FARTHEST)
+        inside = np.append(score(line) > 0, False)
+        first = int(np.argmax(inside))
+        end = first + int(np.argmin(inside[first:]))
+        if not inside[first]:
+            continue
+        depth, reach = _OFFSETS[min(end, len(_OFFSETS) - 1)], 1 / max(distance, 1.0)  # The mass falls by e in `reach`.
+        witness = np.clip(np.searchsorted(_OFFSETS, min(depth / 4, reach)), first, end - 1)
+        edge = distance + (_OFFSETS[first - 1] if first else 0.0)
+        gaussian = Gaussian((edge + min(depth, reach) / 2) * normal, normal[None], np.array([min(depth, 1.0)]))
+        if (probability := float(special.ndtr(-edge) - special.ndtr(-distance - depth))) > 0:
+            found.append(Region(line[[witness]], probability, lambda gaussian=gaussian: gaussian))  # type: ignore[misc]
+    return found
+
+
+def sampled_region(score: Score, training: Floats, points: Floats, probability: float) -> Region:
+    """From two independent samples of it. A fit would seem to reach its own `training` points, however poor it is."""
+
+    def best_fit() -> Gaussian:
+        fits = list(_fits(score, training))
+        return fits[int(np.nanargmax(log_ratios(fits, points).mean(axis=0)))]
+
+    return Region(points, probability, best_fit)
+
+
+def _fits(score: Score, points: Floats) -> Iterator[Gaussian]:
+    """Gaussians with the points' moments in more and more of the directions in which the score changes.
+
+    Each direction that is fitted adds noise, whose cost grows exponentially with their number (Uribe et al. 2021).
+    """
+    dimension, mean = points.shape[1], points.mean(axis=0)
+    slopes = gradients(score, points[:_GRADIENTS])[1]
+    slopes = np.nan_to_num(slopes / np.linalg.norm(slopes, axis=1, keepdims=True), posinf=0, neginf=0)
+    directions = np.linalg.svd(slopes, full_matrices=False)[2]
+    for count in sorted({0, *(min(count, len(directions)) for count in _AXIS_COUNTS)}):
+        along = (points - mean) @ directions[:count].T / math.sqrt(len(points))
+        _, spreads, rotation = np.linalg.svd(along, full_matrices=False)
+        axes, spreads = (rotation @ directions[:count])[::-1], spreads[::-1]  # The narrowest first.
+        scales = np.maximum(spreads, np.minimum(_INFLATION * spreads, 1.0)).clip(1e-100)
+        for centre in ((axes @ mean) @ axes, mean):
+            yield Gaussian(centre, axes, scales)
+            if count < dimension:
+                variance = (((points - centre) ** 2).sum() / len(points) - spreads @ spreads) / (dimension - count)
+                yield Gaussian(centre, axes, scales, math.sqrt(max(variance, _LEAST_REST**2)))

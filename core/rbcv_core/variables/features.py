@@ -1,0 +1,171 @@
+"""Reads from expressions where a sample can be deceived: their jumps, kinks, poles and steep terms.
+
+What interval arithmetic shows to be harmless at all parameters is left out: most smooth models have no features.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rbcv_core.records import Floats
+from rbcv_core.variables.enclosures import Encloser
+from rbcv_core.variables.expressions import Expression, Values, apply
+from rbcv_core.variables.laws import LAWS
+from rbcv_core.variables.space import Space
+
+# A denominator that stays within this factor, or an exponential, makes no peak that a sample could miss.
+_FLAT = 20.0
+# For `Term.fall`. A denominator that may reach zero needs less of a hint than one that can only dip.
+_POLE_FALL, DIP_FALL = 2.0, 16.0
+_LINEAR = ("+", "-", "sum", "[]")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+class Switch(NamedTuple):
+    """The model has a jump or a kink where an entry of `margin` passes from above zero to at most zero."""
+
+    margin: Expression
+    jumps: bool
+    holds_above: bool = True  # whether the condition, as it was written, is true above zero
+
+
+class Group(NamedTuple):
+    """Switches that meet in one term. If `joint`, what one entry does depends on the side that the others are on."""
+
+    switches: tuple[Switch, ...]
+    joint: bool = False
+
+
+class Term(NamedTuple):
+    """A part of the model that may be huge where draws are rare: exp(evaluate), or for a denominator 1 / |evaluate|."""
+
+    evaluate: Callable[[Values], Floats]
+    text: str
+    fall: float = 0.0  # For a denominator: it is searched if scouts make it so many times smaller than usual.
+
+
+@dataclass(frozen=True)
+class Features:
+    names: frozenset[str]  # of the variables that they use
+    groups: list[Group] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.groups or self.terms)
+
+    @property
+    def jumps(self) -> bool:
+        return any(switch.jumps for group in self.groups for switch in group.switches)
+
+
+def read_features(expressions: Iterable[Expression], space: Space, *, linear: bool = True) -> Features:
+    """Without `linear`, the model is a nonlinear function of all of them, as a system is of its coefficients."""
+    reader, expressions = _Reader(space), list(expressions)
+    groups = [group for expression in expressions for group in reader.groups(expression)]
+    terms = [term for expression in expressions for term in reader.terms(expression, summand=True)]
+    names = frozenset().union(*(expression.names for expression in expressions))
+    # A term that is written twice is searched once.
+    distinct = {(term.fall, term.text if not term.text.endswith("...") else id(term)): term for term in terms}
+    return Features(names, groups if linear else _merged(groups, 1), list(distinct.values()))
+
+
+def _merged(groups: list[Group], width: int) -> list[Group]:
+    """The groups below a nonlinear operation whose result has `width` entries."""
+    switches = tuple(switch for group in groups for switch in group.switches)
+    joint = len(switches) > 1 or any(g.joint for g in groups) or any(s.margin.width > width for s in switches)
+    return [Group(switches, joint)] if switches else []
+
+
+def _difference(first: Expression, second: Expression) -> Expression:
+    return apply("-", np.subtract, first, second)
+
+
+def _switch_of(node: Expression) -> Switch | None:
+    operation, operands = node.operation, node.operands
+    if operation in ("==", "!="):
+        return Switch(apply("abs", np.abs, _difference(*operands)), True, operation == "!=")
+    if operation in _COMPARISONS:  # a >= b is the opposite of b > a, which matters where the two can be equal.
+        margin = _difference(*(operands if operation in (">", "<=") else operands[::-1]))
+        return Switch(margin, True, operation in ("<", ">"))
+    if operation in ("abs", "tanh"):  # A steep tanh is a step.
+        return Switch(operands[0], False)
+    if operation in ("min", "max") and len(operands) == 2:
+        return Switch(_difference(*operands), False, operation == "max")
+    if operation in ("min", "max") and (width := operands[0].width - 1):  # Each entry, against those before it.
+        running = (np.maximum if operation == "max" else np.minimum).accumulate
+        later = apply("[]", lambda x: x[:, 1:], *operands, width=width)
+        earlier = apply("[]", lambda x: running(x, axis=1)[:, :-1], *operands, width=width)
+        return Switch(_difference(later, earlier), False, operation == "max")
+    return None
+
+
+class _Reader:
+    def __init__(self, space: Space) -> None:
+        self.space, self.enclose = space, Encloser(space)
+
+    def _random(self, node: Expression) -> bool:
+        return not node.names.isdisjoint(self.space.inputs)
+
+    def groups(self, node: Expression) -> list[Group]:
+        if not self._random(node):
+            return []
+        parts, operation = [self.groups(operand) for operand in node.operands], node.operation
+        if operation in _COMPARISONS:  # Only the margin's sign matters. Its jumps stay, since no slope leads to them.
+            parts = [[g for g in part if any(switch.jumps for switch in g.switches)] for part in parts]
+        if operation == "where":
+            parts[0] = [g._replace(switches=tuple(s._replace(jumps=True) for s in g.switches)) for g in parts[0]]
+        below = [group for part in parts for group in part]
+        switch = _switch_of(node)
+        if switch and self._can_flip(switch, node):
+            return _merged([*below, Group((switch,))], node.width) if below else [Group((switch,))]
+        scaled = (operation == "*" and not all(parts)) or (operation == "/" and not parts[1])
+        return below if scaled or operation in _LINEAR else _merged(below, node.width)
+
+    def _can_flip(self, switch: Switch, node: Expression) -> bool:
+        low, high = self.enclose(switch.margin)
+        gentle = node.operation == "tanh" and (high - low).max() <= _FLAT
+        return bool(((low <= 0) & (high > 0)).any()) and not gentle
+
+    def terms(self, node: Expression, *, summand: bool) -> Iterator[Term]:
+        operation, operands = node.operation, node.operands
+        if not self._random(node) or operation in _COMPARISONS:
+            return
+        if operation == "exp":
+            low, high = self.enclose(operands[0])
+            if (high - low).max() > np.log(_FLAT):
+                yield Term(operands[0].evaluate, node.text)
+        elif summand and operation not in ("+", "-", "sum") and self._steepness(node) > 1:
+            yield Term(lambda values: np.log(np.abs(node.evaluate(values))), node.text)
+        if operation == "/":
+            yield from self._denominator(operands[1])
+        elif operation == "**" and self.enclose(operands[1]).low.min() < 0:
+            yield from self._denominator(operands[0])
+        for operand in operands:
+            yield from self.terms(operand, summand=operation in ("+", "-", "sum"))
+
+    def _steepness(self, node: Expression) -> int:
+        """1 for a single exponential, which is a term of its own; more for anything else that may grow steeply."""
+        if not self._random(node) or node.operation in (*_COMPARISONS, "sin", "cos", "tanh"):
+            return 0
+        if not node.operands:
+            return 2 * LAWS[self.space.inputs[min(node.names)].law].steep
+        if node.operation == "exp":
+            return 1
+        steep = node.operation == "**" or (node.operation == "/" and self._random(node.operands[1]))
+        return 2 * steep + sum(map(self._steepness, node.operands))
+
+    def _denominator(self, node: Expression) -> Iterator[Term]:
+        if not self._random(node):
+            return
+        low, high = self.enclose(node)
+        if ((low <= 0) & (high >= 0)).any():
+            yield Term(node.evaluate, f"the division by {node.text}", _POLE_FALL)
+        elif np.maximum(high / low, low / high).max() > _FLAT:
+            yield Term(node.evaluate, f"the division by {node.text}", DIP_FALL)
+
+
+def without_terms(features: Features) -> Features:
+    """For a likelihood, which is bounded however large the observed output gets."""
+    return replace(features, terms=[])
