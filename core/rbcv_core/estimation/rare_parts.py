@@ -24,7 +24,7 @@ from rbcv_core.sampling.survey import survey, where_defined
 from rbcv_core.variables.features import Features, Term
 
 SCOUTING_POINTS = 2 * POPULATION
-_CLIMB_POINTS = CLIMBERS * (1 + MOVES * math.ceil(math.log(RAREST, KEPT_SHARE)))
+_CLIMB_POINTS = CLIMBERS * (MOVES + 1) * math.ceil(math.log(RAREST, KEPT_SHARE))  # with the fits that follow
 _WITNESSES, _PILOT = 16, 64
 _NEGLIGIBLE = 1e-7  # A smaller stake, against the integrand's spread, is bounded. That widens few intervals.
 _ROUND_OFF = 1e-9  # A smaller one may be cancellation beside a removable pole, so it cannot show divergence.
@@ -136,7 +136,7 @@ def find_rare_parts(integrand: Integrand, statistic: Statistic, key: Key, budget
         return RareParts(complete=False)
     else:
         weigher = _Weigher(integrand, statistic, key, POPULATION)
-        climbs = int(points >= SCOUTING_POINTS + 2.5 * _CLIMB_POINTS)
+        climbs = (points - SCOUTING_POINTS) // _CLIMB_POINTS
         findings = survey([weigher.black_box()], key, integrand.dimension, climbs=climbs)
         if not findings.complete:
             notes.append("the output is steep or jumps in a far tail, and max_samples does not allow a search there")

@@ -21,6 +21,7 @@ CLIMBERS = POPULATION // 2  # Heights need less care than probabilities: they on
 
 _USUAL_TOP = 0.9  # A term's usual height is this quantile, 1.28 standard deviations out.
 _SCOUTED = 6.5  # Standard deviations, from there to the farthest scouts.
+_DEEPEST = 700.0  # A height this far below another is that of a term that underflows beside it.
 _POLE_MARGIN = 0.5  # The part left out begins this many standard deviations before the pole, if FAR_POLE allows.
 _ERROR_OF_A_CLIMB = 30.0  # Its probabilities are within this factor.
 
@@ -37,8 +38,17 @@ def find_growth(landscape: Landscape, findings: Findings, power: int) -> None:
         rises = np.maximum(near.max(axis=0), far[findings.kept(samples[1])].max(axis=0)) - usual_top
         limit = math.log(term.fall) if term.fall else _SCOUTED / power
         for entry in np.argsort(-rises)[: np.count_nonzero(rises > limit)]:
-            if findings.may_climb():
-                _follow(term, _entry(landscape, term, entry), usual_top[entry], findings, power)
+            value, scouted = _entry(landscape, term, entry), usual_top[entry] + rises[entry]
+            # A population that ends below the scouts was led away by a gentler slope. The next sees none below a floor.
+            if _follow(term, value, -np.inf, usual_top[entry], findings, power) < scouted and np.isfinite(scouted):
+                _follow(
+                    term,
+                    value,
+                    max(usual_top[entry] + limit / 2, scouted - _DEEPEST),
+                    usual_top[entry],
+                    findings,
+                    power,
+                )
 
 
 def _height(term: Term, values: Floats) -> Floats:
@@ -49,23 +59,30 @@ def _entry(landscape: Landscape, term: Term, entry: int) -> Score:
     return lambda points: term.evaluate(landscape.variables(points))[:, entry]
 
 
-def _follow(term: Term, value: Score, usual_top: float, findings: Findings, power: int) -> None:
-    def height(points: Floats) -> Floats:
-        return np.where(findings.kept(points), _height(term, value(points)), np.nan)
+def _follow(term: Term, value: Score, floor: float, usual_top: float, findings: Findings, power: int) -> float:
+    """Adds the term's ladder, unless it is tame. Returns the greatest height found; infinity if none was sought."""
 
+    def height(points: Floats) -> Floats:
+        return np.where(findings.kept(points), np.maximum(_height(term, value(points)), floor), np.nan)
+
+    if not findings.may_climb():
+        return np.inf
     levels = list(climb(height, findings.usual[:CLIMBERS], findings.generator))
+    top = float(levels[-1].scores.max())
     if term.fall and (beyond := _beyond_a_far_pole(value, levels, findings)):
         findings.beyond_poles.append(beyond)
         levels = [level for level in levels if not beyond(level.points).mean() > KEPT_SHARE]
     distances = -special.ndtri([level.probability for level in levels]) - special.ndtri(_USUAL_TOP)
-    if all(level.scores.min() <= usual_top + max(far, 1) / power for level, far in zip(levels, distances, strict=True)):
-        return
+    tame = np.maximum(usual_top + np.maximum(distances, 1) / power, floor)
+    if ([level.scores.min() for level in levels] <= tame).all() or not findings.may_climb():
+        return top
     others = climb(height, findings.fresh(CLIMBERS), findings.generator)
     shells = [
         sampled_region(height, _shell(level), _shell(other), other.probability)
         for level, other in zip(levels, others, strict=False)
     ]
     findings.ladders.append(Ladder(term.text, shells))
+    return top
 
 
 def _shell(level: Level) -> Floats:

@@ -12,7 +12,7 @@ from rbcv_core.sampling.landscape import Findings, Landscape
 from rbcv_core.sampling.streams import Key
 
 # A climb takes from 10 ms with few inputs to 100 ms with 200, so these keep a survey within seconds.
-MOST_CLIMBS, _MOST_LANDSCAPES = 48, 64
+MOST_CLIMBS, _MOST_LANDSCAPES = 64, 64
 _SMALLEST_BATCH = 4
 
 

@@ -126,7 +126,7 @@ export const inferenceView = {
           [`${percent(probability)} credible range (estimate)`, `${digits(low, spread)} to ${digits(high, spread)}`],
           ["Prior mean ± std", `${digits(prior.estimate, prior.posterior_std)} ± ${short(prior.posterior_std)}`],
           ["Effective samples", short(posterior.effective_sample_size, 3)],
-          posterior.estimated_model_error && ["Mesh error (estimate, not in the interval)", short(posterior.estimated_model_error.mesh)],
+          posterior.estimated_model_error?.mesh != null && ["Mesh error (estimate, not in the interval)", short(posterior.estimated_model_error.mesh)],
         ]);
         const meaning = "interval for the numerical error, not a credible interval";
         const title = `${observations.length ? "Posterior" : "Prior"} mean of ${query.label(posterior.target)}`;
