@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,8 +11,7 @@ from rbcv_core.answering.estimates import estimate_fields, goal_of
 from rbcv_core.contract.answers import CredibleRange, Density, EstimatedModelError, MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
-from rbcv_core.estimation.bank import Bank
-from rbcv_core.estimation.estimator import Goal, estimate
+from rbcv_core.estimation.estimator import Goal, Outcome, estimate
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.statistics import PosteriorMean
 from rbcv_core.estimation.task import Task
@@ -20,13 +20,22 @@ from rbcv_core.inference.mesh_error import mesh_error
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.proposal import Proposal, propose, run_pilot
 from rbcv_core.inference.question import SURPRISE, TargetName, read_data, read_targets
+from rbcv_core.inference.resolution import RoundedPosteriorMean, blur
 from rbcv_core.inference.search import Linearised, Search
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Draws, Key, Stream
 from rbcv_core.storage.bundle import Bundle, PosteriorBank
 
-_PILOT, _LEAST_PILOT, _DENSITY_DRAWS, _BINS = 256, 32, 4096, 60
+_PILOT, _LEAST_PILOT, _DENSITY_DRAWS = 256, 32, 4096  # draws
+# Each takes at most one in so many of the budget's evaluations; the density, of those that are left.
+_SEARCH_SHARE, _PILOT_SHARE, _DENSITY_SHARE = 2, 32, 4
+_GROUPS_PER_BUDGET = 4  # A cheap model's default budget is given again for each so many groups.
+_LEAST_DRAWS, _LEAST_JACOBIANS = 512, 4  # A budget that cannot pay for these is refused.
+_LEFT_OUT = 0.05  # of the half-width: what unsampled modes may add to the error
+_BINS, _OUTERMOST = 60, 1e-3  # of the density, and the probability that it leaves out on each side
+_SMOOTHING = np.array([1, 4, 6, 4, 1]) / 16  # binomial, of one bin's standard deviation
+_NARROWEST_BIN, _SMALLEST = 1e-14, 1e-280  # relative to the values; and the value below which 1 / width may overflow
 
 
 def pilot_draws(seed: int, dimension: int, count: int = _PILOT) -> Draws:
@@ -59,22 +68,12 @@ class Posteriors:
         targets = read_targets(self.model, request.target)
         data, warnings = read_data(self.model, self.table, request)
         posterior = Posterior(self.model, self.table, data)
-        goal = goal_of(request, self.bundle.inference_defaults)
-        if request.max_samples is None and self.model.cheap:
-            goal = dataclasses.replace(goal, max_samples=goal.max_samples * max(1, posterior.evaluations // 4))
-        least = (2 * posterior.evaluations + 1) * (16 * _LEAST_PILOT + 4 * space.dimension)
-        if goal.max_samples < least:
-            message = f"max_samples: these observations need at least {least}, but the budget is {goal.max_samples}"
-            raise QueryError(message, "max_samples", request.max_samples, f"at least {least}")
-
-        search = Search(posterior, self.stored.search_size, goal.max_samples // 3)
+        goal = self._goal(request, posterior)
+        search = Search(posterior, self.stored.search_size, goal.max_samples // _SEARCH_SHARE)
         modes = search.modes(Key(self.stored.bank.seed, Stream.SEARCH, request.seed))
         surprise = _surprise(modes)
         try:
-            answers = [
-                self._entry(request, dataclasses.replace(search), modes, target, goal, warnings + surprise)
-                for target in targets
-            ]
+            answers = [self._entry(request, search, modes, target, goal, warnings + surprise) for target in targets]
         except EvaluationError as error:
             if not surprise or isinstance(error, UpstreamError):
                 raise
@@ -82,43 +81,55 @@ class Posteriors:
             raise QueryError(f"observations: {message}", "observations") from error
         return answers[0] if len(answers) == 1 else MmseAnswers(results=answers)
 
-    def _entry(
-        self, request: MmseRequest, search: Search, modes: Linearised, name: TargetName, goal: Goal, warnings: list[str]
-    ) -> MmseAnswer:
-        posterior, bank = search.posterior, self.stored.bank
-        target = Target(self.model, posterior.data.parameters, name)
-        affordable = goal.max_samples // (32 * (2 * posterior.evaluations + 1))
-        points = pilot_draws(bank.seed, posterior.dimension, _power_of_two(affordable, _PILOT))
-        proposal = propose(search, modes, target, points)
-        values, shares, spent = proposal.values, proposal.shares, search.spent
-        if request.density:
-            values, shares, price = _larger_sample(proposal, bank, search.size, (goal.max_samples - spent) // 4)
-            spent += price
+    def _goal(self, request: MmseRequest, posterior: Posterior) -> Goal:
+        goal = goal_of(request, self.bundle.inference_defaults)
+        if request.max_samples is None and self.model.cheap:
+            growth = max(1, posterior.evaluations // _GROUPS_PER_BUDGET)
+            goal = dataclasses.replace(goal, max_samples=goal.max_samples * growth)
+        least = _price(posterior) * (_LEAST_DRAWS + _LEAST_JACOBIANS * posterior.dimension)
+        if goal.max_samples < least:
+            message = f"max_samples: these observations need at least {least}, but the budget is {goal.max_samples}"
+            raise QueryError(message, "max_samples", request.max_samples, f"at least {least}")
+        return goal
 
+    def _task(self, proposal: Proposal, modes: Linearised, seed: int | None) -> Task:
         integrand = proposal.integrand
-        statistic = PosteriorMean(integrand.scaling.centre, integrand.scaling.scale)
+        posterior, target, scaling = integrand.posterior, integrand.target, integrand.scaling
         # Controls and anchors can explain all that a sample sees, and so hide a kink that it does not.
-        shapes = posterior.shapes | ({self.model.shape(name.name)} if target.evaluations else set())
+        shapes = posterior.shapes | ({self.model.shape(target.name.name)} if target.evaluations else set())
         smooth = shapes <= {"smooth"}
-        trusted = smooth or (shapes <= {"smooth", "unknown"} and name.name in self.stored.targets)
-        task = Task(
+        trusted = smooth or (shapes <= {"smooth", "unknown"} and target.name.name in self.stored.targets)
+        return Task(
             integrand,
-            statistic,
-            bank,
+            RoundedPosteriorMean(scaling.centre, scaling.scale, blur(posterior, modes, proposal.spread)),
+            self.stored.bank,
             lambda: self._sources,
-            request.seed,
+            seed,
             use_controls=proposal.single and trusted,
             two_levels="jumping" not in shapes,
             anchors=ANCHORS * smooth,
         )
-        if spent + _LEAST_PILOT * integrand.evaluations > goal.max_samples:
-            message = f"max_samples: finding this posterior took {spent} of {goal.max_samples}, which leaves too few"
-            raise QueryError(message, "max_samples", request.max_samples, f"about {4 * spent}")
-        outcome = estimate(task, goal, spent)
-        doubts = search.doubts + proposal.doubts
+
+    def _entry(
+        self, request: MmseRequest, search: Search, modes: Linearised, name: TargetName, goal: Goal, warnings: list[str]
+    ) -> MmseAnswer:
+        search = dataclasses.replace(search, budget=goal.max_samples)  # Each entry has the whole budget.
+        posterior, seed = search.posterior, self.stored.bank.seed
+        target = Target(self.model, posterior.data.parameters, name)
+        count = _power_of_two(goal.max_samples // (_PILOT_SHARE * _price(posterior)), _PILOT)
+        proposal = propose(search, modes, target, pilot_draws(seed, posterior.dimension, count))
+        values, shares = (
+            _larger_sample(search, proposal, seed) if request.density else (proposal.values, proposal.shares)
+        )
+        search.require(_LEAST_PILOT * proposal.integrand.evaluations)
+
+        task = self._task(proposal, modes, request.seed)
+        outcome = estimate(task, goal, search.spent)
+        statistic = cast(RoundedPosteriorMean, task.statistic)
+        failed_checks = search.failed_checks + _failed_checks(proposal, statistic, outcome)
         fields = estimate_fields(task, outcome, request.confidence)
-        fields["certified"] &= not doubts
-        fields["warnings"] = [*(f"not certified: {doubt}" for doubt in doubts), *outcome.warnings, *warnings]
+        fields["certified"] &= not failed_checks
+        fields["warnings"] = [*(f"not certified: {check}" for check in failed_checks), *fields["warnings"], *warnings]
         errors, model_error = self.bundle.discretisation, None
         if errors and not posterior.data.kernels:
             model_error = EstimatedModelError(mesh=mesh_error(errors, posterior, modes, target, search.size))
@@ -143,14 +154,31 @@ def _power_of_two(affordable: int, most: int) -> int:
     return min(most, max(_LEAST_PILOT, 1 << (max(affordable, 1).bit_length() - 1)))
 
 
-def _larger_sample(proposal: Proposal, bank: Bank, size: int, budget: int) -> tuple[Floats, Floats, int]:
-    """The target's values, their shares of the posterior, and the evaluations that they took."""
+def _price(posterior: Posterior) -> int:
+    """The most model evaluations for one draw of one transport: its shift, its likelihood and the target."""
+    return 2 * posterior.evaluations + 1
+
+
+def _larger_sample(search: Search, proposal: Proposal, seed: int) -> tuple[Floats, Floats]:
+    """The target's values, and their shares of the posterior."""
     integrand = proposal.integrand
-    count = _power_of_two(budget // integrand.evaluations, _DENSITY_DRAWS)
-    pilot = run_pilot(
-        integrand.posterior, integrand.transports, pilot_draws(bank.seed, integrand.dimension, count), size
-    )
-    return integrand.target.approximate(pilot.draws, size), pilot.shares, count * integrand.evaluations
+    count = _power_of_two(search.affordable(_DENSITY_SHARE * integrand.evaluations), _DENSITY_DRAWS)
+    search.pay(count * integrand.evaluations)
+    points = pilot_draws(seed, integrand.dimension, count)
+    pilot = run_pilot(integrand.posterior, integrand.transports, points, search.size)
+    return integrand.target.approximate(pilot.draws, search.size), pilot.shares
+
+
+def _failed_checks(proposal: Proposal, statistic: RoundedPosteriorMean, outcome: Outcome) -> list[str]:
+    checks = {
+        "the posterior is narrower than floating point can resolve; narrow the prior, or take an offset out of it": (
+            statistic.blur > 1
+        ),
+        "the posterior has more modes than the budget can sample; raise max_samples": (
+            proposal.left_out > _LEFT_OUT * (outcome.upper - outcome.estimate)
+        ),
+    }
+    return [check for check, failed in checks.items() if failed]
 
 
 def _surprise(modes: Linearised) -> list[str]:
@@ -167,11 +195,11 @@ def _quantiles(values: Floats, shares: Floats, levels: list[float]) -> list[floa
 
 
 def _density(values: Floats, shares: Floats) -> Density:
-    """A histogram, lightly smoothed, of all but the outermost 0.1% on each side."""
-    low, high = _quantiles(values, shares, [1e-3, 1 - 1e-3])
+    """A histogram, lightly smoothed, of all but the outermost values."""
+    low, high = _quantiles(values, shares, [_OUTERMOST, 1 - _OUTERMOST])
     width = (high - low) / _BINS
-    if not width > 1e-14 * max(abs(low), abs(high), 1e-280):
+    if not width > _NARROWEST_BIN * max(abs(low), abs(high), _SMALLEST):
         return Density(values=[], density=[])
     masses, edges = np.histogram(values, _BINS, (low, high), weights=shares)
-    smooth = np.convolve(np.pad(masses, 2, mode="symmetric"), np.array([1, 4, 6, 4, 1]) / 16, mode="valid")
+    smooth = np.convolve(np.pad(masses, len(_SMOOTHING) // 2, mode="symmetric"), _SMOOTHING, mode="valid")
     return Density(values=(edges[:-1] + width / 2).tolist(), density=(smooth / width).tolist())

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rbcv_core.errors import EvaluationError, UpstreamError
 from rbcv_core.inference.kernel_table import KernelLikelihood, KernelTable
 from rbcv_core.inference.question import Data, TargetName
 from rbcv_core.models.base import Bounded, Model
@@ -18,14 +19,26 @@ def half_squares(x: Floats) -> Floats:
     return 0.5 * squares
 
 
+def off_median(draws: Floats) -> Floats:
+    """Moves each coordinate that is zero by its own part of `STEP`.
+
+    A search lands exactly on a prior's median, as no sample does, and that is where x / x and its like fail.
+    """
+    return np.asarray(draws + (np.abs(draws) < STEP**2) * STEP / np.sqrt(np.arange(2, draws.shape[-1] + 2)))
+
+
 class Posterior:
-    """Densities are logarithms, up to a constant."""
+    """The log density -(|g|^2 + |r(g)|^2) / 2 of a standard draw g, up to a constant.
+
+    r_j = (output_j(g) - mean_j) / std_j is the residual of measurement j. A kernel likelihood adds its own logarithm.
+    """
 
     def __init__(self, model: Model, table: KernelTable | None, data: Data) -> None:
         self.model, self.data, self.dimension = model, data, model.space.dimension
         self.evaluations = len(data.measurements)
         outputs = dict.fromkeys(measurement.output for measurement in data.measurements)
         self.shapes = {model.shape(output) for output in outputs}
+        self.rough = not self.shapes.isdisjoint(("kinked", "jumping"))
         groups = {output: [m for m in data.measurements if m.output == output] for output in outputs}
         self.measurements = [m for group in groups.values() for m in group]  # in the order of the residuals
         self._settings = {output: np.concatenate([m.parameters for m in group]) for output, group in groups.items()}
@@ -36,6 +49,7 @@ class Posterior:
             for k in data.kernels
             if table
         ]
+        self.groups = len(self.measurements) + len(self._kernels)
 
     def cost(self, size: int, *, bounded: bool) -> float:
         return sum(len(rows) * self.model.cost(name, size, bounded=bounded) for name, rows in self._settings.items())
@@ -74,6 +88,7 @@ class Posterior:
         return self._without_misfits(draws) - half_squares(self._misfits(draws, size))
 
     def bounded_log_density(self, draws: Floats, size: int) -> Bounded:
+        """If each residual is within e_j of the truth, the log density is within sum_j e_j (|r_j| + e_j / 2)."""
         values, bounds = self._at_each_setting(lambda o, p, g: np.array(self.model.evaluate(o, p, g, size)), draws, 2)
         misfits, errors = (values - self._means) / self._stds, bounds / self._stds
         return Bounded(
@@ -99,8 +114,14 @@ class Target:
         return self.model.finite(values, name, self.parameters, draws)
 
     def gradient(self, draw: Floats, size: int) -> Floats:
+        """By forward differences; zero if the target has no value there, for `draw` is not a sample."""
         if (key := (draw.tobytes(), size)) not in self._gradients:
-            values = self.approximate(draw + STEP * np.eye(len(draw) + 1, len(draw), -1), size)
+            try:
+                values = self.approximate(off_median(draw) + STEP * np.eye(len(draw) + 1, len(draw), -1), size)
+            except UpstreamError:
+                raise
+            except EvaluationError:
+                values = np.zeros(len(draw) + 1)
             self._gradients[key] = (values[1:] - values[0]) / STEP
         return self._gradients[key]
 

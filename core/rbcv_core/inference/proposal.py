@@ -4,50 +4,29 @@ The choice rests on its own draws, so it cannot bias the estimate.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from rbcv_core.errors import EvaluationError, QueryError
-from rbcv_core.inference.integrand import PosteriorIntegrand, Scaling, log_proposal, mapped
-from rbcv_core.inference.posterior import Posterior, Target, half_squares
-from rbcv_core.inference.search import NEGLIGIBLE, SLIGHT, Linearised, Search, joined
-from rbcv_core.inference.transport import Transport, laplace, prior
+from rbcv_core.inference.explorer import NEGLIGIBLE
+from rbcv_core.inference.gauss_newton import Linearised
+from rbcv_core.inference.integrand import PosteriorIntegrand, Scaling, mapped
+from rbcv_core.inference.mixture import fit_mixture
+from rbcv_core.inference.pilot import Pilot, run_pilot, weighted
+from rbcv_core.inference.posterior import Target, half_squares
+from rbcv_core.inference.search import Search
+from rbcv_core.inference.transport import Transport, laplace
 from rbcv_core.records import EPSILON, Floats
 from rbcv_core.sampling.streams import Draws
 
-_LEAST_EFFICIENCY = 0.5
-_AXIS_PROBES = np.array([-7.0, -4.5, 4.5, 7.0])
-_MAX_MODES, _MAX_COMPONENTS, _ADAPTATIONS, _ADDED = 24, 48, 6, 6
-_COVERED, _UNREACHED = math.log(4), math.log(200)  # A point's weight, over the weights' mean.
+__all__ = ["Proposal", "fit_single", "propose", "run_pilot"]
 
-
-class Pilot(NamedTuple):
-    """A small weighted sample of the posterior."""
-
-    draws: Floats
-    log_density: Floats
-    log_weights: Floats  # of the posterior against the proposal
-    shares: Floats  # each draw's share of the posterior
-    log_mean: float  # of the weights
-    efficiency: float  # the effective sample size for each point
-
-
-def run_pilot(posterior: Posterior, transports: list[Transport], points: Draws, size: int) -> Pilot:
-    draws, proposal = mapped(posterior, transports, points.points)
-    density = posterior.log_density(draws, size)
-    log_weights = density - proposal
-    counted = np.where(points.weights > 0, log_weights.reshape(len(transports), -1), -np.inf)
-    top = float(counted.max())
-    weights = np.exp(counted - top if top > -np.inf else counted)
-    masses = weights * points.weights
-    total = float(masses.sum())
-    if not total:
-        return Pilot(draws, density, log_weights, masses.ravel(), -np.inf, 0.0)
-    mean = total / points.weights.sum()
-    efficiency = mean * total / float(points.weights @ weights.sum(axis=0) ** 2)
-    return Pilot(draws, density, log_weights, masses.ravel() / total, top + math.log(mean), efficiency)
+_LEAST_EFFICIENCY = 0.5  # Below this, a mixture is worth its several evaluations for each point.
+_TAIL_POINTS = np.array([-7.0, -4.5, 4.5, 7.0])  # along a transport's own axes, beyond its pilot's reach
+_UNEVEN = 2.0  # The log weight that a point near the mode may have above the weights' mean.
+# Nested sampling's evidence is nearly unbiased, so by Markov's inequality it is 100 times too high once in 100 at most.
+_EVIDENCE_ERROR = math.log(100)
 
 
 @dataclass(frozen=True)
@@ -56,7 +35,8 @@ class Proposal:
     efficiency: float
     values: Floats  # the target at the pilot's draws
     shares: Floats
-    doubts: list[str]
+    spread: Floats  # (d,): the standard deviations of those draws
+    left_out: float = 0.0  # how far the modes that have no component may move the mean
 
     @property
     def single(self) -> bool:
@@ -64,121 +44,78 @@ class Proposal:
 
 
 def propose(search: Search, modes: Linearised, target: Target, points: Draws) -> Proposal:
-    """`points` are standard draws for the pilot samples. What it evaluates is added to `search.spent`."""
-    if single := fit_single(search, modes, target, points):
-        return single
-    doubts: list[str] = []
-    return _scaled(search, target, *_mixture(search, modes, points, doubts), doubts)
+    """`points` are standard draws for the pilot samples. Its evaluations and failed checks are added to `search`."""
+    proposal = fit_single(search, modes, target, points)
+    if proposal is None:
+        transports, pilot, count = fit_mixture(search, modes, points)
+        proposal = _scaled(search, target, transports, pilot)
+        if count < len(modes.points):
+            proposal = replace(proposal, left_out=_left_out(search, modes, count, proposal))
+    if search.log_evidence > proposal.integrand.scaling.log_weight + _EVIDENCE_ERROR:
+        search.fail("nested sampling finds more of the posterior than importance sampling reaches")
+    return proposal
 
 
 def fit_single(search: Search, modes: Linearised, target: Target, points: Draws) -> Proposal | None:
     if len(modes.points) > 1:
         return None
-    search.spent += target.evaluations * (search.posterior.dimension + 1)
-    transport = laplace(modes, search.size, target.gradient(modes.points[0], search.size), bend=True)
-    pilot = _single(search, transport, points)
-    return None if pilot is None else _scaled(search, target, [transport], pilot, [])
+    gradient = None
+    price = target.evaluations * (search.posterior.dimension + 1)
+    if search.affordable(price) > 2:
+        search.pay(price)
+        gradient = target.gradient(modes.points[0], search.size)
+    transport = laplace(modes, search.size, gradient, bend=True)
+    pilot = _tested(search, transport, points)
+    return None if pilot is None else _scaled(search, target, [transport], pilot)
 
 
-def _scaled(search: Search, target: Target, transports: list[Transport], pilot: Pilot, doubts: list[str]) -> Proposal:
-    # Draws with no share may lie where the target is undefined.
-    counted = pilot.shares > 0
-    values, shares = target.approximate(pilot.draws[counted], search.size), pilot.shares[counted]
-    search.spent += target.evaluations * len(values)
+def _tested(search: Search, transport: Transport, points: Draws) -> Pilot | None:
+    """The pilot sample, if its weights are even and no witness lies beyond the transport's reach."""
+    posterior, count, dimension = search.posterior, len(points.weights), search.posterior.dimension
+    shift_price = transport.evaluations(posterior)
+
+    def at(standard: Floats) -> Floats:
+        """Rows of a draw, its log density and its log weight."""
+        draws, proposal = mapped(posterior, [transport], standard)
+        density = posterior.log_density(draws, search.size)
+        return np.column_stack([draws, density, density - proposal])
+
+    tails = (_TAIL_POINTS[:, None, None] * np.eye(len(transport.scales), dimension)).reshape(-1, dimension)
+    witnesses = search.attempt(
+        lambda draws: transport.inverse(posterior, draws), search.witnesses(count), shift_price, dimension
+    )
+    standard = np.concatenate([points.points, tails, witnesses[~np.isnan(witnesses[:, 0])]])
+    table = search.attempt(at, standard, posterior.evaluations + shift_price, dimension + 2)
+    draws, density, log_weights = table[:, :dimension], table[:, -2], table[:, -1]
+    if np.isnan(
+        density[:count]
+    ).any():  # The bend may leave the model's domain; if the posterior does, a mixture fails.
+        return None
+    pilot = weighted(draws[:count], density[:count], log_weights[:count], points.weights)
+    if not pilot.efficiency > _LEAST_EFFICIENCY:
+        return None
+    # The weights' variance is finite if they grow more slowly than exp(|point|^2 / 4). These keep to half that rate.
+    heavy = log_weights - pilot.log_mean > _UNEVEN + half_squares(standard) / 4
+    return None if (heavy & (density > np.nanmax(density) - NEGLIGIBLE)).any() else pilot
+
+
+def _scaled(search: Search, target: Target, transports: list[Transport], pilot: Pilot) -> Proposal:
+    """With the target's mean and standard deviation under the pilot as the integrand's units."""
+    counted = pilot.shares > 0  # Draws with no share may lie where the target is undefined.
+    draws, shares = pilot.draws[counted], pilot.shares[counted]
+    search.pay(target.evaluations * len(draws))
+    values = target.approximate(draws, search.size)
     start = values[np.argmax(shares)]
     centre = float(start + shares @ (values - start))
     scale = math.hypot(*(np.sqrt(shares) * (values - centre)).tolist())
     scaling = Scaling(log_weight=pilot.log_mean, centre=centre, scale=max(scale, EPSILON * abs(centre)) or 1.0)
     integrand = PosteriorIntegrand(search.posterior, target, transports, scaling)
-    return Proposal(integrand, pilot.efficiency, values, shares, doubts)
+    return Proposal(integrand, pilot.efficiency, values, shares, np.sqrt(shares @ (draws - shares @ draws) ** 2))
 
 
-def _probes(search: Search) -> Floats:
-    visited = joined(search.visited)
-    return np.asarray(visited.points[visited.misfit < visited.misfit.min() + NEGLIGIBLE])
-
-
-def _single(search: Search, transport: Transport, points: Draws) -> Pilot | None:
-    """The pilot sample, if its weights are even and no point that the search saw lies beyond the transport's reach."""
-    posterior, size, count = search.posterior, search.size, len(points.weights)
-    axes = np.eye(len(transport.scales), posterior.dimension)
-    on_axes = (_AXIS_PROBES[:, None, None] * axes).reshape(-1, posterior.dimension)
-    try:
-        probes = np.concatenate([on_axes, transport.inverse(posterior, _probes(search))])
-        # The probes ride along with no weight.
-        both = Draws(
-            points=np.concatenate([points.points, probes]), weights=np.append(points.weights, [0.0] * len(probes))
-        )
-        search.spent += (count + 2 * len(probes)) * (posterior.evaluations + transport.evaluations(posterior))
-        pilot = run_pilot(posterior, [transport], both, size)
-    except EvaluationError:  # The bend may leave the model's domain; if the posterior does, the mixture says so.
-        return None
-    if not pilot.efficiency > _LEAST_EFFICIENCY:
-        return None
-    # The weights' variance is finite if they grow more slowly than exp(|point|^2 / 4).
-    heavy = pilot.log_weights - pilot.log_mean > 2 + half_squares(both.points) / 4
-    return None if (heavy & (pilot.log_density > pilot.log_density.max() - NEGLIGIBLE)).any() else pilot
-
-
-def _mixture(search: Search, modes: Linearised, points: Draws, doubts: list[str]) -> tuple[list[Transport], Pilot]:
-    """The prior and Gaussians at each mode; then more where the weights are largest (Raftery and Bao, 2010)."""
-    posterior, size = search.posterior, search.size
-    transports = [prior(posterior.dimension)]
-    for index in range(min(len(modes.points), _MAX_MODES)):
-        transport = laplace(modes.take([index]), size)
-        transports += _probed(search, transport) if index < 4 else [transport]
-    if len(modes.points) > _MAX_MODES:
-        doubts.append(f"the posterior has {len(modes.points)} modes, and only {_MAX_MODES} are sampled")
-
-    probes = _probes(search)
-    probe_density = posterior.log_density(probes, size)
-    search.spent += len(probes) * posterior.evaluations
-    for adaptation in range(_ADAPTATIONS + 1):
-        pilot = run_pilot(posterior, transports, points, size)
-        price = len(pilot.draws) * posterior.evaluations
-        search.spent += price
-        if not pilot.efficiency:
-            message = "no simulated output lies within the cutoff of all of them; check them, or raise cutoff"
-            raise QueryError(f"observations: the data are impossible under the model: {message}", "observations")
-        candidates = np.concatenate([pilot.draws, probes])
-        density = np.concatenate([pilot.log_density, probe_density])
-        excess = density - log_proposal(posterior, transports, candidates) - pilot.log_mean
-        excess[density < density.max() - SLIGHT - posterior.dimension / 2] = -np.inf
-        room = min(_ADDED, _MAX_COMPONENTS - len(transports))
-        if excess.max() < _COVERED or adaptation == _ADAPTATIONS or room <= 0 or search.spent + price > search.budget:
-            break
-        for _ in range(room):
-            best = int(np.argmax(excess))
-            if excess[best] < _COVERED:
-                break
-            transports.append(laplace(search.linearise(candidates[[best]]), size))
-            added = transports[-1].log_density(posterior, candidates)
-            excess = np.minimum(excess, density - added - pilot.log_mean)
-            excess[best] = -np.inf
-    if excess.max() > _UNREACHED:
-        doubts.append("the posterior has mass that importance sampling does not reach")
-    return transports, pilot
-
-
-def _probed(search: Search, transport: Transport) -> list[Transport]:
-    """Gaussians as narrow and as wide as the density's own fall along each axis, which Gauss-Newton can misjudge."""
-    posterior, count = search.posterior, len(transport.scales)
-    steps = 2.0 ** np.arange(-24, 25)
-    # No posterior needs a step beyond a few prior deviations.
-    steps = np.minimum(steps, 6 / np.abs(transport.scales)[:, None])
-    offsets = np.stack([steps, -steps])[..., None] * np.eye(count, posterior.dimension)[:, None]
-    points = np.concatenate([np.zeros((1, posterior.dimension)), offsets.reshape(-1, posterior.dimension)])
-    density = posterior.log_density(transport.forward(posterior, points), search.size)
-    search.spent += len(points) * posterior.evaluations
-    if not np.isfinite(density[0]):
-        return [transport]
-    fall = (density[0] - density[1:]).reshape(2, count, -1)
-
-    def reach(level: float) -> Floats:
-        """The standard deviation of a Gaussian that has fallen by `level` where the density first has: (2, axes)."""
-        first = np.where((fall > level).any(axis=2), (fall > level).argmax(axis=2), steps.shape[1] - 1)
-        return np.asarray(steps[np.arange(count), first] / math.sqrt(2 * level))
-
-    narrow, wide = 0.7 * reach(0.5).min(axis=0), reach(8.0).max(axis=0)
-    wide = np.minimum(np.maximum(1.3 * wide, 2 * narrow), 1.2 / np.abs(transport.scales))
-    return [transport.replaced(scales=transport.scales * factors) for factors in (narrow, wide)]
+def _left_out(search: Search, modes: Linearised, count: int, proposal: Proposal) -> float:
+    """sum_j m_j (|t_j - mean| + std) over the modes after the first `count`, with shares m and target values t."""
+    target, scaling = proposal.integrand.target, proposal.integrand.scaling
+    values = search.attempt(lambda at: target.approximate(at, search.size), modes.points[count:], target.evaluations)
+    distances = np.nan_to_num(np.abs(values - scaling.centre)) + scaling.scale
+    return float(special.softmax(modes.log_masses())[count:] @ distances)

@@ -14,7 +14,9 @@ from rbcv_core.records import Array, Floats, Record
 from rbcv_core.variables.space import Space
 
 SURPRISE = 1e-4  # Data less likely than this under the model get a warning.
-_MOST_ENTRIES = 1000
+_MOST_ENTRIES = 1000  # of a vector target
+_LEAST_NOISE = 1e-13  # of the values' size: a few hundred units of their last digit
+_LARGEST_SCATTER = 1e100  # Its square must not overflow.
 
 
 class Measurement(Record):
@@ -91,18 +93,30 @@ def read_data(model: Model, table: KernelTable | None, request: MmseRequest) -> 
     measurements, warnings = [], []
     for (output, _), (field, at, all_values, noises) in merged.items():
         values, noise = np.concatenate(all_values), np.concatenate(noises)
-        precisions = (noise.min() / noise) ** 2
-        mean = float(values[0] + precisions @ (values - values[0]) / precisions.sum())
-        std = float(noise.min() / math.sqrt(precisions.sum()))
-        if std < 1e-13 * abs(mean):
-            message = "is below the precision of the values themselves"
-            raise QueryError(f"{field}.noise_std: {message}", f"{field}.noise_std", float(noise.min()), "more noise")
+        mean, std = _weighted_mean(values, noise, field)
         measurements.append(Measurement(output=output, parameters=at, mean=mean, std=std))
-        scatter = math.hypot(*((values - mean) / noise).tolist())
-        if len(values) > 1 and special.chdtrc(len(values) - 1, min(scatter, 1e100) ** 2) < SURPRISE:
-            factor = scatter / math.sqrt(len(values) - 1)
-            warnings.append(f"the data contradict the model: {field} scatters {factor:.2g} times more than noise_std")
+        warnings += _scatter_warnings((values - mean) / noise, field)
     return Data(parameters=row, measurements=measurements, kernels=kernels), warnings
+
+
+def _weighted_mean(values: Floats, noise: Floats, field: str) -> tuple[float, float]:
+    """sum(p values) / sum(p) for the precisions p = noise^-2, and its standard deviation sum(p)^-1/2."""
+    precisions = (noise.min() / noise) ** 2
+    mean = float(values[0] + precisions @ (values - values[0]) / precisions.sum())
+    std = float(noise.min() / math.sqrt(precisions.sum()))
+    if std < _LEAST_NOISE * abs(mean):
+        message = "is below the precision of the values themselves"
+        raise QueryError(f"{field}.noise_std: {message}", f"{field}.noise_std", float(noise.min()), "more noise")
+    return mean, std
+
+
+def _scatter_warnings(deviations: Floats, field: str) -> list[str]:
+    """The squares of n values' deviations from their mean, in units of the noise, add up to chi-squared in n - 1."""
+    freedom, scatter = len(deviations) - 1, math.hypot(*deviations.tolist())
+    if not freedom or special.chdtrc(freedom, min(scatter, _LARGEST_SCATTER) ** 2) >= SURPRISE:
+        return []
+    factor = scatter / math.sqrt(freedom)
+    return [f"the data contradict the model: {field} scatters {factor:.2g} times more than noise_std"]
 
 
 def _settings(space: Space, request: MmseRequest, group: ObservationGroup, row: Floats, field: str) -> Floats:

@@ -4,12 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
+from rbcv_core.inference.gauss_newton import Linearised
 from rbcv_core.inference.posterior import Posterior, half_squares
-from rbcv_core.inference.search import Linearised
 from rbcv_core.records import Array, Floats, Record
 
 _INFORMED = 0.03  # A direction in which the data weigh less than this, against the prior, is left alone.
 _BENT = 0.3  # From this weight on, it also follows the posterior's bend.
+_WEAKER = 8  # A direction so much weaker than the strongest stays free, so that the shift makes up for its bend too.
+_PARALLEL = 1e-6  # What is left of a gradient below this share is the error of its finite differences.
 
 
 class Transport(Record):
@@ -68,30 +70,33 @@ class Transport(Record):
 
 
 def laplace(at: Linearised, size: int, gradient: Floats | None = None, *, bend: bool = False) -> Transport:
-    """The Gauss-Newton approximation at the first point of `at`. `gradient` is the target's, there."""
-    centre, _, residuals, left, strengths, directions = (part[0] for part in at)
+    """The Gaussian N(c, (I + J'J)^-1) at the first point c of `at`. `gradient` is the target's, there.
+
+    Along a right singular vector of J with the singular value s, the scale is 1 / sqrt(1 + s^2), and the gain is the
+    Gauss-Newton step s / (1 + s^2) for a unit residual. The rest of `gradient` becomes the second axis.
+    """
+    centre, _, residuals, left, singular_values, directions = (part[0] for part in at)
     # The strongest direction always counts: its scale may yet be set by probing.
-    count = min(len(strengths), max(1, int(np.count_nonzero(strengths > _INFORMED))))
+    count = min(len(singular_values), max(1, int(np.count_nonzero(singular_values > _INFORMED))))
     signs = np.where(left[:1, :count].sum(axis=0) < 0, -1.0, 1.0)
-    axes, strengths, left = directions[:count] * signs[:, None], strengths[:count], left[:, :count] * signs
+    axes, singular_values, left = directions[:count] * signs[:, None], singular_values[:count], left[:, :count] * signs
     if gradient is not None and count < len(centre):
         rest = gradient - (axes @ gradient) @ axes
-        if (length := np.linalg.norm(rest)) > 1e-6 * np.linalg.norm(gradient):
+        if (length := np.linalg.norm(rest)) > _PARALLEL * np.linalg.norm(gradient):
             place = min(count, 1)
             order = [*range(place), count, *range(place, count)]
             axes = np.concatenate([axes, [rest / length]])[order]
-            strengths = np.append(strengths, 0.0)[order]
+            singular_values = np.append(singular_values, 0.0)[order]
             left = np.column_stack([left, np.zeros(len(left))])[:, order]
     reflect_left, reflect_right, flips = _reflections(axes)
-    # A direction far weaker than the strongest stays free, so that the shift makes up for its bend too.
-    shifted = strengths > max(_BENT, strengths.max(initial=0) / 8)
-    gain = left * np.where(shifted, flips * strengths / (1 + strengths**2), 0.0)
+    shifted = singular_values > max(_BENT, singular_values.max(initial=0) / _WEAKER)
+    gain = left * np.where(shifted, flips * singular_values / (1 + singular_values**2), 0.0)
     bends = bend and 0 < np.count_nonzero(shifted) < len(centre)
     return Transport(
         centre=centre,
         left=reflect_left,
         right=reflect_right,
-        scales=flips / np.sqrt(1 + strengths**2),
+        scales=flips / np.sqrt(1 + singular_values**2),
         gain=gain if bends else gain[:0],
         residuals=residuals,
         size=size,

@@ -5,6 +5,7 @@ from rbcv_core.contract.catalogue import BankHistory
 from rbcv_core.contract.requests import MAX_SAMPLES
 from rbcv_core.errors import BuildError
 from rbcv_core.estimation.statistics import PosteriorMean
+from rbcv_core.inference.explorer import NEGLIGIBLE
 from rbcv_core.inference.integrand import ANCHORS, PosteriorSource
 from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.inference.posterior import Posterior, Target
@@ -45,9 +46,9 @@ def posterior_bank(
             request = synthetic_request(model, settings, rows[[index % len(rows)]], size, generator, index + 1)
             data, name = read_data(model, table, request)[0], read_targets(model, request.target)[0]
             search = Search(Posterior(model, table, data), size, MAX_SAMPLES)
-            found = fit_single(
-                search, search.modes(shop.key(Stream.SEARCH)), Target(model, data.parameters, name), points
-            )
+            # A control is valid whether or not it covers its posterior, so no cross-check is paid for.
+            modes = search.first_look(shop.key(Stream.SEARCH))[0].within(NEGLIGIBLE).at
+            found = fit_single(search, modes, Target(model, data.parameters, name), points)
             if found is None:
                 return None
             integrand = found.integrand

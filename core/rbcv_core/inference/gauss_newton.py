@@ -1,0 +1,167 @@
+"""Gauss-Newton descents from many starts at once.
+
+They minimise the misfit (|x|^2 + |r(x)|^2) / 2 of a standard draw x with residuals r. For the Jacobian J of r, the
+Hessian is taken as H = I + J'J, and a *local standard deviation* is a length of 1 in the norm of H.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from rbcv_core.inference.explorer import NEGLIGIBLE, UNAFFORDABLE, Explorer
+from rbcv_core.inference.posterior import STEP, half_squares, off_median
+from rbcv_core.records import Floats, Integers
+
+_MAX_ITERATIONS = 40
+_CONVERGED = 1e-3  # the squared length of a last step, in local standard deviations
+_SUFFICIENT = 1e-3  # Armijo's condition: the share of its predicted gain that a step must make
+_MEMORY = 3  # A step must beat the worst of so many misfits, not just the last: the way to a mode follows a bent ridge.
+_GROWTH, _SHRINKAGE = 2.0, 0.25  # of a step's length, after one that gained and one that did not
+_SAME = 2.0  # Points within so many local standard deviations of each other lead to one optimum.
+
+
+class Linearised(NamedTuple):
+    """The residuals at some points, and their Jacobians as J = left diag(singular_values) directions."""
+
+    points: Floats  # (points, d)
+    misfit: Floats  # (points,): the negative log density
+    residuals: Floats  # (points, r)
+    left: Floats  # (points, r, k)
+    singular_values: Floats  # (points, k)
+    directions: Floats  # (points, k, d)
+
+    def take(self, rows: ArrayLike) -> "Linearised":
+        """By positions, or by a mask."""
+        chosen = np.asarray(rows)
+        positions = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        if chosen.dtype == bool and len(positions) == len(chosen):
+            return self
+        return Linearised._make([part.take(positions, axis=0) for part in self])
+
+    def chance(self) -> float:
+        """Of data so far from the model. If it is linear, twice the least misfit is chi-squared in the groups."""
+        groups = self.residuals.shape[1]
+        return float(special.chdtrc(groups, 2 * self.misfit.min())) if groups else 1.0
+
+    def log_masses(self) -> Floats:
+        """Laplace's estimate of each point's part of the evidence: -misfit - log(det H) / 2."""
+        return np.asarray(-self.misfit - 0.5 * np.log1p(self.singular_values**2).sum(axis=1))
+
+    def rise(self, points: Floats) -> Floats:
+        """(x - c)' H (x - c) / 2 for each of its own points c and each x of `points`: (own points, points)."""
+        gaps = points[None] - self.points[:, None]
+        scaled = self.directions * self.singular_values[:, :, None]
+        return half_squares(gaps) + half_squares(gaps @ scaled.transpose(0, 2, 1))
+
+
+class Optima(NamedTuple):
+    """Distinct local optima, the heaviest first, and how many starts led to each."""
+
+    at: Linearised
+    hits: Integers
+
+    def within(self, drop: float) -> "Optima":
+        """Those whose log mass is at most `drop` below the heaviest's."""
+        masses = self.at.log_masses()
+        kept = masses >= masses.max(initial=-np.inf) - drop
+        return Optima(self.at.take(kept), self.hits[kept])
+
+
+def _joined(parts: list[Linearised]) -> Linearised:
+    return parts[0] if len(parts) == 1 else Linearised._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def merged(parts: list[Optima]) -> Optima:
+    at = _joined([part.at for part in parts])
+    hits = _pooled(at, np.concatenate([part.hits for part in parts]))
+    order = np.argsort(-at.log_masses(), kind="stable")
+    order = order[hits[order] >= 0]
+    return Optima(at.take(order), hits[order])
+
+
+def jacobian_price(explorer: Explorer) -> int:
+    """In model evaluations, at one point."""
+    return max((explorer.posterior.dimension + 1) * explorer.posterior.evaluations, 1)
+
+
+def linearise(explorer: Explorer, points: Floats) -> Linearised:
+    """By forward differences. Where the model has no value, the misfit is infinite."""
+    values = _on_stencils(explorer, points)
+    failed = np.isnan(values).any(axis=(1, 2))
+    if failed.any():
+        moved = np.where(failed[:, None], off_median(points), points)
+        points, again = moved, (moved != points).any(axis=1)
+        values[again] = _on_stencils(explorer, points[again])
+        failed = np.isnan(values).any(axis=(1, 2))
+        values[failed] = 0.0
+    residuals = values[:, 0]
+    jacobians = (values[:, 1:] - residuals[:, None]).transpose(0, 2, 1) / STEP
+    misfit = np.where(failed, np.inf, half_squares(points) + half_squares(residuals))
+    return Linearised(points, misfit, residuals, *np.linalg.svd(jacobians, full_matrices=False))
+
+
+def _on_stencils(explorer: Explorer, points: Floats) -> Floats:
+    """The residuals at each point and one step along each axis: (points, 1 + d, r)."""
+    count, dimension = points.shape
+    stencil = np.repeat(points[:, None], dimension + 1, axis=1)
+    stencil[:, np.arange(1, dimension + 1), np.arange(dimension)] += STEP
+    return explorer.residuals(stencil.reshape(-1, dimension)).reshape(count, dimension + 1, explorer.posterior.groups)
+
+
+def descend(explorer: Explorer, starts: Floats, log_mass: float = -np.inf) -> Optima:
+    """The optima to which `starts` lead.
+
+    A descent is given up once twice its predicted gain would leave it negligible beside a known mode of `log_mass`.
+    """
+    current = linearise(explorer, starts)
+    current = current.take(np.isfinite(current.misfit))
+    recent = np.repeat(current.misfit[:, None], _MEMORY, axis=1)
+    damping, hits = np.ones(len(recent)), np.ones(len(recent), dtype=np.int64)
+    done = []
+    for _ in range(_MAX_ITERATIONS):
+        explorer.remember(current.points, current.misfit)
+        step, decrement = _step(current)
+        hits = _pooled(current, hits)
+        alive = hits >= 0
+        if log_mass > -np.inf:
+            alive &= current.log_masses() + decrement > log_mass - NEGLIGIBLE
+        moving = alive & (damping**2 * decrement > _CONVERGED)
+        if (arrived := alive & ~moving).any():
+            done.append(Optima(current.take(arrived), hits[arrived]))
+        current, recent, damping, hits = current.take(moving), recent[moving], damping[moving], hits[moving]
+        if not len(hits):
+            break
+        if explorer.affordable(jacobian_price(explorer)) < len(hits):
+            explorer.fail(UNAFFORDABLE)
+            break
+        trial = linearise(explorer, current.points + damping[:, None] * step[moving])
+        accepted = trial.misfit < recent.max(axis=1) - _SUFFICIENT * damping * decrement[moving]
+        damping = np.where(trial.misfit < current.misfit, np.minimum(_GROWTH * damping, 1.0), _SHRINKAGE * damping)
+        choice = np.arange(len(hits)) + len(hits) * accepted
+        current = trial if accepted.all() else _joined([current, trial]).take(choice)
+        recent = np.column_stack([recent[:, 1:], current.misfit])
+    return merged([*done, Optima(current, hits)] if len(hits) or not done else done)
+
+
+def _step(at: Linearised) -> tuple[Floats, Floats]:
+    """Each point's step -H^-1 (x + J'r), and its squared length in local standard deviations."""
+    s = at.singular_values
+    position = np.einsum("pkd,pd->pk", at.directions, at.points)
+    target = s * (s * position - np.einsum("prk,pr->pk", at.left, at.residuals)) / (1 + s**2)
+    step = np.einsum("pk,pkd->pd", target, at.directions) - at.points
+    return step, 2 * half_squares(step) + 2 * half_squares(s * (target - position))
+
+
+def _pooled(at: Linearised, hits: Integers) -> Integers:
+    """A point near a better one hands its hits over to it, and gets -1."""
+    if len(hits) < 2:
+        return hits
+    rise, order = at.rise(at.points), np.argsort(at.misfit, kind="stable")
+    near = np.maximum(rise, rise.T) < _SAME**2 / 2
+    leaders = order[near[:, order].argmax(axis=1)]
+    while (leaders != leaders[leaders]).any():
+        leaders = leaders[leaders]
+    pooled = np.bincount(leaders, hits, len(hits)).astype(np.int64)
+    return np.where(leaders == np.arange(len(hits)), pooled, -1)

@@ -1,0 +1,58 @@
+"""How far round-off can move a posterior mean.
+
+In floating point a law's transform is a staircase: at the draw g it gives the exact input of a draw within delta of g.
+A uniform law on (-1e6, 1e6) has steps of 2e-10 near zero, which precise data can feel.
+"""
+
+import numpy as np
+
+from rbcv_core.estimation.statistics import PosteriorMean
+from rbcv_core.inference.gauss_newton import Linearised
+from rbcv_core.inference.posterior import Posterior
+from rbcv_core.records import EPSILON, Floats
+
+_LEAST = 2 * EPSILON  # the relative error of a short chain of operations, such as a transport
+_RUNG = 4.0  # The ratio of the spacings that are tried: delta is too large by at most this factor.
+_SPACINGS = _LEAST * _RUNG ** np.arange(26)  # up to half a standard deviation of the prior
+_STAIRS = np.arange(5.0)  # Noise would rarely rise four times running.
+
+
+class RoundedPosteriorMean(PosteriorMean):
+    """Its interval allows for a round-off of `blur` standard deviations of the posterior."""
+
+    def __init__(self, centre: float, scale: float, blur: float) -> None:
+        super().__init__(centre, scale)
+        self.blur = blur
+
+    def round_off(self, means: Floats, origin: float, magnitude: float) -> float:
+        return super().round_off(means, origin, magnitude) + self.blur * max(self.scale, self.std(means))
+
+
+def blur(posterior: Posterior, modes: Linearised, spread: Floats) -> float:
+    """The round-off in standard deviations of the posterior, at the worst of `modes`.
+
+    It is sum_i delta_i (sqrt(H_ii) + |g_i|) + eps sum_j |y_j| / noise_j, for the mode g, its Hessian H and the data y:
+    the draws move, the prior's density moves with them, and the outputs are rounded. To first order, any target's mean
+    moves by at most so many of its own standard deviations. A finite difference sees nothing of a stair that is wider
+    than its step, so 1 / `spread`, from a sample's standard deviations, is a floor for sqrt(H_ii).
+    """
+    curvature = 1 + ((modes.directions * modes.singular_values[:, :, None]) ** 2).sum(axis=1)
+    sharpness = np.maximum(np.sqrt(curvature), 1 / np.maximum(spread, EPSILON))
+    of_draws = (_resolution(posterior, modes.points) * (sharpness + np.abs(modes.points))).sum(axis=1)
+    return float(of_draws.max()) + EPSILON * sum(abs(m.mean) / m.std for m in posterior.measurements)
+
+
+def _resolution(posterior: Posterior, draws: Floats) -> Floats:
+    """delta for each entry of `draws`: the spacing from which its input rises at every step.
+
+    It is measured, so it serves any law. An input that never rises, such as a constant, needs no resolving.
+    """
+    space, scale = posterior.model.space, np.maximum(np.abs(draws), 1.0)
+    # Towards the median, away from where a bounded law levels off.
+    inward = np.where(draws > 0, -1.0, 1.0)
+    stairs = draws + (_STAIRS[:, None] * _SPACINGS)[..., None, None] * (inward * scale)
+    with np.errstate(all="ignore"):
+        values = space.values(posterior.data.parameters, stairs.reshape(-1, space.dimension))
+        rises = np.diff(np.hstack([values[name] for name in space.inputs]).reshape(stairs.shape), axis=0) * inward > 0
+    stuck = ~rises.all(axis=0) & rises.any(axis=(0, 1))
+    return np.asarray(scale * np.where(stuck, _RUNG * _SPACINGS[:, None, None], _LEAST).max(axis=0))
