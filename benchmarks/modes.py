@@ -118,7 +118,7 @@ def main() -> None:
             results = list(study(name, kind, range(options.first, options.first + options.cases), Path(folder)))
         errors = [result.error for result in results if result.answer.certified]
         print(
-            f"{name:14} {kind:10} {len(errors)} of {len(results)} certified; {sum(e > 1 for e in errors)} of those miss;"
+            f"{name:14} {kind:10} {len(errors)} of {len(results)} certified; {sum(e > 1 for e in errors)} miss;"
             f" the worst is off by {max(errors, default=0):.2g} half-widths",
             flush=True,
         )

@@ -99,9 +99,9 @@ def test_a_python_function_that_raises_at_search_points(build, tmp_path):
 
 def test_a_sample_that_fails_is_an_error(build):
     model = build(small("x", {"x": NORMAL}, root="sqrt(x + 9)"))
-    with pytest.raises(rbcv.RbcvError, match="contradict|finite"):
+    with pytest.raises(rbcv.RbcvError, match=r"contradict|finite"):
         model.mmse(observations=given(-18, 1), target="root")
-    with pytest.raises(rbcv.RbcvError, match="contradict|finite"):
+    with pytest.raises(rbcv.RbcvError, match=r"contradict|finite"):
         model.mmse(observations=[{"output": "root", "values": [0], "noise_std": 0.05}], target="x")
 
 

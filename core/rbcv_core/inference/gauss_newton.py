@@ -89,12 +89,12 @@ def jacobian_price(explorer: Explorer) -> int:
 def linearise(explorer: Explorer, points: Floats) -> Linearised:
     """By forward differences. Where the model has no value, the misfit is infinite."""
     values = _on_stencils(explorer, points)
-    failed = np.isnan(values).any(axis=(1, 2))
+    failed = np.asarray(np.isnan(values).any(axis=(1, 2)))
     if failed.any():
         moved = np.where(failed[:, None], off_median(points), points)
-        points, again = moved, (moved != points).any(axis=1)
+        points, again = moved, np.flatnonzero((moved != points).any(axis=1))
         values[again] = _on_stencils(explorer, points[again])
-        failed = np.isnan(values).any(axis=(1, 2))
+        failed = np.asarray(np.isnan(values).any(axis=(1, 2)))
         values[failed] = 0.0
     residuals = values[:, 0]
     jacobians = (values[:, 1:] - residuals[:, None]).transpose(0, 2, 1) / STEP
@@ -127,6 +127,7 @@ def descend(explorer: Explorer, starts: Floats, log_mass: float = -np.inf) -> Op
         alive = hits >= 0
         if log_mass > -np.inf:
             alive &= current.log_masses() + decrement > log_mass - NEGLIGIBLE
+            step = _data_first(current, step, decrement)
         moving = alive & (damping**2 * decrement > _CONVERGED)
         if (arrived := alive & ~moving).any():
             done.append(Optima(current.take(arrived), hits[arrived]))
@@ -152,6 +153,16 @@ def _step(at: Linearised) -> tuple[Floats, Floats]:
     target = s * (s * position - np.einsum("prk,pr->pk", at.left, at.residuals)) / (1 + s**2)
     step = np.einsum("pk,pkd->pd", target, at.directions) - at.points
     return step, 2 * half_squares(step) + 2 * half_squares(s * (target - position))
+
+
+def _data_first(at: Linearised, step: Floats, decrement: Floats) -> Floats:
+    """Only the step's part along the directions that the data fix, where that promises most of the gain.
+
+    The rest pulls towards the prior's middle. That may cross a jump, and so halt a descent before it fits the data.
+    """
+    along = np.einsum("pkd,pd->pk", at.directions, step) * (at.singular_values > 1)
+    most = ((1 + at.singular_values**2) * along**2).sum(axis=1) > decrement / 2
+    return np.where(most[:, None], np.einsum("pk,pkd->pd", along, at.directions), step)
 
 
 def _pooled(at: Linearised, hits: Integers) -> Integers:
