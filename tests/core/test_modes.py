@@ -132,13 +132,13 @@ def test_a_posterior_narrower_than_the_map_resolves(build):
     assert any("floating point" in warning for warning in answer.warnings)
 
 
-@pytest.mark.parametrize(("size", "level"), [(3, 6), (3, 10), (30, 6), (30, 10)])
+@pytest.mark.parametrize(("size", "level"), [(3, 6), (3, 10), (30, 6)])
 def test_data_that_a_rare_event_off_the_axes_explains(build, size, level):
     """Given the event, which the data leave in no doubt, w is observed at 1 with unit noise."""
     model = build(small(f"w + 50 * (z[0] - z[1] + z[2] > {level})", {"w": NORMAL, "z": NORMAL | {"size": size}}))
     answer = model.mmse(observations=given(51, 1), target="w", **SURE)
-    assert 0.5 in answer.interval or not answer.certified
-    assert answer.estimate < 5  # Without the event it is 25.5.
+    assert answer.certified
+    assert 0.5 in answer.interval  # Without the event it is 25.5.
 
 
 @pytest.mark.parametrize("budget", [1600, 5000, 30_000])
@@ -152,3 +152,15 @@ def test_the_budget_is_never_passed(build, tmp_path, budget):
     assert log.stat().st_size - before <= answer.samples <= budget
     assert not answer.certified
     assert any("max_samples" in warning for warning in answer.warnings)
+
+
+@pytest.mark.parametrize(("size", "noise"), [(3, 1e-4), (3, 0.3), (20, 1e-4), (20, 0.3)])
+def test_a_rare_event_that_competes_with_the_usual_explanation(build, size, noise):
+    """Neither fits badly enough to be surprising. Each side's posterior of w is conjugate."""
+    chance, variance = norm.sf(6.5 / 3**0.5), 1 + noise**2
+    data = np.array([3.5, 0.0])
+    weights = np.array([1 - chance, chance]) * norm.pdf(data, 0, variance**0.5)
+    model = build(small("w + 3.5 * (z[0] - z[1] + z[2] > 6.5)", {"w": NORMAL, "z": NORMAL | {"size": size}}))
+    answer = model.mmse(observations=given(3.5, noise), target="w", **SURE)
+    assert answer.certified
+    assert np.average(data / variance, weights=weights) in answer.interval

@@ -7,7 +7,7 @@ Hessian is taken as H = I + J'J, and a *local standard deviation* is a length of
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from rbcv_core.inference.explorer import NEGLIGIBLE, UNAFFORDABLE, Explorer
@@ -16,9 +16,11 @@ from rbcv_core.records import Floats, Integers
 
 _MAX_ITERATIONS = 40
 _CONVERGED = 1e-3  # the squared length of a last step, in local standard deviations
+_HALTED = 1.0  # the same, of a step that a descent ended without taking
 _SUFFICIENT = 1e-3  # Armijo's condition: the share of its predicted gain that a step must make
 _MEMORY = 3  # A step must beat the worst of so many misfits, not just the last: the way to a mode follows a bent ridge.
 _GROWTH, _SHRINKAGE = 2.0, 0.25  # of a step's length, after one that gained and one that did not
+_SLIDES = 12  # With partners 1, 2, 4, ... places on, seven average 128 points; the rest make up for refused ones.
 _SAME = 2.0  # Points within so many local standard deviations of each other lead to one optimum.
 
 
@@ -48,6 +50,10 @@ class Linearised(NamedTuple):
     def log_masses(self) -> Floats:
         """Laplace's estimate of each point's part of the evidence: -misfit - log(det H) / 2."""
         return np.asarray(-self.misfit - 0.5 * np.log1p(self.singular_values**2).sum(axis=1))
+
+    def halted(self) -> NDArray[np.bool_]:
+        """Which points are no optima of the local fit: their descents ended at a jump, a kink or a sharp bend."""
+        return np.asarray(_step(self)[1] > _HALTED)
 
     def rise(self, points: Floats) -> Floats:
         """(x - c)' H (x - c) / 2 for each of its own points c and each x of `points`: (own points, points)."""
@@ -144,6 +150,29 @@ def descend(explorer: Explorer, starts: Floats, log_mass: float = -np.inf) -> Op
         current = trial if accepted.all() else _joined([current, trial]).take(choice)
         recent = np.column_stack([recent[:, 1:], current.misfit])
     return merged([*done, Optima(current, hits)] if len(hits) or not done else done)
+
+
+def slid(explorer: Explorer, found: Optima) -> Optima:
+    """Moves the descents that a jump has halted along it, towards its likeliest point.
+
+    They all stand at the jump, with their irrelevant coordinates wherever the start left them. The midpoint of two
+    stands there too, with half of that scatter; it replaces a point whose density it raises.
+    """
+    halted = found.at.halted()
+    count = int(np.count_nonzero(halted))
+    if count < 2 or explorer.affordable(count) < _SLIDES * explorer.posterior.evaluations + 2 * jacobian_price(
+        explorer
+    ):
+        return found
+    points = found.at.points[halted]
+    density = explorer.log_density(points)
+    for index in range(_SLIDES - 1):
+        middles = (points + np.roll(points, 2**index % count or 1, axis=0)) / 2
+        better = (trial := explorer.log_density(middles)) > density
+        points, density = np.where(better[:, None], middles, points), np.where(better, trial, density)
+    moved = linearise(explorer, points)
+    explorer.remember(moved.points, moved.misfit)
+    return merged([Optima(found.at.take(~halted), found.hits[~halted]), Optima(moved, found.hits[halted])])
 
 
 def _step(at: Linearised) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from scipy import special
 from rbcv_core.errors import QueryError
 from rbcv_core.inference import nested, scan
 from rbcv_core.inference.explorer import NEGLIGIBLE, SLIGHT, UNAFFORDABLE, Explorer
-from rbcv_core.inference.gauss_newton import Linearised, Optima, descend, jacobian_price, linearise, merged
+from rbcv_core.inference.gauss_newton import Linearised, Optima, descend, jacobian_price, linearise, merged, slid
 from rbcv_core.inference.posterior import half_squares
 from rbcv_core.inference.question import SURPRISE
 from rbcv_core.inference.scan import Scan
@@ -96,21 +96,25 @@ class Search(Explorer):
         """With the optima to which the first of `starts` lead. Only independent starts count as hits."""
         starts = starts[: self.affordable(_STEPS * jacobian_price(self))]
         new = descend(self, starts, float(found.at.log_masses()[0]))
-        return merged([found, Optima(new.at, new.hits * independent)]).within(NEGLIGIBLE)
+        return slid(self, merged([found, Optima(new.at, new.hits * independent)])).within(NEGLIGIBLE)
 
 
 def _settled(found: Optima) -> bool:
-    return bool(found.hits[0] >= _HITS_OF_HEAVIEST and found.within(SLIGHT).hits.min() >= _HITS_OF_EACH)
+    weighty = found.within(SLIGHT)
+    # Descents halt at scattered points beside a mode. In many dimensions, such a point may hide a heavy mode's mass.
+    excused = weighty.at.halted() & (found.at.points.shape[1] <= _FEW)
+    return bool(found.hits[0] >= _HITS_OF_HEAVIEST and ((weighty.hits >= _HITS_OF_EACH) | excused).all())
 
 
 def _unexplained(modes: Linearised, *, several: bool, hidden: bool) -> bool:
     """Whether the best fit is so poor that even a tiny region that fits would outweigh it, and there may be one.
 
-    There may be, if the residuals stay large in a landscape of `several` optima; or if the data are surprising, and a
-    jump may lie `hidden` in more dimensions than a scan covers.
+    There may be, if the residuals stay large in a landscape of `several` optima; or if the data are surprising, no
+    jump was found to explain them, and one may lie `hidden` in more dimensions than a scan covers.
     """
-    residual_chance = special.chdtrc(modes.residuals.shape[1], 2 * half_squares(modes.residuals).min())
-    return bool((several and residual_chance < SURPRISE) or (hidden and modes.chance() < SURPRISE))
+    fits = special.chdtrc(modes.residuals.shape[1], 2 * half_squares(modes.residuals)) >= SURPRISE
+    at_jump = fits[0] and modes.halted()[0]
+    return bool((several and not fits.any()) or (hidden and modes.chance() < SURPRISE and not at_jump))
 
 
 def _scattered(generator: np.random.Generator, count: int, dimension: int) -> Floats:
