@@ -79,7 +79,6 @@ def test_a_removable_singularity_in_the_observed_output(build, expression, funct
     assert agrees(answer, np.average(x, weights=weights), 1e-9)
 
 
-@pytest.mark.xfail(raises=rbcv.EvaluationError, reason="the estimator probes the tails on the axes, where x is zero")
 @pytest.mark.parametrize(("target", "exact"), [("sin(x) / x", 0.8556243918921488), ("x / abs(x)", 0)])
 def test_a_removable_singularity_in_the_target(build, target, exact):
     """The data leave x standard normal. The mean of sin(x) / x is sqrt(pi / 2) erf(1 / sqrt(2))."""
