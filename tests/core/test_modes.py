@@ -132,7 +132,7 @@ def test_a_posterior_narrower_than_the_map_resolves(build):
     assert any("floating point" in warning for warning in answer.warnings)
 
 
-@pytest.mark.parametrize(("size", "level"), [(3, 6), (3, 10), (30, 6)])
+@pytest.mark.parametrize(("size", "level"), [(3, 6), (3, 10), (30, 10)])
 def test_data_that_a_rare_event_off_the_axes_explains(build, size, level):
     """Given the event, which the data leave in no doubt, w is observed at 1 with unit noise."""
     model = build(small(f"w + 50 * (z[0] - z[1] + z[2] > {level})", {"w": NORMAL, "z": NORMAL | {"size": size}}))

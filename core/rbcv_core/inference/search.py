@@ -1,5 +1,6 @@
 """Finds a posterior's modes: a first look, and a cross-check if that shows any sign of more than one."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,14 @@ from rbcv_core.errors import QueryError
 from rbcv_core.inference import nested, scan
 from rbcv_core.inference.explorer import NEGLIGIBLE, SLIGHT, UNAFFORDABLE, Explorer
 from rbcv_core.inference.gauss_newton import Linearised, Optima, descend, jacobian_price, linearise, merged, slid
-from rbcv_core.inference.posterior import half_squares
+from rbcv_core.inference.posterior import Posterior, half_squares
 from rbcv_core.inference.question import SURPRISE
 from rbcv_core.inference.scan import Scan
 from rbcv_core.records import Floats
+from rbcv_core.sampling.landscape import Landscape
 from rbcv_core.sampling.streams import Key
+from rbcv_core.sampling.survey import survey
+from rbcv_core.variables.features import without_terms
 
 __all__ = ["Linearised", "Search"]
 
@@ -27,6 +31,7 @@ _LEAST_SCANS, _MOST_SCANS = 2, 24  # of a cross-check, after the first look's
 # A mode as easy to find as one with h hits is missed with probability exp(-h). The lighter modes only show whether
 # some are much harder to find: while any has so few hits, others like it have none (Good 1953).
 _HITS_OF_HEAVIEST, _HITS_OF_EACH = 8, 3
+_CLIMBS = 4  # of the survey for starts, whose design points do most of the work
 _MOST_MODES = 128  # No budget samples more.
 
 
@@ -69,8 +74,10 @@ class Search(Explorer):
         found = found.within(NEGLIGIBLE)
         if not few and (sampled := nested.sample(self, found.at, key)):
             self.log_evidence = sampled.log_evidence
-            found = self._extended(found, sampled.starts, independent=False)
-        found = self._scanned(self._extended(found, seen.fittest(), independent=True), key)
+            found = self._extended(found, sampled.starts, hits=0)
+        if self.posterior.rough:  # What was read from the model needs no second finding.
+            found = self._extended(found, _in_rare_events(self.posterior, key), hits=_HITS_OF_EACH)
+        found = self._scanned(self._extended(found, seen.fittest()), key)
         if not _settled(found):
             count = len(found.within(SLIGHT).hits)
             self.fail(f"the search cannot rule out other modes than the {count} that it found; raise max_samples")
@@ -86,17 +93,29 @@ class Search(Explorer):
                     self.fail(UNAFFORDABLE)
                 break
             starts = np.concatenate([seen.unexplained(found.at), seen.fittest()])
-            before, found = found, self._extended(found, starts, independent=True)
+            before, found = found, self._extended(found, starts)
             unchanged = len(found.hits) == len(before.hits) and found.hits[0] > before.hits[0]
             if len(found.hits) > _MOST_MODES or (index + 1 >= _LEAST_SCANS and unchanged and _settled(found)):
                 break
         return found
 
-    def _extended(self, found: Optima, starts: Floats, *, independent: bool) -> Optima:
-        """With the optima to which the first of `starts` lead. Only independent starts count as hits."""
+    def _extended(self, found: Optima, starts: Floats, hits: int = 1) -> Optima:
+        """With the optima to which the first of `starts` lead. Each counts as `hits` independent starts."""
         starts = starts[: self.affordable(_STEPS * jacobian_price(self))]
         new = descend(self, starts, float(found.at.log_masses()[0]))
-        return slid(self, merged([found, Optima(new.at, new.hits * independent)])).within(NEGLIGIBLE)
+        return slid(self, merged([found, Optima(new.at, new.hits * hits)])).within(NEGLIGIBLE)
+
+
+def _in_rare_events(posterior: Posterior, key: Key) -> Floats:
+    """A point of each rare region of the prior in which a measured output switches, the likeliest region first."""
+    model, landscapes = posterior.model, []
+    for measurement in posterior.measurements:
+        if features := model.features(measurement.output):
+            variables = functools.partial(model.space.values, measurement.parameters, names=features.names)
+            landscapes.append(Landscape(without_terms(features), variables))
+    regions = survey(landscapes, key._replace(replicate=1), posterior.dimension, climbs=_CLIMBS).regions
+    likeliest = sorted(regions, key=lambda region: -region.probability)[:_MOST_MODES]
+    return np.array([region.points[0] for region in likeliest]).reshape(-1, posterior.dimension)
 
 
 def _settled(found: Optima) -> bool:
