@@ -129,7 +129,8 @@ class Posteriors:
         failed_checks = search.failed_checks + _failed_checks(proposal, statistic, outcome)
         fields = estimate_fields(task, outcome, request.confidence)
         fields["certified"] &= not failed_checks
-        fields["warnings"] = [*(f"not certified: {check}" for check in failed_checks), *fields["warnings"], *warnings]
+        warnings = [*(f"not certified: {check}" for check in failed_checks), *warnings, *fields["warnings"]]
+        fields["warnings"] = sorted(warnings, key=lambda warning: not warning.startswith("not certified"))
         errors, model_error = self.bundle.discretisation, None
         if errors and not posterior.data.kernels:
             model_error = EstimatedModelError(mesh=mesh_error(errors, posterior, modes, target, search.size))
