@@ -12,13 +12,15 @@ from rbcv._loading import LoadedModel
 from rbcv_core.errors import RbcvError
 from rbcv_core.storage.store import Store, StorePath
 from rbcv_offline.builder import build_bundle
+from rbcv_offline.context import BuildContext, cluster
 from rbcv_offline.journal import Journal
 from rbcv_offline.spec.reading import SpecSource, load_spec
-from rbcv_offline.workshop import Workshop, cluster
 
 
 @contextmanager
-def workshop(seed: int, jobs: int | None, *, progress: bool, scheduler: str | None = None) -> Iterator[Workshop]:
+def build_context(
+    seed: int, jobs: int | None, *, progress: bool, scheduler: str | None = None
+) -> Iterator[BuildContext]:
     """With `progress`, its steps show as bars on standard error."""
     if not isinstance(seed, int) or not 0 <= seed < 2**53:
         raise RbcvError(f"seed: must be a whole number from 0 to 2**53, got {seed!r}")
@@ -26,11 +28,11 @@ def workshop(seed: int, jobs: int | None, *, progress: bool, scheduler: str | No
         raise RbcvError(f"jobs: must be a whole number from 1, got {jobs!r}")
     with ExitStack() as stack:
         jobs = stack.enter_context(cluster(scheduler)) if scheduler else jobs or joblib.cpu_count()
-        shop = Workshop(seed, jobs, remote=bool(scheduler))
-        yield _with_bars(shop, stack) if progress else shop
+        context = BuildContext(seed, jobs, remote=bool(scheduler))
+        yield _with_bars(context, stack) if progress else context
 
 
-def _with_bars(shop: Workshop, stack: ExitStack) -> Workshop:
+def _with_bars(context: BuildContext, stack: ExitStack) -> BuildContext:
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     bars = stack.enter_context(Progress(*columns, console=Console(stderr=True)))
     tasks: dict[str, TaskID] = {}
@@ -40,7 +42,7 @@ def _with_bars(shop: Workshop, stack: ExitStack) -> Workshop:
             tasks[label] = bars.add_task(label, total=total)
         bars.update(tasks[label], completed=done, total=total)
 
-    return replace(shop, progress=show, announce=lambda text: bars.console.out(text, highlight=False))
+    return replace(context, progress=show, announce=lambda text: bars.console.out(text, highlight=False))
 
 
 def build(
@@ -61,8 +63,8 @@ def build(
     loaded, opened = load_spec(spec), Store(store)
     journal, version = Journal(opened.prepare(loaded.spec.name)), 0
     try:
-        with workshop(seed, jobs, progress=progress, scheduler=scheduler) as shop:
-            version = opened.publish(build_bundle(loaded, replace(shop, journal=journal)))
+        with build_context(seed, jobs, progress=progress, scheduler=scheduler) as context:
+            version = opened.publish(build_bundle(loaded, replace(context, journal=journal)))
     finally:
         journal.close(finished=bool(version))
     return LoadedModel(opened, loaded.spec.name, version)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from rbcv._building import workshop
+from rbcv._building import build_context
 from rbcv_core.contract.requests import Guarantee
 from rbcv_core.contract.verification import Verification
 from rbcv_core.errors import RbcvError
@@ -32,7 +32,7 @@ def verify(
     if rebuilds < 1 or solves < 0:
         raise RbcvError(f"rebuilds must be at least 1 and solves at least 0, got {rebuilds} and {solves}")
     loaded = load_spec(spec)
-    with workshop(seed, jobs, progress=progress) as shop:
+    with build_context(seed, jobs, progress=progress) as context:
         return verify_spec(
-            loaded, shop, rebuilds=rebuilds, solves=solves, requests=requests, known=known, guarantee=guarantee
+            loaded, context, rebuilds=rebuilds, solves=solves, requests=requests, known=known, guarantee=guarantee
         )

@@ -15,55 +15,60 @@ from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import Bundle, QueryDefaults
 from rbcv_offline.bank.outputs import output_bank
 from rbcv_offline.bank.posteriors import posterior_bank
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
 from rbcv_offline.inference.synthetic import example_request
-from rbcv_offline.modelling import Modelled, make_model
+from rbcv_offline.modelling import PreparedModel, make_model
 from rbcv_offline.spec.inference import InferenceSettings
 from rbcv_offline.spec.reading import LoadedSpec
-from rbcv_offline.workshop import Workshop
 
 _CHECKED = 1024
 _CHECKED_DEAR = 16  # An external model's evaluations come out of the build's budget; its outputs share them.
 
 
-def build_bundle(loaded: LoadedSpec, shop: Workshop) -> Bundle:
+def build_bundle(loaded: LoadedSpec, context: BuildContext) -> Bundle:
     started = time.perf_counter()
-    shop.notes.extend(loaded.notes)
+    context.notes.extend(loaded.notes)
     # One BLAS thread: the jobs use the cores, and the result must not depend on how many there are.
     with threadpool_limits(1):
-        made = make_model(loaded, shop)
-        _check_bounds(made, shop)
-        return bundle_model(made, shop, started)
+        prepared = make_model(loaded, context)
+        _check_bounds(prepared, context)
+        return bundle_model(prepared, context, started)
 
 
-def _check_bounds(made: Modelled, shop: Workshop) -> None:
+def _check_bounds(prepared: PreparedModel, context: BuildContext) -> None:
     """Find wrong `bounds` before the banks are paid for, on samples from the whole range of the parameters."""
-    model, shop = made.sampling(shop)
-    for name, output in made.spec.model.outputs.items():
+    model, context = prepared.sampling(context)
+    for name, output in prepared.spec.model.outputs.items():
         if output.bounds:
-            samples = sample_set(model.space, shop.key(Stream.VERIFY, 7), _CHECKED if model.cheap else _CHECKED_DEAR)
+            samples = sample_set(model.space, context.key(Stream.VERIFY, 7), _CHECKED if model.cheap else _CHECKED_DEAR)
             require_within(output.bounds, model.evaluate(name, *samples, max(model.sizes)), model, name, *samples)
 
 
 @finite_arithmetic()
 def bundle_model(
-    made: Modelled, shop: Workshop, started: float, outputs: list[str] | None = None, *, infer: bool = True
+    prepared: PreparedModel,
+    context: BuildContext,
+    started: float,
+    outputs: list[str] | None = None,
+    *,
+    infer: bool = True,
 ) -> Bundle:
     """Train the banks of a finished model, by default all. `started` is by `time.perf_counter`."""
-    spec, (model, shop) = made.spec, made.sampling(shop)
+    spec, (model, context) = prepared.spec, prepared.sampling(context)
     inference = spec.inference or InferenceSettings()
-    banks = {name: output_bank(model, name, spec.bank, shop) for name in outputs or spec.model.outputs}
+    banks = {name: output_bank(model, name, spec.bank, context) for name in outputs or model.by_label}
     size = max(stored.bank.first.coarse for stored, _ in banks.values())
     fine = max(stored.bank.first.fine for stored, _ in banks.values())
     example = posterior = history = None
     try:
         if model.space.dimension:
-            example = example_request(model, inference, size, shop)
+            example = example_request(model, inference, size, context)
         if spec.inference and infer:
-            posterior, history = posterior_bank(model, made.likelihood, inference, (size, fine), shop)
+            posterior, history = posterior_bank(model, prepared.likelihood, inference, (size, fine), context)
     except (BuildError, EvaluationError, QueryError) as error:
         if spec.inference:
-            shop.notes.append(f"Posterior means have no bank, and will be sampled directly: {error}")
+            context.notes.append(f"Posterior means have no bank, and will be sampled directly: {error}")
     shared = set(Output.model_fields)
     return Bundle(
         name=spec.name,
@@ -72,27 +77,27 @@ def bundle_model(
         spec=spec.model_dump(mode="json", exclude_unset=True),
         outputs={name: Output(**o.model_dump(include=shared)) for name, o in spec.model.outputs.items()},
         defaults=spec.query,
-        model=made.model,
+        model=prepared.model,
         banks={output: bank for output, (bank, _) in banks.items()},
-        discretisation=made.discretisation,
+        discretisation=prepared.discretisation,
         inference_defaults=QueryDefaults(
             rel_tol=inference.rel_tol,
             abs_tol=inference.abs_tol,
             max_samples=inference.max_samples or spec.query.max_samples,
         ),
         posterior=posterior,
-        likelihood=made.likelihood,
+        likelihood=prepared.likelihood,
         example_mmse=example,
         build=BuildRecord(
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             rbcv_version=version("rbcv"),
-            seed=shop.seed,
+            seed=context.seed,
             seconds=time.perf_counter() - started,
-            unknowns=made.system.unknowns if made.system else None,
-            truth_solve_seconds=made.truth_solve_seconds,
-            basis=made.basis,
+            unknowns=prepared.system.unknowns if prepared.system else None,
+            truth_solve_seconds=prepared.truth_solve_seconds,
+            basis=prepared.basis,
             banks={output: history for output, (_, history) in banks.items()},
             inference=history,
-            notes=list(shop.notes),
+            notes=list(context.notes),
         ),
     )

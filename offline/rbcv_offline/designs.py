@@ -8,7 +8,8 @@ from scipy import special
 
 from rbcv_core.errors import SpecError
 from rbcv_core.records import Floats
-from rbcv_core.sampling.streams import FARTHEST, Key, unit_sobol
+from rbcv_core.sampling.streams import Key, unit_sobol
+from rbcv_core.variables.laws import FARTHEST
 from rbcv_core.variables.space import Space
 
 _MAX_GRID = 20_000

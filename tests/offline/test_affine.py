@@ -13,11 +13,11 @@ import rbcv
 from rbcv_core.models.coercivity import coercivity_bound
 from rbcv_offline.basis.proofs import operator_thetas
 from rbcv_offline.basis.spectra import Pencil
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
 from rbcv_offline.fem.problem import discretise
 from rbcv_offline.modelling import make_model
 from rbcv_offline.spec.reading import load_spec
-from rbcv_offline.workshop import Workshop
 from support.specs import ROOT, SMALL_BANK, agrees, example, reference
 
 N = 300
@@ -87,8 +87,8 @@ SKEW = sparse.diags_array([-1.0, 1], offsets=[-1, 1], shape=(N, N)) * N / 2
     ],
 )
 def test_the_derived_bounds_hold(tmp_path, terms, low):
-    made = make_model(load_spec(affine(tmp_path, terms, low)), Workshop())
-    samples = sample_set(made.model.space, Workshop(1).key(0), 32)
+    made = make_model(load_spec(affine(tmp_path, terms, low)), BuildContext())
+    samples = sample_set(made.model.space, BuildContext(1).key(0), 32)
     assert (coercivity_bound(made.model.proofs, operator_thetas(made.system, samples)) > 0).all()
     truth = np.array([made.system.truth(*samples.take([i]))["y"] for i in range(32)])
     for size in made.model.sizes:
@@ -160,7 +160,7 @@ def test_mixed_units_are_not_taken_for_a_penalty(build, tmp_path):
 def test_a_small_block_keeps_its_asymmetry_beside_a_huge_one(tmp_path):
     operator = sparse.block_diag([1e18 * LAPLACIAN, LAPLACIAN + 5 * SKEW])
     load = np.repeat([0.0, 1.0], N)
-    system = make_model(load_spec(affine(tmp_path, [(operator, "1")], load=load)), Workshop()).system
+    system = make_model(load_spec(affine(tmp_path, [(operator, "1")], load=load)), BuildContext()).system
     found = system.solve(np.ones((1, 1)), np.zeros((1, 1)))[0]
     assert found[N:] == pytest.approx(spsolve((LAPLACIAN + 5 * SKEW).tocsc(), load[N:]), rel=1e-9)
 
@@ -191,7 +191,7 @@ def test_refusals_name_the_cause(build, tmp_path, terms, message):
 
 def test_batched_snapshots_give_a_basis_as_good(tmp_path):
     spec = affine(tmp_path, [(LAPLACIAN, "k"), (SKEW, "5 * z"), (IDENTITY, "40 + 30 * z")])
-    one, three = (make_model(load_spec(spec | {"basis": {"batch": b}}), Workshop(jobs=2)).basis for b in (1, 3))
+    one, three = (make_model(load_spec(spec | {"basis": {"batch": b}}), BuildContext(jobs=2)).basis for b in (1, 3))
     assert three.fresh[-1] <= max(three.tolerance, 2 * one.fresh[-1])
     assert len(three.training) <= len(one.training) + 4
 

@@ -10,6 +10,7 @@ from skfem import MeshTet
 from rbcv_core.models.coercivity import coercivity_bound
 from rbcv_core.sampling.streams import Stream
 from rbcv_offline.basis.reduction import reduce
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
 from rbcv_offline.fem.envelopes import enclose
 from rbcv_offline.fem.fields import Expansion
@@ -19,7 +20,6 @@ from rbcv_offline.spec.diffusion import RandomField
 from rbcv_offline.spec.reading import load_spec
 from rbcv_offline.spec.settings import BasisSettings
 from rbcv_offline.verification.bounds import check_bounds
-from rbcv_offline.workshop import Workshop
 from support.specs import square
 
 NOTHING = np.empty((1, 0))
@@ -160,17 +160,17 @@ def test_a_layered_conductivity_converges_to_its_series_resistance():
 )
 def test_full_solves_lie_within_the_reduced_bounds(tmp_path, dimension, kernel):
     spec = with_field(square(step=1 / 16) if dimension == 2 else cube(tmp_path, 6), **kernel)
-    assembled, shop = problem_of(spec).assembled, Workshop()
+    assembled, context = problem_of(spec).assembled, BuildContext()
     system = assembled.system
-    thetas = system.thetas("total", *sample_set(system.space, shop.key(Stream.BASIS), 64)).operator
+    thetas = system.thetas("total", *sample_set(system.space, context.key(Stream.BASIS), 64)).operator
     geometry = assembled.geometry(thetas)
 
     inner_product = geometry.inner_product.toarray()
     least = [linalg.eigvalsh(system.assemble(theta).toarray(), inner_product)[0] for theta in thetas[:16]]
     assert (coercivity_bound(geometry.proofs, thetas[:16]) <= least).all()
 
-    model, _ = reduce(system, geometry, BasisSettings(tolerance=1e-4, training=128, check=128), shop)
-    for check in check_bounds(model, system, 64, shop):
+    model, _ = reduce(system, geometry, BasisSettings(tolerance=1e-4, training=128, check=128), context)
+    for check in check_bounds(model, system, 64, context):
         assert check.violations == 0
         assert check.largest_share > 0.1
 

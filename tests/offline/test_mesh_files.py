@@ -9,12 +9,12 @@ from skfem import MeshTet, MeshTri
 
 from rbcv import SpecError
 from rbcv_offline.basis.reduction import reduce
+from rbcv_offline.context import BuildContext
 from rbcv_offline.fem.meshes.refinement import refine
 from rbcv_offline.fem.model_error import estimate_model_error
 from rbcv_offline.fem.problem import discretise
 from rbcv_offline.spec.reading import load_spec
 from rbcv_offline.spec.settings import BasisSettings
-from rbcv_offline.workshop import Workshop
 
 NOTHING = np.empty((1, 0))
 FORMATS = list(itertools.product(["2.2", "4.1"], [False, True]))
@@ -192,7 +192,7 @@ def test_the_mesh_error_of_a_source_is_estimated(read, dimension):
     assert 0 < error < 0.005
     system, nothing = problem.assembled.system, np.empty((1, 0))
     geometry = problem.assembled.geometry(system.thetas("total", nothing, nothing).operator)
-    errors = estimate_model_error(problem, reduce(system, geometry, BasisSettings(), Workshop())[0], Workshop())
+    errors = estimate_model_error(problem, reduce(system, geometry, BasisSettings(), BuildContext())[0], BuildContext())
     assert errors.estimate("total", "mean", 1 / 6, nothing).mesh == pytest.approx(error, rel=0.05)
 
 

@@ -8,12 +8,12 @@ from numpy.polynomial.hermite_e import hermegauss
 
 import rbcv
 from rbcv_core.models.discretisation import Discretisation, ErrorProbes
+from rbcv_offline.context import BuildContext
 from rbcv_offline.fem import model_error
 from rbcv_offline.fem.comparing import Effort
 from rbcv_offline.fem.problem import discretise
 from rbcv_offline.modelling import make_model
 from rbcv_offline.spec.reading import load_spec
-from rbcv_offline.workshop import Workshop
 from support.specs import bar, square
 
 NOTHING = np.empty((1, 0))
@@ -47,8 +47,8 @@ def on_both_meshes(spec, parameters, draws):
     return {output: np.array([[row[output] for row in rows] for rows in solved]) for output in spec["model"]["outputs"]}
 
 
-def errors_of(spec, shop=None):
-    return make_model(load_spec(spec), shop or Workshop()).discretisation
+def errors_of(spec, context=None):
+    return make_model(load_spec(spec), context or BuildContext()).discretisation
 
 
 @pytest.mark.parametrize(
@@ -106,10 +106,10 @@ def test_a_posterior_has_the_error_of_where_it_lies(random_checkerboard, value, 
 
 def test_what_the_solves_cannot_predict_has_no_estimate(monkeypatch):
     monkeypatch.setattr(model_error, "_EFFORTS", [({2: 10_000}, Effort(samples=4, tests=3))])
-    shop = Workshop()
-    errors = errors_of(blocks(FOUR, 1 / 8, parameters={"k": RANGE | {"size": 4}}), shop)
+    context = BuildContext()
+    errors = errors_of(blocks(FOUR, 1 / 8, parameters={"k": RANGE | {"size": 4}}), context)
     assert errors.estimate("base", "mean", 1.0, np.array([[0.0, 1, 1, 0]])).mesh is None
-    assert "The mesh error of 'base', 'corner' is not estimated" in shop.notes[-1]
+    assert "The mesh error of 'base', 'corner' is not estimated" in context.notes[-1]
 
 
 def test_an_output_that_is_exact_on_any_mesh_has_no_error():

@@ -9,12 +9,12 @@ from rbcv_core.models.coercivity import CoercivityProof
 from rbcv_core.variables.space import Space
 from rbcv_offline.basis.reduction import Reducer, reduce
 from rbcv_offline.basis.system import AffineSystem, Geometry
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples
 from rbcv_offline.fem.problem import discretise
 from rbcv_offline.modelling import make_model
 from rbcv_offline.spec.reading import load_spec
 from rbcv_offline.spec.settings import BasisSettings
-from rbcv_offline.workshop import Workshop
 from support.specs import bar, square
 
 
@@ -26,7 +26,7 @@ def random_samples(space, count, seed):
 
 
 def test_the_fin_lies_within_its_bounds():
-    made = make_model(load_spec("fin"), Workshop())
+    made = make_model(load_spec("fin"), BuildContext())
     samples = random_samples(made.model.space, 500, 1)
     truths = [made.system.truth(*samples.take([i])) for i in range(500)]
     assert made.model.outputs["root"].dual is None
@@ -77,7 +77,7 @@ def random_system(seed, unknowns, symmetric, load_terms):
 @given(st.integers(0, 10**6), st.integers(2, 14), st.booleans(), st.integers(1, 2))
 def test_random_systems_lie_within_their_bounds(seed, unknowns, symmetric, load_terms):
     system, geometry, solve = random_system(seed, unknowns, symmetric, load_terms)
-    model, _ = reduce(system, geometry, BasisSettings(training=32, check=16, tolerance=1e-12), Workshop(seed))
+    model, _ = reduce(system, geometry, BasisSettings(training=32, check=16, tolerance=1e-12), BuildContext(seed))
     samples = random_samples(system.space, 21, seed)
     inputs = system.space.values(*samples)
     k, z = inputs["k"][:, 0], inputs["z"]
@@ -92,7 +92,7 @@ def test_random_systems_lie_within_their_bounds(seed, unknowns, symmetric, load_
 
 def test_a_sample_does_not_depend_on_its_batch():
     system, geometry, _ = random_system(0, 12, True, 2)
-    model, _ = reduce(system, geometry, BasisSettings(), Workshop())
+    model, _ = reduce(system, geometry, BasisSettings(), BuildContext())
     samples = random_samples(system.space, 19, 0)
     together = model.approximate("other", *samples, 7)
     assert [model.approximate("other", *samples.take([i]), 7)[0] for i in range(19)] == together.tolist()
@@ -119,7 +119,7 @@ def high_contrast():
 
 def test_high_contrast_stops_at_round_off():
     system, geometry = high_contrast()
-    model, history = reduce(system, geometry, BasisSettings(tolerance=1e-14), Workshop())
+    model, history = reduce(system, geometry, BasisSettings(tolerance=1e-14), BuildContext())
     assert "round-off" in history.stopped
     assert history.fresh[-1] < 1e-10
     samples = random_samples(system.space, 40, 0)
@@ -155,6 +155,6 @@ def test_the_basis_stays_orthonormal_and_is_exact_at_snapshots():
 
 def test_a_failed_fresh_check_enriches_the_basis():
     system, geometry, _ = random_system(3, 14, True, 1)
-    _, history = reduce(system, geometry, BasisSettings(training=2, check=64), Workshop())
+    _, history = reduce(system, geometry, BasisSettings(training=2, check=64), BuildContext())
     assert history.enrichments > 3
     assert history.fresh[-1] <= history.tolerance

@@ -8,7 +8,7 @@ import pytest
 import rbcv
 from benchmarks.hard_cases import CASES
 from rbcv.cli.checking import verification_text
-from rbcv_core.estimation import direct, intervals, summary, tails
+from rbcv_core.estimation import intervals, summary
 from rbcv_core.models.reduced import ReducedModel
 from support.processes import cli
 from support.specs import DATA, SMALL_BANK, example, formula
@@ -58,7 +58,6 @@ def test_intervals_that_are_too_narrow_fail(monkeypatch):
 
 def test_leaving_out_the_bank_error_fails(monkeypatch):
     monkeypatch.setattr(summary.Widths, "total", property(lambda self: self.sampling + self.round_off))
-    monkeypatch.setattr(direct, "unseen", lambda *_, **__: tails.Unseen(0.0, False))
     spec, requests = formula("p * w**2"), [{"parameters": {"p": 1.5}}]
     assert not rbcv.verify(spec, rebuilds=10, requests=requests, known=lambda _: 1.5, jobs=1).passed
 

@@ -146,7 +146,7 @@ class Answerer:
             return [OutputIntegrand(model, output, source) for source in stored.sources]
 
         # A rare jump may show in the bound alone, so every draw needs one.
-        two_levels = model.shape(output) != "jumping"
+        two_levels = model.shape((output,)) != "jumping"
         for integrand in integrands:
             task = Task(integrand, statistic, stored.bank, sources, options.seed, two_levels=two_levels)
             yield task, estimate(task, goal)

@@ -96,7 +96,7 @@ class Posteriors:
         integrand = proposal.integrand
         posterior, target, scaling = integrand.posterior, integrand.target, integrand.scaling
         # Controls and anchors can explain all that a sample sees, and so hide a kink that it does not.
-        shapes = posterior.shapes | ({self.model.shape(target.name.name)} if target.evaluations else set())
+        shapes = posterior.shapes | ({self.model.shape((target.name.name,))} if target.evaluations else set())
         smooth = shapes <= {"smooth"}
         trusted = smooth or (shapes <= {"smooth", "unknown"} and target.name.name in self.stored.targets)
         return Task(

@@ -8,9 +8,15 @@ from pydantic import Field, model_validator
 from rbcv_core.validation import Count, Number, Strict, invalid
 
 MAX_DIMENSION = 20_000  # Sobol points exist for 21,201 dimensions.
+MAX_ENTRIES = 10_000  # of all outputs together
 
 Size = Annotated[Count, Field(le=MAX_DIMENSION)]
 Argument = Number | str | Annotated[list[Number], Field(min_length=1)]
+
+
+def entry_labels(name: str, size: int) -> tuple[str, ...]:
+    """How requests and answers name each entry of an output."""
+    return (name,) if size == 1 else tuple(f"{name}[{index}]" for index in range(size))
 
 
 class Described(Strict):

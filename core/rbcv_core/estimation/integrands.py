@@ -49,7 +49,7 @@ class OutputIntegrand:
         self.model = model
         self.output = output
         self.parameters = parameters.reshape(1, -1)
-        self.columns = model.columns(output)
+        self.columns = model.columns((output,))
         self.dimension = len(self.columns)
 
     @property
@@ -58,16 +58,16 @@ class OutputIntegrand:
 
     @property
     def readable(self) -> bool:
-        return self.model.features(self.output) is not None
+        return self.model.features((self.output,)) is not None
 
     def landscapes(self) -> Iterator[Landscape]:
         space = self.model.space
-        if features := self.model.features(self.output):
+        if features := self.model.features((self.output,)):
             names = features.names
             yield Landscape(features, lambda at: space.values(self.parameters, space.scatter(at, self.columns), names))
 
     def cost(self, size: int, *, bounded: bool) -> float:
-        return self.model.cost(self.output, size, bounded=bounded)
+        return self.model.cost((self.output,), size, bounded=bounded)
 
     def approximate(self, points: Floats, size: int) -> Floats:
         draws = self.model.space.scatter(points, self.columns)

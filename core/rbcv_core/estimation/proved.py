@@ -18,6 +18,7 @@ from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.records import EPSILON, Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Key
+from rbcv_core.variables.laws import FARTHEST
 
 # Halving down to one over the largest budget, a stake is within a factor of 2 of the best for any integrand.
 _STAKES = 0.99 * 0.5 ** np.arange(24)
@@ -75,7 +76,7 @@ def replicates(generator: np.random.Generator, count: int, size: int, dimension:
     together = max(1, _BATCH_NUMBERS // (size * max(dimension, 16)))
     for start in range(0, count, together):
         cells = net ^ generator.integers(size, size=(min(together, count - start), 1, dimension))
-        yield special.ndtri((cells + generator.random(cells.shape)) / size).clip(-streams.FARTHEST, streams.FARTHEST)
+        yield special.ndtri((cells + generator.random(cells.shape)) / size).clip(-FARTHEST, FARTHEST)
 
 
 def round_off(low: float, high: float) -> float:

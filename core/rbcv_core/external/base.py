@@ -1,12 +1,13 @@
 """What models outside rbcv share."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from rbcv_core.errors import BundleError, EvaluationError
-from rbcv_core.models.base import Bounded, Model
+from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.records import Array, Floats, Record
 
 _ROUND_OFF = 1e-9  # of an output's size: what another processor or library may change
@@ -36,9 +37,9 @@ class ExternalModel(Model):
     rel_tol: float = 0.0
     abs_tol: float = 0.0
 
-    @property
-    def output_names(self) -> Collection[str]:
-        return self.outputs
+    @cached_property
+    def widths(self) -> dict[str, int]:
+        return dict.fromkeys(self.outputs, 1)
 
     @property
     def cheap(self) -> bool:
@@ -58,11 +59,11 @@ class ExternalModel(Model):
     def run(self, parameters: Floats, draws: Floats) -> Floats:
         """Shape (samples, outputs). A failure is an `EvaluationError` that shows its input."""
 
-    def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
-        return self.through(self.run, output, parameters, draws)
+    def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
+        return self.through(self.run, entries, parameters, draws)
 
-    def evaluate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
-        values = self.approximate(output, parameters, draws, size)
+    def bounded_table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        values = self.table(entries, parameters, draws, size)
         return Bounded(values, self.bounds(values))
 
     def bounds(self, values: Floats) -> Floats:
@@ -81,10 +82,10 @@ class ExternalModel(Model):
         return float(gaps.max(where=np.isinf(gaps) | (gaps > allowed), initial=0.0))
 
     def through(
-        self, run: Callable[[Floats, Floats], Floats], output: str, parameters: Floats, draws: Floats
+        self, run: Callable[[Floats, Floats], Floats], entries: Entries, parameters: Floats, draws: Floats
     ) -> Floats:
-        values = np.ascontiguousarray(run(parameters, draws)[:, self.outputs.index(output)])
-        return self.finite(values, output, parameters, draws)
+        values = np.ascontiguousarray(run(parameters, draws)[:, [self.by_label[label].column for label in entries]])
+        return self.finite(values, entries, parameters, draws)
 
     def failure(self, reason: str, parameters: Floats, draws: Floats, sample: int) -> EvaluationError:
         return EvaluationError(f"the model failed at {self.space.describe(parameters, draws, sample)}: {reason}")

@@ -13,6 +13,7 @@ from rbcv_core.external import results
 from rbcv_core.external.base import ExternalModel
 from rbcv_core.external.code import Code
 from rbcv_core.external.rows import check_rows
+from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats, Integers
 
 BATCH_ROWS = 1024
@@ -38,7 +39,7 @@ class PythonModel(ExternalModel):
     def batch_rows(self) -> int:
         return BATCH_ROWS if self.vectorised else 1
 
-    def columns(self, output: str) -> Integers:
+    def columns(self, entries: Entries) -> Integers:
         return self.space.columns_of(self.arguments)
 
     def require_unchanged(self) -> None:

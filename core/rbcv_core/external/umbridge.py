@@ -13,6 +13,7 @@ from pydantic import JsonValue
 from rbcv_core import deadline
 from rbcv_core.errors import EvaluationError, UpstreamError, shown
 from rbcv_core.external.base import ExternalModel
+from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats, Integers
 from rbcv_core.variables.expressions import Expression, parse
 
@@ -53,7 +54,7 @@ class UmbridgeModel(ExternalModel):
     def own_concurrency(self) -> int:
         return self.concurrency
 
-    def columns(self, output: str) -> Integers:
+    def columns(self, entries: Entries) -> Integers:
         return self.space.columns_of(self._names)
 
     def call(self, route: str, **body: Any) -> dict[str, Any]:

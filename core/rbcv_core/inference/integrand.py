@@ -59,13 +59,13 @@ class PosteriorIntegrand:
 
     @property
     def readable(self) -> bool:
-        return self.posterior.model.features(self.posterior.model.output_named(None)) is not None
+        return self.model.features((self.model.output_named(None),)) is not None
 
     def landscapes(self) -> Iterator[Landscape]:
         """The target's features and each observed output's, as each transport sees them."""
         model, target = self.posterior.model, self.target
-        wanted = model.features(target.name.name) if target.evaluations else None
-        observed = ((model.features(m.output), m.parameters) for m in self.posterior.measurements)
+        wanted = model.features((target.name.name,)) if target.evaluations else None
+        observed = ((model.features((m.output,)), m.parameters) for m in self.posterior.measurements)
         found = [(wanted, target.parameters), *((without_terms(f), at) for f, at in observed if f)]
         for transport in self.transports:
             for features, parameters in found:

@@ -37,7 +37,7 @@ class Posterior:
         self.model, self.data, self.dimension = model, data, model.space.dimension
         self.evaluations = len(data.measurements)
         outputs = dict.fromkeys(measurement.output for measurement in data.measurements)
-        self.shapes = {model.shape(output) for output in outputs}
+        self.shapes = {model.shape((output,)) for output in outputs}
         self.rough = not self.shapes.isdisjoint(("kinked", "jumping"))
         groups = {output: [m for m in data.measurements if m.output == output] for output in outputs}
         self.measurements = [m for group in groups.values() for m in group]  # in the order of the residuals
@@ -52,7 +52,7 @@ class Posterior:
         self.groups = len(self.measurements) + len(self._kernels)
 
     def cost(self, size: int, *, bounded: bool) -> float:
-        return sum(len(rows) * self.model.cost(name, size, bounded=bounded) for name, rows in self._settings.items())
+        return sum(len(rows) * self.model.cost((name,), size, bounded=bounded) for name, rows in self._settings.items())
 
     def _at_each_setting(self, function: Callable[[str, Floats, Floats], Floats], draws: Floats, width: int) -> Floats:
         """`function` gives (width, samples); the result is (width, draws, measurements)."""
@@ -103,7 +103,7 @@ class Target:
         self.evaluations = int(name.entry is None)
 
     def cost(self, size: int, *, bounded: bool) -> float:
-        return self.model.cost(self.name.name, size, bounded=bounded) if self.evaluations else 1.0
+        return self.model.cost((self.name.name,), size, bounded=bounded) if self.evaluations else 1.0
 
     def approximate(self, draws: Floats, size: int) -> Floats:
         name, entry = self.name.name, self.name.entry
@@ -111,7 +111,7 @@ class Target:
             return self.model.approximate(name, self.parameters, draws, size)
         with np.errstate(all="ignore"):
             values = self.model.space.values(self.parameters, draws, [name])[name][:, entry]
-        return self.model.finite(values, name, self.parameters, draws)
+        return self.model.finite(values, (name,), self.parameters, draws)
 
     def gradient(self, draw: Floats, size: int) -> Floats:
         """By forward differences; zero if the target has no value there, for `draw` is not a sample."""

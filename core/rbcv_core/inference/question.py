@@ -53,8 +53,8 @@ class TargetName(Record):
 
 def read_targets(model: Model, text: str | None, field: str = "target") -> list[TargetName]:
     """One for each entry. An output wins over an input of the same name."""
-    inputs, name = model.space.inputs, next(iter(model.output_names)) if text is None else text
-    if name in model.output_names:
+    inputs, name = model.space.inputs, next(iter(model.widths)) if text is None else text
+    if name in model.widths:
         return [TargetName(name=name)]
     if name in inputs and inputs[name].size <= _MOST_ENTRIES:
         return [TargetName(name=name, entry=entry) for entry in range(inputs[name].size)]
@@ -64,7 +64,7 @@ def read_targets(model: Model, text: str | None, field: str = "target") -> list[
             allowed = f"{match[1]}[0] to {match[1]}[{inputs[match[1]].size - 1}]"
             raise QueryError(f"{field}: choose an entry from {allowed}, got {name!r}", field, name, allowed)
         return [TargetName(name=match[1], entry=int(match[2]))]
-    known = list(dict.fromkeys([*model.output_names, *inputs]))
+    known = list(dict.fromkeys([*model.widths, *inputs]))
     raise QueryError(f"{field}: {unknown('target', name, known)}", field, name, ", ".join(known))
 
 

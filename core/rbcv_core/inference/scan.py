@@ -12,7 +12,8 @@ from rbcv_core.inference.gauss_newton import Linearised
 from rbcv_core.inference.posterior import half_squares
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
-from rbcv_core.sampling.streams import FARTHEST, Key
+from rbcv_core.sampling.streams import Key
+from rbcv_core.variables.laws import FARTHEST
 
 _POINTS, _LEAST_POINTS, _MOST_NUMBERS = 4096, 16, 1 << 20
 _SURROGATE_POINTS = 128  # for a first look at a reduced model of many inputs, where more would double a query's time

@@ -110,7 +110,7 @@ def _in_rare_events(posterior: Posterior, key: Key) -> Floats:
     """A point of each rare region of the prior in which a measured output switches, the likeliest region first."""
     model, landscapes = posterior.model, []
     for measurement in posterior.measurements:
-        if features := model.features(measurement.output):
+        if features := model.features((measurement.output,)):
             variables = functools.partial(model.space.values, measurement.parameters, names=features.names)
             landscapes.append(Landscape(without_terms(features), variables))
     regions = survey(landscapes, key._replace(replicate=1), posterior.dimension, climbs=_CLIMBS).regions

@@ -1,11 +1,14 @@
 """What every model offers."""
 
+import re
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from rbcv_core.contract.variables import entry_labels
 from rbcv_core.deadline import checkpoint
 from rbcv_core.errors import EvaluationError, QueryError, unknown
 from rbcv_core.records import Floats, Integers, Record
@@ -20,11 +23,21 @@ class Bounded(NamedTuple):
     bounds: Floats
 
 
+class Entry(NamedTuple):
+    output: str
+    place: int  # within the output
+    column: int  # among all of the model's entries
+
+
 Shape = Literal["smooth", "kinked", "jumping", "unknown"]
 
 
+Entries = tuple[str, ...]
+"""Labels of scalars that a model gives: an output's name, or `curve[3]` for an entry of an array output."""
+
+
 class Model(Record):
-    """A batch function of parameters (samples or 1, p) and standard normal draws (samples, d).
+    """A batch function of parameters (samples or 1, p) and standard normal draws (samples, d). A run gives all outputs.
 
     A surrogate comes in nested sizes. An exact model has the one size 0, and bounds of zero.
     """
@@ -33,11 +46,20 @@ class Model(Record):
 
     @property
     @abstractmethod
-    def output_names(self) -> Collection[str]: ...
+    def widths(self) -> Mapping[str, int]:
+        """How many entries each output has."""
+
+    @abstractmethod
+    def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
+        """Shape (samples, entries), from one run for each sample and without the work of a bound."""
+
+    def bounded_table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        values = self.table(entries, parameters, draws, size)
+        return Bounded(values, np.zeros_like(values))
 
     @property
     def cheap(self) -> bool:
-        """Whether evaluations take microseconds, so that a default budget may grow with a query's size."""
+        """Whether runs take microseconds, so that a default budget may grow with a query's size."""
         return True
 
     @property
@@ -48,55 +70,80 @@ class Model(Record):
     def require_unchanged(self) -> None:
         """Raise `BundleError` if something outside the bundle is no longer as it was at the build."""
 
-    def output_named(self, name: str | None, field: str = "output") -> str:
-        """`name`, checked; without one, the first output."""
-        outputs = self.output_names
-        if name is None:
-            return next(iter(outputs))
-        if name not in outputs:
-            raise QueryError(f"{field}: {unknown('output', name, outputs)}", field, name, ", ".join(outputs))
-        return name
-
     @property
     def sizes(self) -> dict[int, float]:
         """Each size on offer, ascending, with its error bound relative to the other sizes'."""
         return {0: 0.0}
 
-    def cost(self, output: str, size: int, *, bounded: bool) -> float:
+    def cost(self, entries: Entries, size: int, *, bounded: bool) -> float:
         """The work of one sample, relative to other sizes of this model."""
         return 1.0
 
-    def features(self, output: str) -> Features | None:
-        """Where the output jumps, bends or grows steeply; None if the model cannot be read."""
+    def features(self, entries: Entries) -> Features | None:
+        """Where the entries jump, bend or grow steeply; None if the model cannot be read."""
         return None
 
-    def shape(self, output: str) -> Shape:
-        if (features := self.features(output)) is None:
+    def columns(self, entries: Entries) -> Integers:
+        """The columns of the draws on which the entries can depend."""
+        return np.arange(self.space.dimension)
+
+    def shape(self, entries: Entries) -> Shape:
+        if (features := self.features(entries)) is None:
             return "unknown"
         return "jumping" if features.jumps else "kinked" if features.groups else "smooth"
 
-    def columns(self, output: str) -> Integers:
-        """The columns of the draws on which `output` can depend."""
-        return np.arange(self.space.dimension)
+    def approximate(self, entry: str, parameters: Floats, draws: Floats, size: int) -> Floats:
+        """One column of `table`."""
+        return self.table((entry,), parameters, draws, size)[:, 0]
 
-    @abstractmethod
-    def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
-        """The output at each sample, without the work of a bound."""
+    def evaluate(self, entry: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        """One column of `bounded_table`."""
+        values, bounds = self.bounded_table((entry,), parameters, draws, size)
+        return Bounded(values[:, 0], bounds[:, 0])
 
-    def evaluate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
-        """The output at each sample, with its bound."""
-        values = self.approximate(output, parameters, draws, size)
-        return Bounded(values, np.zeros_like(values))
+    @cached_property
+    def output_entries(self) -> dict[str, Entries]:
+        """By output."""
+        return {name: entry_labels(name, width) for name, width in self.widths.items()}
 
-    def finite(self, values: Floats, output: str, parameters: Floats, draws: Floats, hint: str = "") -> Floats:
-        """Return `values`, or raise at the first that is not finite: dropping it would bias the mean."""
+    @cached_property
+    def by_label(self) -> dict[str, Entry]:
+        """Every entry, output after output."""
+        listed = ((label, name, i) for name, labels in self.output_entries.items() for i, label in enumerate(labels))
+        return {label: Entry(name, index, column) for column, (label, name, index) in enumerate(listed)}
+
+    def entries_named(self, name: str | None, field: str = "output") -> Entries:
+        """Those of an output, by default the first; or the one entry that `name` picks."""
+        if (name := next(iter(self.widths)) if name is None else name) in self.output_entries:
+            return self.output_entries[name]
+        match = re.fullmatch(r"(.+?)\s*\[\s*(-?[0-9]{1,9})\s*\]", name[:200])
+        if not match or match[1] not in self.widths:
+            complaint = unknown("output", match[1] if match else name, self.widths)
+            raise QueryError(f"{field}: {complaint}", field, name, ", ".join(self.widths))
+        if not 0 <= int(match[2]) < self.widths[match[1]]:
+            allowed = f"{match[1]}[0] to {match[1]}[{self.widths[match[1]] - 1}]"
+            raise QueryError(f"{field}: choose an entry from {allowed}, got {name!r}", field, name, allowed)
+        return (self.output_entries[match[1]][int(match[2])],)
+
+    def output_named(self, name: str | None, field: str = "output") -> str:
+        """The label of the scalar that `name` picks; without a name, the model's first."""
+        first, *others = self.entries_named(name, field)
+        if others and name is not None:
+            allowed = f"{first} to {others[-1]}"
+            message = f"{name!r} is an array: choose an entry from {allowed}, or ask for a field"
+            raise QueryError(f"{field}: {message}", field, name, allowed)
+        return first
+
+    def finite(self, values: Floats, entries: Entries, parameters: Floats, draws: Floats, hint: str = "") -> Floats:
+        """Return `values`, (samples, entries), or raise at one that is not finite: dropping it would bias a mean."""
         checkpoint()  # Every batch of every model passes here.
         good = np.isfinite(values)
-        if np.count_nonzero(good) == len(good):
+        if np.count_nonzero(good) == good.size:
             return values
-        sample = int(np.argmin(good))
+        sample, column = divmod(int(np.argmin(good)), len(entries))
         raise EvaluationError(
-            f"output {output!r} is {values[sample]} at {self.space.describe(parameters, draws, sample)}. "
+            f"output {entries[column]!r} is {values.reshape(len(values), -1)[sample, column]} at "
+            f"{self.space.describe(parameters, draws, sample)}. "
             f"{hint}The model must be finite wherever its inputs can fall: "
             "narrow a range, or use a bounded law such as truncated_normal"
         )

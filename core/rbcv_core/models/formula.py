@@ -1,45 +1,66 @@
 """A model whose outputs are expressions."""
 
-from collections.abc import Collection
+import functools
+from collections.abc import Callable
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from rbcv_core.models.base import Model
+from rbcv_core.models.base import Entries, Model
 from rbcv_core.records import Floats, Integers
-from rbcv_core.variables.expressions import Expression, parse_scalar
+from rbcv_core.variables.expressions import Expression, entry_of, parse
 from rbcv_core.variables.features import Features, read_features
+
+_KEPT_SELECTIONS = 256
 
 
 class FormulaModel(Model):
     kind: Literal["formula"] = "formula"
     outputs: dict[str, str]
 
-    @property
-    def output_names(self) -> Collection[str]:
-        return self.outputs
-
     @cached_property
     def expressions(self) -> dict[str, Expression]:
-        return {
-            name: parse_scalar(source, self.space.widths, f"model.outputs.{name}")
-            for name, source in self.outputs.items()
-        }
+        return {name: parse(text, self.space.widths, f"model.outputs.{name}") for name, text in self.outputs.items()}
 
     @cached_property
-    def _features(self) -> dict[str, Features]:
-        return {name: read_features([expression], self.space) for name, expression in self.expressions.items()}
+    def widths(self) -> dict[str, int]:
+        return {name: expression.width for name, expression in self.expressions.items()}
 
-    def features(self, output: str) -> Features:
-        return self._features[output]
+    @cached_property
+    def _selection(self) -> Callable[[Entries], "_Selection"]:
+        return functools.lru_cache(_KEPT_SELECTIONS)(functools.partial(_Selection, self))
 
-    def columns(self, output: str) -> Integers:
-        return self.space.columns_of(self.expressions[output].names)
+    def features(self, entries: Entries) -> Features:
+        return self._selection(entries).features
 
-    def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
-        expression = self.expressions[output]
-        values = np.empty(len(draws))
+    def columns(self, entries: Entries) -> Integers:
+        """An entry has its whole output's, so that one bank serves both."""
+        outputs = {self.by_label[label].output for label in entries}
+        return self.space.columns_of(frozenset().union(*(self.expressions[name].names for name in outputs)))
+
+    def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
+        selection, table, start = self._selection(entries), np.empty((len(draws), len(entries))), 0
         with np.errstate(all="ignore"):
-            values[:] = expression.evaluate(self.space.values(parameters, draws, expression.names))[:, 0]
-        return self.finite(values, output, parameters, draws)
+            values = self.space.values(parameters, draws, selection.names)
+            for part in selection.parts:
+                table[:, start : start + part.width] = part.evaluate(values)
+                start += part.width
+        return self.finite(table, entries, parameters, draws)
+
+
+class _Selection:
+    """Expressions that give some entries side by side: whole outputs where possible, else single entries."""
+
+    def __init__(self, model: FormulaModel, entries: Entries) -> None:
+        self.space, self.parts, start = model.space, list[Expression](), 0
+        while start < len(entries):
+            output, place, _ = model.by_label[entries[start]]
+            whole, labels = model.expressions[output], model.output_entries[output]
+            self.parts.append(whole if entries[start : start + len(labels)] == labels else entry_of(whole, place))
+            start += self.parts[-1].width
+        self.names = frozenset().union(*(part.names for part in self.parts))
+
+    @cached_property
+    def features(self) -> Features:
+        return read_features(self.parts, self.space)

@@ -1,13 +1,12 @@
 """The certified reduced-basis surrogate of an affine system."""
 
-from collections.abc import Collection
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rbcv_core.models import kernel
-from rbcv_core.models.base import Bounded, Model
+from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Thetas
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound, least_coercivity
 from rbcv_core.records import Array, Floats, Integers, Record
@@ -66,9 +65,9 @@ class ReducedModel(Model):
     outputs: dict[str, ReducedOutput]
     decay: list[float]  # the greedy's largest bound at each basis size from 0
 
-    @property
-    def output_names(self) -> Collection[str]:
-        return self.outputs
+    @cached_property
+    def widths(self) -> dict[str, int]:
+        return dict.fromkeys(self.outputs, 1)
 
     @cached_property
     def thetas(self) -> CoefficientFunction:
@@ -79,7 +78,10 @@ class ReducedModel(Model):
         least = np.minimum.accumulate(self.decay)
         return {size: max(float(least[size]), 1e-300) for size in range(min(1, len(least) - 1), len(least))}
 
-    def cost(self, output: str, size: int, *, bounded: bool) -> float:
+    def cost(self, entries: Entries, size: int, *, bounded: bool) -> float:
+        return sum(self._cost(output, size, bounded=bounded) for output in entries)
+
+    def _cost(self, output: str, size: int, *, bounded: bool) -> float:
         """Multiply-adds, plus a constant for the laws and coefficients."""
         terms, dual = self.primal.lower.shape[1], self.outputs[output].dual
         work = 150.0 * terms + (terms * size**2 if dual else 0)
@@ -102,21 +104,26 @@ class ReducedModel(Model):
             features.terms.append(Term(bound, "the loss of coercivity", DIP_FALL))
         return features
 
-    def features(self, output: str) -> Features:
+    def features(self, entries: Entries) -> Features:
         return self._features
 
-    def columns(self, output: str) -> Integers:
+    def columns(self, entries: Entries) -> Integers:
         return self.thetas.columns
 
-    def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
-        thetas = self.thetas(output, parameters, draws)
-        values = thetas.factor * self._solve(output, thetas, size, bounded=False)[kernel.VALUE] + thetas.offset
-        return self.finite(values, output, parameters, draws, _NOT_DEFINITE)
+    def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
+        values = np.empty((len(draws), len(entries)))
+        for column, output in enumerate(entries):
+            thetas = self.thetas(output, parameters, draws)
+            solved = self._solve(output, thetas, size, bounded=False)
+            values[:, column] = thetas.factor * solved[kernel.VALUE] + thetas.offset
+        return self.finite(values, entries, parameters, draws, _NOT_DEFINITE)
 
-    def evaluate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
-        certificate = self.certify(output, self.thetas(output, parameters, draws), size)
-        values = self.finite(certificate.values, output, parameters, draws, _NOT_DEFINITE)
-        return Bounded(values, certificate.reduction + certificate.round_off)
+    def bounded_table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        values, bounds = np.empty((2, len(draws), len(entries)))
+        for column, output in enumerate(entries):
+            found = self.certify(output, self.thetas(output, parameters, draws), size)
+            values[:, column], bounds[:, column] = found.values, found.reduction + found.round_off
+        return Bounded(self.finite(values, entries, parameters, draws, _NOT_DEFINITE), bounds)
 
     def certify(self, output: str, thetas: Thetas, size: int) -> Certificate:
         """Solve and bound. The bounds are guaranteed, and infinite where coercivity is not proved."""

@@ -9,9 +9,10 @@ import numpy as np
 
 from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.regions import Region
-from rbcv_core.sampling.streams import FARTHEST, Key
+from rbcv_core.sampling.streams import Key
 from rbcv_core.variables.expressions import Values
 from rbcv_core.variables.features import Features
+from rbcv_core.variables.laws import FARTHEST
 
 POPULATION = 256
 # Scouts from a normal law this wide cross any plane 6 standard deviations out one time in 44, in any dimension.

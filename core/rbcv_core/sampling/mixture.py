@@ -14,7 +14,8 @@ from scipy import special
 
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
-from rbcv_core.sampling.streams import FARTHEST, Draws, Key
+from rbcv_core.sampling.streams import Draws, Key
+from rbcv_core.variables.laws import FARTHEST
 
 BASE_SHARE = 0.5
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from rbcv_core.deadline import checkpoint
 from rbcv_core.records import Floats
-from rbcv_core.sampling.streams import FARTHEST
+from rbcv_core.variables.laws import FARTHEST
 
 Score = Callable[[Floats], Floats]
 """(points, dimension) -> (points,). NaN, where the function is not defined, counts as the lowest score."""

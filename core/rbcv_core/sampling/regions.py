@@ -12,7 +12,7 @@ from rbcv_core.deadline import checkpoint
 from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.mixture import Gaussian, log_ratios
 from rbcv_core.sampling.population import Score
-from rbcv_core.sampling.streams import FARTHEST
+from rbcv_core.variables.laws import FARTHEST
 
 COMPONENT_DRAWS = 256  # The least that each component of a mixture gets.
 ENOUGH_DRAWS = 6.0  # See `expected_draws`. A half-space gets 17 at its edge from its own component.

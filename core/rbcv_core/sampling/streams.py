@@ -13,9 +13,8 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.records import Array, Floats, Record
+from rbcv_core.variables.laws import FARTHEST
 
-# Beyond this lies a probability of 2e-16, which a double-precision uniform draw cannot reach either.
-FARTHEST = 8.2
 # In more dimensions the weights cost Sobol points more than they gain.
 WIDENED_SOBOL_DIMENSIONS = 3
 _CACHED_NUMBERS = 1 << 13

@@ -69,6 +69,9 @@ class Bundle(Record):
     example_mmse: MmseRequest | None = None
     checksum: str = Field("", exclude=True)  # of both files; set when they are read
 
+    def bank_for(self, entry: str) -> OutputBank:
+        return self.banks[entry]
+
 
 def _digest(manifest: dict[str, Any]) -> str:
     """Of the content, so that a change of line endings does not count as damage."""

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.records import Floats
-from rbcv_core.sampling.streams import FARTHEST
 from rbcv_core.variables.expressions import Expression
-from rbcv_core.variables.laws import LAWS
+from rbcv_core.variables.laws import FARTHEST, LAWS
 from rbcv_core.variables.space import Space
 
 # The operations that are not monotone on each side of zero.

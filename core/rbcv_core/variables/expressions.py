@@ -137,6 +137,17 @@ def apply(operation: str, function: Callable[..., Floats], *operands: Expression
     return Expression(evaluate, width or max(sizes, default=1), names, operation, function, operands)
 
 
+def entry_of(vector: Expression, index: int) -> Expression:
+    """One entry, with the index moved inside the operations that act entry by entry. A scalar stands for each."""
+    if vector.width == 1:
+        return vector
+    if vector.operands and any(operand.width == vector.width for operand in vector.operands):
+        found = apply(vector.operation, vector.function, *(entry_of(operand, index) for operand in vector.operands))
+    else:
+        found = apply("[]", lambda value: value[:, index : index + 1], vector, width=1)
+    return replace(found, node=vector.node)
+
+
 def _pairwise(name: str, operands: list[Expression]) -> Expression:
     """min or max of several values, as a balanced tree of pairs."""
     if len(operands) == 1:
@@ -175,7 +186,7 @@ class _Parser:
                 vector = self._name(name)
                 if index >= vector.width:
                     raise ValueError(f"{name}[{index}] is out of range: indices run from 0 to {vector.width - 1}")
-                return apply("[]", lambda value: value[:, index : index + 1], vector, width=1)
+                return entry_of(vector, index)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(name, [visit(argument) for argument in arguments])
         raise ValueError(

@@ -12,6 +12,8 @@ from scipy import special
 
 from rbcv_core.records import Floats
 
+# No draw goes beyond this, where a probability of 2e-16 lies: a double-precision uniform draw cannot reach it either.
+FARTHEST = 8.2
 _NARROW = 1e-5  # of a truncated normal's range, in standard deviations
 
 

@@ -16,10 +16,10 @@ from rbcv_core.models.base import Model
 from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import PosteriorBank
 from rbcv_offline.bank.training import Family, train_bank
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import held_out_set, parameter_set
 from rbcv_offline.inference.synthetic import synthetic_request
 from rbcv_offline.spec.inference import InferenceSettings
-from rbcv_offline.workshop import Workshop
 
 # The weight's error matters only through the small scaled mean, and the second moment carries no interval.
 _IMPORTANCE = (0.1, 1.0, 0.05)
@@ -29,32 +29,32 @@ _LARGEST_CONTROL_LOG, _LARGEST_CONTROL = 1.0, 16.0
 
 
 def posterior_bank(
-    model: Model, table: KernelTable | None, settings: InferenceSettings, sizes: tuple[int, int], shop: Workshop
+    model: Model, table: KernelTable | None, settings: InferenceSettings, sizes: tuple[int, int], context: BuildContext
 ) -> tuple[PosteriorBank, BankHistory]:
     """Only queries that one transport serves are used: the others never use the bank either.
 
     `sizes` are the outputs' own coarse and fine sizes, which any output may need as a target.
     """
     size = sizes[0]
-    space, points = model.space, pilot_draws(shop.seed, model.space.dimension)
+    space, points = model.space, pilot_draws(context.seed, model.space.dimension)
 
     def sources(label: str, stream: Stream, count: int) -> list[PosteriorSource]:
-        rows = (parameter_set if stream is Stream.TRAINING else held_out_set)(space, shop.key(stream, 1), count)
+        rows = (parameter_set if stream is Stream.TRAINING else held_out_set)(space, context.key(stream, 1), count)
 
         def source(index: int) -> PosteriorSource | None:
-            generator = shop.key(stream, 2, index).generator()
+            generator = context.key(stream, 2, index).generator()
             request = synthetic_request(model, settings, rows[[index % len(rows)]], size, generator, index + 1)
             data, name = read_data(model, table, request)[0], read_targets(model, request.target)[0]
             search = Search(Posterior(model, table, data), size, MAX_SAMPLES)
             # A control is valid whether or not it covers its posterior, so no cross-check is paid for.
-            modes = search.first_look(shop.key(Stream.SEARCH))[0].within(NEGLIGIBLE).at
+            modes = search.first_look(context.key(Stream.SEARCH))[0].within(NEGLIGIBLE).at
             found = fit_single(search, modes, Target(model, data.parameters, name), points)
             if found is None:
                 return None
             integrand = found.integrand
             return PosteriorSource(data=data, target=name, transport=integrand.transports[0], scaling=integrand.scaling)
 
-        found = [source for source in shop.map(f"Posteriors: {label}", source, range(count)) if source]
+        found = [source for source in context.map(f"Posteriors: {label}", source, range(count)) if source]
         if len(found) < min(_LEAST_QUERIES, count):
             raise BuildError(f"only {len(found)} of {count} synthetic posteriors are near enough to a Gaussian")
         return found
@@ -74,7 +74,7 @@ def posterior_bank(
         sizes,
         _LARGEST_CONTROL,
     )
-    trained = train_bank(family, settings.bank, shop)
+    trained = train_bank(family, settings.bank, context)
     picked = [training[index] for index in trained.sources]
     targets = sorted({source.target.name for source in held_out})
     return PosteriorBank(bank=trained.bank, sources=picked, targets=targets, search_size=size), trained.history

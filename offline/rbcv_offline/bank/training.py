@@ -21,8 +21,8 @@ from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Draws, Key, Stream
 from rbcv_offline.bank.calibration import HeldOut, calibrate
 from rbcv_offline.bank.selection import choose_fit, nested_variances, select, summarise
+from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.settings import BankSettings
-from rbcv_offline.workshop import Workshop
 
 _CORRECTIONS = 32
 _LARGEST_VALUE = 1e140
@@ -53,17 +53,17 @@ class TrainedBank:
     history: BankHistory
 
 
-def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> TrainedBank:
+def train_bank(family: Family, settings: BankSettings, context: BuildContext) -> TrainedBank:
     example = family.training[0]
     top, importance = max(example.sizes), np.array(family.importance)
 
     def draw(stream: Stream, count: int) -> Draws:
-        return streams.independent(shop.key(stream), count, example.dimension, widen=settings.widen)
+        return streams.independent(context.key(stream), count, example.dimension, widen=settings.widen)
 
     greedy_draws = draw(Stream.GREEDY, settings.greedy_samples)
     coarse = max(_coarse_size(family, greedy_draws, settings), family.least_sizes[0]) if settings.two_level else top
     values = np.stack(
-        shop.map(f"{family.label}: training", lambda f: f.approximate(greedy_draws.points, coarse), family.training),
+        context.map(f"{family.label}: training", lambda f: f.approximate(greedy_draws.points, coarse), family.training),
         axis=1,
     )
     if np.abs(values).max() > _LARGEST_VALUE:
@@ -79,18 +79,18 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
         controls.at(sources, fit_pool.points),
         fit_pool.weights,
         fit_count,
-        shop.key(Stream.FIT, 1).generator(),
+        context.key(Stream.FIT, 1).generator(),
     )
     fit_points = fit_pool.points[rows]
 
     pool = draw(Stream.CALIBRATION, settings.calibration_samples)
     pool_controls = controls.at(sources, pool.points)
-    held_out = shop.map(
+    held_out = context.map(
         f"{family.label}: calibration",
         functools.partial(_held_out, fit_points, pool.points, coarse, top),
         family.held_out,
     )
-    counts, generator = (settings.test_samples, _CORRECTIONS), shop.key(Stream.CALIBRATION, 1).generator()
+    counts, generator = (settings.test_samples, _CORRECTIONS), context.key(Stream.CALIBRATION, 1).generator()
     # What each source has that the other controls lack. The greedy finds hard queries that held-out ones miss.
     own_parts = pool_controls[:, 1:] @ controls.whitening[controls.anchors :].T if family.limit is None else None
     calibrations = {
@@ -104,15 +104,15 @@ def train_bank(family: Family, settings: BankSettings, shop: Workshop) -> Traine
     # A bank that no statistic would use is not worth its means.
     useful = any(calibration.use_controls for calibration in calibrations.values())
     replicates = range(settings.replicates if useful else 0)
-    keys = [shop.key(Stream.BANK, replicate=replicate) for replicate in replicates]
-    products = shop.map(
+    keys = [context.key(Stream.BANK, replicate=replicate) for replicate in replicates]
+    products = context.map(
         f"{family.label}: means", functools.partial(_products, controls, sources, settings, widen_sobol), keys
     )
     spare = min(settings.calibration_samples, _STORED_NUMBERS // max(example.dimension, 1))
     test = draw(Stream.TEST, max(settings.test_samples, spare) if useful else 0)
 
     bank = Bank(
-        seed=shop.seed,
+        seed=context.seed,
         widen=settings.widen,
         widen_sobol=widen_sobol,
         controls=controls,

@@ -11,20 +11,20 @@ from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Stream
 from rbcv_offline.basis.spectra import Pencil, beyond_round_off, definite, semidefinite, support
 from rbcv_offline.basis.system import AffineSystem, Geometry, Matrix
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples, parameter_set, sample_set
-from rbcv_offline.workshop import Workshop
 
 _SAMPLES = 2048
 _MAX_CENTRES = 24
 _SINGLE_CANDIDATES = 3
 
 
-def proof_samples(system: AffineSystem, shop: Workshop, *, widen: bool) -> Samples:
+def proof_samples(system: AffineSystem, context: BuildContext, *, widen: bool) -> Samples:
     """Samples as far out as queries go: the edges of the parameter range, with widened draws if those are used."""
     space = system.space
-    rows = np.resize(parameter_set(space, shop.key(Stream.BASIS, 1), _SAMPLES), (_SAMPLES, space.parameter_count))
-    far = streams.independent(shop.key(Stream.BASIS, 2), _SAMPLES, space.dimension, widen=widen).points
-    usual = sample_set(space, shop.key(Stream.BASIS, 3), _SAMPLES // 4)
+    rows = np.resize(parameter_set(space, context.key(Stream.BASIS, 1), _SAMPLES), (_SAMPLES, space.parameter_count))
+    far = streams.independent(context.key(Stream.BASIS, 2), _SAMPLES, space.dimension, widen=widen).points
+    usual = sample_set(space, context.key(Stream.BASIS, 3), _SAMPLES // 4)
     return usual.joined(Samples(rows, far))
 
 
@@ -42,12 +42,12 @@ def _symmetric(matrix: Matrix) -> Matrix:
     return beyond_round_off(part, matrix, 4e-16 if (matrix != matrix.T).nnz else 0.0)
 
 
-def derive_geometry(system: AffineSystem, thetas: Floats, shop: Workshop) -> Geometry:
+def derive_geometry(system: AffineSystem, thetas: Floats, context: BuildContext) -> Geometry:
     """Semidefinite terms whose coefficients keep their sign make up the inner product, and get the min-theta
     bound. Every other term is bounded against as few of them as dominate it."""
     parts = [_symmetric(term) for term in system.operators]
     signs = np.where((thetas > 0).all(axis=0), 1.0, np.where((thetas < 0).all(axis=0), -1.0, 0.0))
-    steady = shop.map(
+    steady = context.map(
         "Classifying terms",
         lambda q: bool(signs[q] and parts[q].nnz and semidefinite(signs[q] * parts[q])),
         range(len(parts)),
@@ -68,7 +68,7 @@ def derive_geometry(system: AffineSystem, thetas: Floats, shop: Workshop) -> Geo
     lower, upper = np.zeros((2, len(anchors), len(parts)))
     rows, supports = {q: row for row, q in enumerate(anchors)}, {q: support(anchors[q]) for q in anchors}
     for q, part in enumerate(parts):
-        shop.progress("Bounding terms", q + 1, len(parts))
+        context.progress("Bounding terms", q + 1, len(parts))
         if q in anchors:
             lower[rows[q], q] = upper[rows[q], q] = 1 / middle[q]
             continue

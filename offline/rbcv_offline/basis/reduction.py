@@ -16,10 +16,10 @@ from rbcv_offline.basis.projection import CrossTerms, Projection
 from rbcv_offline.basis.proofs import require_proof
 from rbcv_offline.basis.snapshots import Snapshots
 from rbcv_offline.basis.system import AffineSystem, Geometry, factorise
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples, sample_set
 from rbcv_offline.greedy import Stop, greedy
 from rbcv_offline.spec.settings import BasisSettings
-from rbcv_offline.workshop import Workshop
 
 _MAX_CHECKS = 4
 _SMALLEST_SCALE = 1e-3  # An output near zero is measured against this share of its largest value.
@@ -85,7 +85,7 @@ def _errors(
     errors, unresolved = np.zeros((2, len(samples.draws)))
     for output in model.outputs:
         found = model.certify(output, model.thetas(output, *samples), size)
-        model.finite(found.values, output, *samples)
+        model.finite(found.values, (output,), *samples)
         if measure == "solution":
             error = found.solution_bound
         else:
@@ -113,19 +113,19 @@ def _with_rare_samples(model: ReducedModel, samples: Samples, key: Key) -> tuple
 
 
 def reduce(
-    system: AffineSystem, geometry: Geometry, settings: BasisSettings, shop: Workshop
+    system: AffineSystem, geometry: Geometry, settings: BasisSettings, context: BuildContext
 ) -> tuple[ReducedModel, BasisHistory]:
     space = system.space
-    training = sample_set(space, shop.key(Stream.BASIS), settings.training)
+    training = sample_set(space, context.key(Stream.BASIS), settings.training)
     require_proof(system, geometry, training)
     reducer = Reducer(system, geometry, settings.tolerance)
-    snapshots = Snapshots(system, tuple(reducer.duals), settings.batch, shop)
+    snapshots = Snapshots(system, tuple(reducer.duals), settings.batch, context)
     history: dict[int, float] = {}
     latest, weights = np.empty(0), np.ones(settings.training)
 
     def errors() -> Floats:
         nonlocal latest
-        shop.progress(_LABEL, reducer.size, None)
+        context.progress(_LABEL, reducer.size, None)
         bounds, unresolved = _errors(reducer.model(), training, reducer.size, settings.measure, weights)
         history[reducer.size] = float(bounds.max())
         # The empty basis is never enough, unless the solution is zero.
@@ -141,21 +141,21 @@ def reduce(
         # After a failed check, aim lower, so that the next fresh set has a chance.
         stop = greedy(errors, extend, settings.tolerance / 2**check, room)
         sizes.append(reducer.size)
-        fresh = sample_set(space, shop.key(Stream.BASIS_CHECK, check), settings.check)
+        fresh = sample_set(space, context.key(Stream.BASIS_CHECK, check), settings.check)
         require_proof(system, geometry, fresh)
         model = reducer.model()
-        checked, shares = _with_rare_samples(model, fresh, shop.key(Stream.SURVEY, 0, check))
+        checked, shares = _with_rare_samples(model, fresh, context.key(Stream.SURVEY, 0, check))
         unresolved = _errors(model, checked, reducer.size, settings.measure, shares)[1]
         failed = np.flatnonzero(unresolved > settings.tolerance).tolist()
         if stop is Stop.LIMIT or not failed:
             break
         training, weights = training.joined(checked.take(failed)), np.concatenate([weights, shares[failed]])
 
-    shop.progress(_LABEL, reducer.size, reducer.size)
+    context.progress(_LABEL, reducer.size, reducer.size)
     decay = [history[size] for size in range(reducer.size + 1)]
     decay[0] = max(decay)
     model = reducer.model(decay)
-    on_fresh = shop.map(
+    on_fresh = context.map(
         "Checking the basis",
         lambda size: float(_errors(model, fresh, size, settings.measure)[0].max()),
         range(reducer.size + 1),
@@ -163,7 +163,7 @@ def reduce(
     on_fresh[0] = max(on_fresh)
     stopped = _reason(stop, decay[-1], on_fresh[-1], reducer.size, settings)
     if stop is not Stop.TOLERANCE or decay[-1] > settings.tolerance:
-        shop.notes.append(f"The reduced basis {stopped}.")
+        context.notes.append(f"The reduced basis {stopped}.")
     return model, BasisHistory(
         training=decay,
         fresh=on_fresh,

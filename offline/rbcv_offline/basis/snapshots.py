@@ -7,9 +7,9 @@ import numpy as np
 
 from rbcv_core.records import Floats
 from rbcv_offline.basis.system import AffineSystem
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples
 from rbcv_offline.journal import digest
-from rbcv_offline.workshop import Workshop
 
 _DEAR = 20_000  # unknowns
 _USUAL_BATCH = 2
@@ -19,8 +19,8 @@ _WEAKNESS = 0.05  # A solution at hand serves if its error is this share of the 
 class Snapshots:
     """The batch size is a setting, not the number of jobs, so that the basis does not depend on them."""
 
-    def __init__(self, system: AffineSystem, duals: tuple[str, ...], batch: int | None, shop: Workshop) -> None:
-        self.system, self.duals, self.shop = system, duals, shop
+    def __init__(self, system: AffineSystem, duals: tuple[str, ...], batch: int | None, context: BuildContext) -> None:
+        self.system, self.duals, self.context = system, duals, context
         self.batch = batch or (_USUAL_BATCH if system.unknowns > _DEAR else 1)
         self._at_hand: dict[int, list[Floats]] = {}
 
@@ -55,12 +55,12 @@ class Snapshots:
         return chosen
 
     def _solve(self, training: Samples, indices: list[int]) -> None:
-        system, duals, journal = self.system, self.duals, self.shop.journal
+        system, duals, journal = self.system, self.duals, self.context.journal
         keys = {index: digest(self._identity, *training.take([index])) for index in indices}
         found = dict(zip(indices, journal.get(list(keys.values())), strict=True))
         missing = [index for index in indices if found[index] is None]
         samples = [training.take([index]) for index in missing]
-        solved = self.shop.results(lambda sample: np.array(system.solve(*sample, duals)), samples, processes=False)
+        solved = self.context.results(lambda sample: np.array(system.solve(*sample, duals)), samples, processes=False)
         for index, solutions in zip(missing, solved, strict=True):
             journal.put([(keys[index], solutions)])
             found[index] = solutions

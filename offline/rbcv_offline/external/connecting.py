@@ -38,8 +38,7 @@ def connect(spec: PythonSpec | UmbridgeSpec, space: Space, folder: Path) -> tupl
     model = model.replaced(rel_tol=spec.rel_tol or 0.0, abs_tol=spec.abs_tol or 0.0)
     samples = sample_set(space, Key(0, Stream.VERIFY, stage=7), _PROBES)
     values = model.run(*samples)
-    for column, output in enumerate(model.outputs):
-        model.finite(values[:, column], output, *samples)
+    model.finite(values, tuple(model.by_label), *samples)
 
     start = time.perf_counter()
     _require_same(model, values, model.run(*samples))

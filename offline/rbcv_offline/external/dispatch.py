@@ -1,23 +1,23 @@
 """Evaluates an external model for a build: in parallel, within the budget, and never twice."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from rbcv_core.errors import BuildError
 from rbcv_core.external.base import ExternalModel
-from rbcv_core.models.base import Bounded, Model
+from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.records import Floats, Integers
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples
 from rbcv_offline.journal import digest
-from rbcv_offline.workshop import Workshop
 
 _TASK_SECONDS = 0.1  # About this much finished work is lost when a job is killed.
 
 
 class Dispatcher:
-    def __init__(self, model: ExternalModel, seconds_each: float, budget: int, shop: Workshop) -> None:
-        self.model, self.seconds_each, self.shop = model, seconds_each, shop
+    def __init__(self, model: ExternalModel, seconds_each: float, budget: int, context: BuildContext) -> None:
+        self.model, self.seconds_each, self.context = model, seconds_each, context
         self.budget, self._asked = budget, set[bytes]()
         # The fingerprint's values stand for whatever the checksums miss, such as a server's code.
         settings = model.model_dump_json(exclude={"fingerprint", "timeout", "retries", "concurrency", "url"})
@@ -29,7 +29,7 @@ class Dispatcher:
         calls = [Samples(parameters[i : i + step], draws[i : i + step]) for i in range(0, len(draws), step)]
         keys = [digest(self._identity, *call) for call in calls]
         self._charge(keys, calls)
-        found = self.shop.journal.get(keys)
+        found = self.context.journal.get(keys)
         missing = [i for i, values in enumerate(found) if values is None]
 
         together = max(1, int(_TASK_SECONDS / (step * self.seconds_each)), model.own_concurrency or 1)
@@ -39,15 +39,15 @@ class Dispatcher:
             for group in groups
         ]
         # A server's load is bounded by its own setting, however many jobs there are.
-        shop = Workshop() if model.own_concurrency else self.shop
+        context = BuildContext() if model.own_concurrency else self.context
         for group, table in zip(
-            groups, shop.results(lambda task: model.run(*task), tasks, processes=True), strict=True
+            groups, context.results(lambda task: model.run(*task), tasks, processes=True), strict=True
         ):
             parts = np.split(table, np.cumsum([len(calls[i].draws) for i in group])[:-1])
             for i, part in zip(group, parts, strict=True):
                 found[i] = part
             # A failed evaluation is not kept, so that it is tried again.
-            self.shop.journal.put(
+            self.context.journal.put(
                 (keys[i], part) for i, part in zip(group, parts, strict=True) if np.isfinite(part).all()
             )
         width = len(model.outputs)
@@ -69,19 +69,19 @@ class Dispatched(Model):
     run: Callable[[Floats, Floats], Floats]
 
     @property
-    def output_names(self) -> Collection[str]:
-        return self.model.output_names
+    def widths(self) -> Mapping[str, int]:
+        return self.model.widths
 
     @property
     def cheap(self) -> bool:
         return False
 
-    def columns(self, output: str) -> Integers:
-        return self.model.columns(output)
+    def columns(self, entries: Entries) -> Integers:
+        return self.model.columns(entries)
 
-    def approximate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Floats:
-        return self.model.through(self.run, output, parameters, draws)
+    def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
+        return self.model.through(self.run, entries, parameters, draws)
 
-    def evaluate(self, output: str, parameters: Floats, draws: Floats, size: int) -> Bounded:
-        values = self.approximate(output, parameters, draws, size)
+    def bounded_table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Bounded:
+        values = self.table(entries, parameters, draws, size)
         return Bounded(values, self.model.bounds(values))

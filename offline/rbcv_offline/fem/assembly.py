@@ -17,7 +17,7 @@ from rbcv_core.variables.space import Space
 from rbcv_offline.basis.system import AffineSystem, Geometry
 from rbcv_offline.fem.envelopes import enclose
 from rbcv_offline.fem.fields import Expansion
-from rbcv_offline.fem.meshes.domain import Domain, Place
+from rbcv_offline.fem.meshes.domain import Domain, Subdomain
 from rbcv_offline.spec.diffusion import DiffusionSpec
 
 
@@ -74,19 +74,19 @@ class _Assembler:
         self.operator: list[_Group] = []
         self.load: list[_Group] = []
         self.pieces: list[_Piece] = []
-        self._modes: dict[tuple[Place, str], Floats] = {}
+        self._modes: dict[tuple[Subdomain, str], Floats] = {}
 
     def checked(self, value: float | str, key: str) -> str:
         parse_scalar(value, self.space.widths, key)
         return f"({value})"
 
-    def modes(self, place: Place, field: str) -> Floats:
+    def modes(self, place: Subdomain, field: str) -> Floats:
         """Evaluated once: the operator, the load and the proof share them."""
         if (place, field) not in self._modes:
             self._modes[place, field] = self.fields[field].expansion.modes(place.points)
         return self._modes[place, field]
 
-    def _groups(self, key: str, coefficient: str, place: Place, field: str | None, form: str) -> list[_Group]:
+    def _groups(self, key: str, coefficient: str, place: Subdomain, field: str | None, form: str) -> list[_Group]:
         build = getattr(place, form)
         groups = [_Group(key, coefficient, [build()])]
         if field is not None:
@@ -96,13 +96,15 @@ class _Assembler:
                 groups.append(_Group(f"model.fields.{field}", f"{coefficient} * {amplitude}", part))
         return groups
 
-    def add_operator(self, key: str, value: float | str, place: Place, field: str | None) -> None:
+    def add_operator(self, key: str, value: float | str, place: Subdomain, field: str | None) -> None:
         term = sum(len(group.items) for group in self.operator)
         self.operator += self._groups(key, self.checked(value, key), place, field, "matrix")
         sampled = None if field is None else (self.fields[field].expansion, place.points, self.modes(place, field))
         self.pieces.append(_Piece(term, sampled))
 
-    def add_load(self, key: str, value: float | str | None, place: Place, field: str | None, times: str = "") -> None:
+    def add_load(
+        self, key: str, value: float | str | None, place: Subdomain, field: str | None, times: str = ""
+    ) -> None:
         if value not in (None, 0):
             self.load += self._groups(key, self.checked(str(value), key) + times, place, field, "vector")
 

@@ -41,7 +41,7 @@ class Guide(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, samples: Samples) -> "Guide":
-        return cls(samples, np.array([model.approximate(o, *samples, max(model.sizes)) for o in model.output_names]))
+        return cls(samples, np.array([model.approximate(o, *samples, max(model.sizes)) for o in model.widths]))
 
     def errors(self, model: GalerkinModel) -> Floats:
         found = np.array([model.values(output, *self.samples)[0] for output in model.functionals])

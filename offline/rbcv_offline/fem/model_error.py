@@ -15,10 +15,10 @@ from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Key, Stream
 from rbcv_core.variables.space import Space
 from rbcv_offline.basis.system import AffineSystem
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples, held_out_set, sample_set
 from rbcv_offline.fem.comparing import Effort, Guide, compare
 from rbcv_offline.fem.problem import DiffusionProblem
-from rbcv_offline.workshop import Workshop
 
 _RICHARDSON = 4 / 3  # Outputs of linear elements converge at second order; corners make this an underestimate.
 
@@ -52,13 +52,13 @@ def _effort(problem: DiffusionProblem, notes: list[str]) -> Effort | None:
     return effort
 
 
-def estimate_model_error(problem: DiffusionProblem, model: Model, shop: Workshop) -> Discretisation | None:
+def estimate_model_error(problem: DiffusionProblem, model: Model, context: BuildContext) -> Discretisation | None:
     """`model` is the problem's surrogate. A larger mesh gets fewer solves, and the largest none unless asked."""
-    effort = _effort(problem, shop.notes)
+    effort = _effort(problem, context.notes)
     if effort is None:
         return None
     system, space = problem.assembled.system, problem.space
-    key = functools.partial(shop.key, Stream.MODEL_ERROR)
+    key = functools.partial(context.key, Stream.MODEL_ERROR)
     guide = Guide.of(model, _candidates(space, key(1)))
     half = streams.sobol(key(2), _MOST_DRAWS // 2, space.dimension).points
     pairs = np.stack([half, -half], axis=1)
@@ -66,12 +66,12 @@ def estimate_model_error(problem: DiffusionProblem, model: Model, shop: Workshop
 
     def source(name: str, finer: AffineSystem, extrapolation: float) -> ErrorSource:
         further = _further_draws(space, finer.space, key(4).generator())
-        progress = functools.partial(shop.progress, f"Estimating the {name} error")
+        progress = functools.partial(context.progress, f"Estimating the {name} error")
         draws = _all_draws(pairs, further)
         trial = Samples(held_out, draws[:_TRIAL_DRAWS])
         comparison, resolved, exact = compare((system, finer), guide, further, trial, effort, progress)
         if missing := [output for output in system.outputs if output not in resolved + exact]:
-            shop.notes.append(
+            context.notes.append(
                 f"The {name} error of {', '.join(map(repr, missing))} is not estimated: it varies too much with the "
                 "parameters and inputs to be predicted from the full solves allowed. Narrower ranges may help."
             )

@@ -12,8 +12,8 @@ from rbcv_core.models.base import Model
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Stream
+from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.inference import LikelihoodSpec
-from rbcv_offline.workshop import Workshop
 
 MAX_EVALUATIONS = 10**9
 _KNOTS = (17, 33, 65, 129, 257, 513)
@@ -39,7 +39,7 @@ def _knots(outputs: list[Floats], notes: list[str]) -> int:
     return knots
 
 
-def tabulate(model: Model, spec: LikelihoodSpec, shop: Workshop) -> KernelTable:
+def tabulate(model: Model, spec: LikelihoodSpec, context: BuildContext) -> KernelTable:
     """Every node uses the same draws, so the table is smooth across nodes."""
     space, output = model.space, model.output_named(spec.output)
     if (needed := spec.parameter_nodes**space.parameter_count * spec.nodes * spec.samples) > MAX_EVALUATIONS:
@@ -48,7 +48,7 @@ def tabulate(model: Model, spec: LikelihoodSpec, shop: Workshop) -> KernelTable:
             f"{MAX_EVALUATIONS:.0e}; use fewer parameters, nodes or samples"
         )
     column, size = space.input_columns[spec.unknown].start, max(model.sizes)
-    shared = streams.sobol(shop.key(Stream.LIKELIHOOD), spec.samples, space.dimension).points
+    shared = streams.sobol(context.key(Stream.LIKELIHOOD), spec.samples, space.dimension).points
     nodes = draw_nodes(spec.nodes)
     grid = list(itertools.product(parameter_nodes(spec.parameter_nodes), repeat=space.parameter_count))
 
@@ -62,13 +62,13 @@ def tabulate(model: Model, spec: LikelihoodSpec, shop: Workshop) -> KernelTable:
         dict.fromkeys([grid[0], grid[len(grid) // 2], grid[-1]]),
         nodes[[len(nodes) // 3, len(nodes) // 2, 2 * len(nodes) // 3]],
     )
-    knots = _knots([simulated(unit, node) for unit, node in probes], shop.notes)
+    knots = _knots([simulated(unit, node) for unit, node in probes], context.notes)
     levels = special.ndtr(normal_scores(spec.samples, knots))
 
     def quantiles(unit: tuple[float, ...]) -> Floats:
         return np.array([np.quantile(simulated(unit, node), levels, method="hazen") for node in nodes])
 
-    tables = shop.map("Simulating the likelihood", quantiles, grid)
+    tables = context.map("Simulating the likelihood", quantiles, grid)
     return KernelTable(
         output=output,
         unknown=spec.unknown,

@@ -11,8 +11,8 @@ from rbcv_core.inference.question import read_targets
 from rbcv_core.models.base import Model
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Stream
+from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.inference import InferenceSettings, ObservationTemplate
-from rbcv_offline.workshop import Workshop
 
 _RELATIVE_NOISE = [0.1, 3.0]  # of the output's standard deviation, where the spec names no noise
 _TARGET_ENTRIES = 8
@@ -40,7 +40,7 @@ def check_inference(model: Model, settings: InferenceSettings) -> None:
 
 
 def _targets(model: Model, settings: InferenceSettings) -> list[str]:
-    names = settings.targets or ([settings.likelihood.unknown] if settings.likelihood else model.output_names)
+    names = settings.targets or ([settings.likelihood.unknown] if settings.likelihood else model.widths)
     return [target.label(model.space) for name in names for target in read_targets(model, name)[:_TARGET_ENTRIES]]
 
 
@@ -86,6 +86,6 @@ def synthetic_request(
     return MmseRequest(parameters=parameters, target=targets[index % len(targets)], observations=groups)
 
 
-def example_request(model: Model, settings: InferenceSettings, size: int, shop: Workshop) -> MmseRequest:
+def example_request(model: Model, settings: InferenceSettings, size: int, context: BuildContext) -> MmseRequest:
     row = model.space.pack(model.space.typical_parameters)
-    return synthetic_request(model, settings, row, size, shop.key(Stream.TRAINING, 3).generator(), 0)
+    return synthetic_request(model, settings, row, size, context.key(Stream.TRAINING, 3).generator(), 0)

@@ -6,14 +6,14 @@ from rbcv_core.contract.verification import BoundCheck
 from rbcv_core.models.base import Model
 from rbcv_core.sampling.streams import Stream
 from rbcv_offline.basis.system import AffineSystem
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
-from rbcv_offline.workshop import Workshop
 
 
-def check_bounds(model: Model, system: AffineSystem, count: int, shop: Workshop) -> list[BoundCheck]:
+def check_bounds(model: Model, system: AffineSystem, count: int, context: BuildContext) -> list[BoundCheck]:
     """With the whole basis, and with it cut to 3 and 8 vectors."""
-    samples = sample_set(model.space, shop.key(Stream.VERIFY), count)
-    truths = shop.map("Full solves", lambda i: system.truth(*samples.take([i])), range(count))
+    samples = sample_set(model.space, context.key(Stream.VERIFY), count)
+    truths = context.map("Full solves", lambda i: system.truth(*samples.take([i])), range(count))
     checks = []
     for output in system.outputs:
         for size in sorted({min(size, max(model.sizes)) for size in (3, 8, max(model.sizes))}):

@@ -16,8 +16,8 @@ from rbcv_core.contract.requests import Options
 from rbcv_core.contract.verification import Coverage, CoverageCheck
 from rbcv_core.records import EPSILON, Floats
 from rbcv_core.sampling.streams import Stream
+from rbcv_offline.context import BuildContext
 from rbcv_offline.verification.reference import Reference
-from rbcv_offline.workshop import Workshop
 
 CONFIDENCES = (0.9, 0.95, 0.99)
 FALSE_ALARM = 0.01  # for a whole run, if every interval covers exactly as it claims
@@ -36,11 +36,15 @@ class Case:
 Rebuild = Callable[[int], Answerer]
 
 
-def measure_coverage(rebuild: Rebuild, cases: Sequence[Case], rebuilds: int, shop: Workshop) -> list[CoverageCheck]:
+def measure_coverage(
+    rebuild: Rebuild, cases: Sequence[Case], rebuilds: int, context: BuildContext
+) -> list[CoverageCheck]:
     """Ask each case with no tolerance, and with one at about its default width, where stopping matters most."""
-    seeds = shop.key(Stream.VERIFY, 2).generator().integers(2**53, size=_PILOTS + rebuilds).tolist()
+    seeds = context.key(Stream.VERIFY, 2).generator().integers(2**53, size=_PILOTS + rebuilds).tolist()
     plain: list[tuple[Case, float | None]] = [(case, None) for case in cases]
-    pilots = np.array(shop.map("Pilot builds", functools.partial(_answers, rebuild, plain, (0.95,)), seeds[:_PILOTS]))
+    pilots = np.array(
+        context.map("Pilot builds", functools.partial(_answers, rebuild, plain, (0.95,)), seeds[:_PILOTS])
+    )
     widths = np.median(pilots[:, :, 0, 2] - pilots[:, :, 0, 1], axis=0) / 2
     asked = [
         (case, tolerance)
@@ -48,7 +52,7 @@ def measure_coverage(rebuild: Rebuild, cases: Sequence[Case], rebuilds: int, sho
         for tolerance in ([None, float(f"{width:.2g}")] if width > 0 else [None])
     ]
     work = functools.partial(_answers, rebuild, asked, CONFIDENCES)
-    found = np.array(shop.map("Rebuilds", work, seeds[_PILOTS:], processes=True))
+    found = np.array(context.map("Rebuilds", work, seeds[_PILOTS:], processes=True))
     level = FALSE_ALARM / (len(asked) * len(CONFIDENCES))
     return [judge(case, tolerance, found[:, i], level) for i, (case, tolerance) in enumerate(asked)]
 

@@ -18,16 +18,16 @@ from rbcv_core.inference.question import read_data, read_targets
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Stream
 from rbcv_offline.builder import bundle_model
+from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import held_out_set
 from rbcv_offline.inference.synthetic import synthetic_request
-from rbcv_offline.modelling import Modelled, make_model
+from rbcv_offline.modelling import PreparedModel, make_model
 from rbcv_offline.spec.reading import LoadedSpec
 from rbcv_offline.spec.schema import Spec
 from rbcv_offline.verification.bounds import check_bounds
 from rbcv_offline.verification.coverage import Case, measure_coverage
 from rbcv_offline.verification.posterior_reference import posterior_mean
 from rbcv_offline.verification.reference import Reference, output_moments
-from rbcv_offline.workshop import Workshop
 
 Known = Callable[[Mapping[str, Any]], float | None]
 """Takes a request, with its parameters filled in, and returns the exact answer or None."""
@@ -39,7 +39,7 @@ _REFERENCE_FACTOR = 16  # times the samples of a bank
 
 def verify_spec(
     loaded: LoadedSpec,
-    shop: Workshop,
+    context: BuildContext,
     *,
     rebuilds: int,
     solves: int,
@@ -53,16 +53,20 @@ def verify_spec(
     if not outputs:
         raise QueryError("guarantee: a proved interval needs an output with bounds = [low, high]", "guarantee")
     with threadpool_limits(1):
-        made = make_model(loaded, shop, estimate_error=False)
-        spec = made.spec
-        asked = asked or _default_requests(spec, made, shop, outputs, guarantee)
+        prepared = make_model(loaded, context, estimate_error=False)
+        spec = prepared.spec
+        asked = asked or _default_requests(spec, prepared, context, outputs, guarantee)
         samples = _REFERENCE_FACTOR * spec.bank.replicates * spec.bank.replicate_samples
-        if not made.model.cheap:
-            shop.announce(f"Verifying repeats that build {rebuilds} times, and takes {samples:,} for each reference.")
-        cases = shop.map("References", _Cases(made, samples, shop.seed, spec.bank.widen, known).case, asked)
-        bounds = check_bounds(made.model, made.system, solves, shop) if made.system and solves else []
-        rebuild = functools.partial(_rebuild, Modelled(spec, made.model, likelihood=made.likelihood), asked)
-        coverage = measure_coverage(rebuild, cases, rebuilds, shop)
+        if not prepared.model.cheap:
+            context.announce(
+                f"Verifying repeats that build {rebuilds} times, and takes {samples:,} for each reference."
+            )
+        cases = context.map("References", _Cases(prepared, samples, context.seed, spec.bank.widen, known).case, asked)
+        bounds = check_bounds(prepared.model, prepared.system, solves, context) if prepared.system and solves else []
+        rebuild = functools.partial(
+            _rebuild, PreparedModel(spec, prepared.model, likelihood=prepared.likelihood), asked
+        )
+        coverage = measure_coverage(rebuild, cases, rebuilds, context)
     passed = all(c.passed for check in coverage for c in check.coverages) and not any(b.violations for b in bounds)
     return Verification(model=spec.name, rebuilds=rebuilds, coverage=coverage, bounds=bounds, passed=passed)
 
@@ -75,11 +79,11 @@ def _read(body: Mapping[str, Any], guarantee: Guarantee) -> Request:
 
 
 def _default_requests(
-    spec: Spec, made: Modelled, shop: Workshop, outputs: list[str], guarantee: Guarantee
+    spec: Spec, prepared: PreparedModel, context: BuildContext, outputs: list[str], guarantee: Guarantee
 ) -> list[Request]:
     """At two scattered parameter values: each output's mean and variance, and a synthetic posterior."""
-    model, generator = made.model, shop.key(Stream.VERIFY, 6).generator()
-    rows = held_out_set(model.space, shop.key(Stream.VERIFY, 3), 2)
+    model, generator = prepared.model, context.key(Stream.VERIFY, 6).generator()
+    rows = held_out_set(model.space, context.key(Stream.VERIFY, 3), 2)
     requests: list[Request] = [
         ExpectationRequest(parameters=model.space.unpack(row), output=output, statistic=statistic, guarantee=guarantee)
         for output in outputs
@@ -96,7 +100,7 @@ def _default_requests(
 
 @dataclass(frozen=True)
 class _Cases:
-    made: Modelled
+    prepared: PreparedModel
     samples: int
     seed: int
     widen: bool
@@ -106,16 +110,16 @@ class _Cases:
         return self._posterior(request) if isinstance(request, MmseRequest) else self._expectation(request)
 
     def _exact(self, request: Request, row: Floats, **filled: str) -> Reference | None:
-        body = request.model_dump() | {"parameters": self.made.model.space.unpack(row), **filled}
+        body = request.model_dump() | {"parameters": self.prepared.model.space.unpack(row), **filled}
         value = self.known(body) if self.known else None
         return None if value is None else Reference(float(value))
 
     def _settings(self, row: Floats) -> str:
-        entries = {name: row[0, span] for name, span in self.made.model.space.parameter_columns.items()}
+        entries = {name: row[0, span] for name, span in self.prepared.model.space.parameter_columns.items()}
         return "".join(f" {name}={values[0]:.4g}{',...' * (len(set(values)) > 1)}" for name, values in entries.items())
 
     def _expectation(self, request: ExpectationRequest) -> Case:
-        model = self.made.model
+        model = self.prepared.model
         row, output = model.space.pack(request.parameters), model.output_named(request.output)
         reference = self._exact(request, row, output=output)
         if reference is None:
@@ -127,7 +131,7 @@ class _Cases:
         return Case(label, request, cast(Any, Answerer.expectation), reference)
 
     def _posterior(self, request: MmseRequest) -> Case:
-        model, table = self.made.model, self.made.likelihood
+        model, table = self.prepared.model, self.prepared.likelihood
         (name, *others), data = read_targets(model, request.target), read_data(model, table, request)[0]
         if others:
             raise QueryError(f"target: verify one entry at a time, such as {name.label(model.space)}", "target")
@@ -141,9 +145,9 @@ class _Cases:
         return Case(label, request, cast(Any, Answerer.mmse), reference)
 
 
-def _rebuild(made: Modelled, asked: list[Request], seed: int) -> Answerer:
+def _rebuild(prepared: PreparedModel, asked: list[Request], seed: int) -> Answerer:
     """With only the banks that the requests use."""
-    outputs = [made.model.output_named(r.output if isinstance(r, ExpectationRequest) else None) for r in asked]
+    outputs = [prepared.model.output_named(r.output if isinstance(r, ExpectationRequest) else None) for r in asked]
     infer = any(isinstance(request, MmseRequest) for request in asked)
-    bundle = bundle_model(made, Workshop(seed), time.perf_counter(), list(dict.fromkeys(outputs)), infer=infer)
+    bundle = bundle_model(prepared, BuildContext(seed), time.perf_counter(), list(dict.fromkeys(outputs)), infer=infer)
     return Answerer(bundle, 1)

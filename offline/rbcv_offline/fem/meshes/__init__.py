@@ -1,1 +1,1 @@
-"""Simplex meshes with named parts: made, read and refined."""
+"""Simplex meshes with named parts: prepared, read and refined."""

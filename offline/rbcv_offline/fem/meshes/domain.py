@@ -17,7 +17,7 @@ _MASS = BilinearForm(lambda u, v, w: w.weight * u * v)
 _INTEGRAL = LinearForm(lambda v, w: w.weight * v)
 
 
-class Place:
+class Subdomain:
     """A region or a boundary. Weights are given at its quadrature points.
 
     The rule's own weights, `measures`, must be positive: the proof of coercivity bounds a weighted matrix by the
@@ -49,7 +49,7 @@ class Domain:
     mesh: Any
     regions: dict[str, Integers]  # cells
     boundaries: dict[str, Integers]  # facets
-    _places: dict[tuple[str, str], Place] = field(default_factory=dict)
+    _places: dict[tuple[str, str], Subdomain] = field(default_factory=dict)
 
     @classmethod
     def from_owners(cls, mesh: Any, names: list[str], owner: Integers, boundaries: dict[str, Integers]) -> Self:
@@ -60,21 +60,21 @@ class Domain:
                 raise SpecError(f"model.regions.{name}: later regions cover all of it; list it after them")
         return cls(mesh, regions, boundaries)
 
-    def region(self, name: str) -> Place:
+    def region(self, name: str) -> Subdomain:
         if ("region", name) not in self._places:
             # Gradients are constant in a cell, so its centroid is exact without a field and second order with one.
             dimension = self.mesh.dim()
             centroid = np.full((dimension, 1), 1 / (dimension + 1)), np.array([1 / math.factorial(dimension)])
             basis = Basis(self.mesh, self.mesh.elem(), elements=self.regions[name], quadrature=centroid)
-            self._places["region", name] = Place(basis, _STIFFNESS)
+            self._places["region", name] = Subdomain(basis, _STIFFNESS)
         return self._places["region", name]
 
-    def boundary(self, name: str) -> Place:
+    def boundary(self, name: str) -> Subdomain:
         if ("boundary", name) not in self._places:
             # On edges a high order is cheap, and resolves a field's modes that vary within one edge.
             order = 11 if self.mesh.dim() == 2 else 4
             basis = FacetBasis(self.mesh, self.mesh.elem(), facets=self.boundaries[name], intorder=order)
-            self._places["boundary", name] = Place(basis, _MASS)
+            self._places["boundary", name] = Subdomain(basis, _MASS)
         return self._places["boundary", name]
 
     def nodes(self, boundary: str) -> Integers:

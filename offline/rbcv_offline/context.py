@@ -28,7 +28,7 @@ def _silent(*_: object) -> None:
 
 
 @dataclass(frozen=True)
-class Workshop:
+class BuildContext:
     seed: int = 0
     jobs: int = 1
     progress: Progress = _silent
@@ -37,9 +37,9 @@ class Workshop:
     journal: Journal = field(default_factory=Journal)
     notes: list[str] = field(default_factory=list)
 
-    def __reduce__(self) -> tuple[type["Workshop"], tuple[int]]:
+    def __reduce__(self) -> tuple[type["BuildContext"], tuple[int]]:
         """A task that is sent to another process takes only the seed along."""
-        return Workshop, (self.seed,)
+        return BuildContext, (self.seed,)
 
     def key(self, stream: Stream, stage: int = 0, replicate: int = 0) -> Key:
         return Key(self.seed, stream, None, stage, replicate)

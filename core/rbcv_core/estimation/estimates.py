@@ -1,0 +1,55 @@
+"""What an estimator gives: one statistic of several entries, at several points."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from rbcv_core.contract.answers import ErrorBudget, Interval
+from rbcv_core.records import Floats
+
+
+class Numbers(NamedTuple):
+    """Each has shape (points, entries). They are the fields of an `Estimate`; a flag is 1 or 0, and null is 0."""
+
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+    certified: Floats
+    converged: Floats
+    sampling: Floats
+    bank: Floats
+    surrogate: Floats
+    variance_reduction: Floats
+    controls: Floats  # 0 for direct sampling
+    basis_size: Floats
+    samples: Floats  # the runs for the whole point, which its entries share
+    unseen_probability: Floats
+    left_out_probability: Floats
+
+
+@dataclass(frozen=True)
+class Estimates:
+    table: Floats  # (fields of `Numbers`, points, entries)
+    warnings: dict[tuple[int, int], list[str]]  # by point and entry, for those that have any
+
+    @property
+    def numbers(self) -> Numbers:
+        return Numbers(*self.table)
+
+    def fields(self, point: int, entry: int, confidence: float) -> dict[str, Any]:
+        """Those of an `Estimate`, but for `guarantee` and `estimated_model_error`."""
+        one: Any = Numbers(*self.table[:, point, entry].tolist())
+        return {
+            "estimate": one.estimate,
+            "interval": Interval(lower=one.lower, upper=one.upper, confidence=confidence),
+            "certified": bool(one.certified),
+            "converged": bool(one.converged),
+            "unseen_probability": one.unseen_probability or None,
+            "left_out_probability": one.left_out_probability or None,
+            "error_budget": ErrorBudget(sampling=one.sampling, bank=one.bank, surrogate=one.surrogate),
+            "method": "bank" if one.controls else "direct",
+            "samples": int(one.samples),
+            "controls": int(one.controls),
+            "basis_size": int(one.basis_size) or None,
+            "variance_reduction": one.variance_reduction,
+            "warnings": list(self.warnings.get((point, entry), ())),
+        }
