@@ -22,8 +22,9 @@ from rbcv_offline.fem.model_error import estimate_model_error
 from rbcv_offline.fem.problem import discretise
 from rbcv_offline.inference.likelihood import tabulate
 from rbcv_offline.inference.synthetic import check_inference
+from rbcv_offline.spec.affine import AffineSpec
 from rbcv_offline.spec.diffusion import DiffusionSpec
-from rbcv_offline.spec.kinds import AffineSpec, FormulaSpec, PythonSpec, UmbridgeSpec
+from rbcv_offline.spec.kinds import FormulaSpec, PythonSpec, UmbridgeSpec
 from rbcv_offline.spec.reading import LoadedSpec
 from rbcv_offline.spec.schema import Spec
 

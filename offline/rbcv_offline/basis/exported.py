@@ -16,7 +16,7 @@ from rbcv_offline.basis.dirichlet import columns_cleared, penalties_apart
 from rbcv_offline.basis.spectra import beyond_round_off
 from rbcv_offline.basis.system import AffineSystem
 from rbcv_offline.matrix_files import read_matrix, read_vector
-from rbcv_offline.spec.kinds import AffineSpec, LoadTerm
+from rbcv_offline.spec.affine import AffineSpec, LoadTerm
 
 _ASYMMETRY = 1e-14  # Assembly leaves about this much.
 

@@ -1,4 +1,4 @@
-"""The keys of the model kinds other than `diffusion`."""
+"""The keys of the model kinds other than `diffusion` and `affine`."""
 
 from typing import Annotated, Any, Literal
 
@@ -23,30 +23,6 @@ class FormulaOutput(Output):
 class FormulaSpec(Strict):
     kind: Literal["formula"]
     outputs: Annotated[dict[str, FormulaOutput], Field(min_length=1)]
-
-
-class _Stored(Strict):
-    variable: str | None = None  # within a .mat or .npz file
-    coefficient: Number | str = 1.0
-
-
-class OperatorTerm(_Stored):
-    matrix: str
-
-
-class LoadTerm(_Stored):
-    vector: str
-
-
-class AffineOutput(LoadTerm, Output):
-    offset: Number | str = 0.0
-
-
-class AffineSpec(Strict):
-    kind: Literal["affine"]
-    operator: Annotated[list[OperatorTerm], Field(min_length=1, max_length=1000)]
-    load: Annotated[list[LoadTerm], Field(min_length=1, max_length=1000)]
-    outputs: Annotated[dict[str, AffineOutput], Field(min_length=1)]
 
 
 class ExternalSpec(Strict):

@@ -11,9 +11,10 @@ from rbcv_core.storage.store import NAME_PATTERN
 from rbcv_core.validation import Strict, invalid
 from rbcv_core.variables.expressions import check_name
 from rbcv_core.variables.space import Space
+from rbcv_offline.spec.affine import AffineSpec
 from rbcv_offline.spec.diffusion import DiffusionSpec
 from rbcv_offline.spec.inference import InferenceSettings
-from rbcv_offline.spec.kinds import AffineSpec, FormulaSpec, PythonSpec, UmbridgeSpec
+from rbcv_offline.spec.kinds import FormulaSpec, PythonSpec, UmbridgeSpec
 from rbcv_offline.spec.settings import BankSettings, BasisSettings
 
 
