@@ -9,11 +9,11 @@ from urllib.parse import quote
 import httpx
 from pydantic import TypeAdapter, ValidationError
 
+from rbcv._methods import Queries
 from rbcv_core import errors
 from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import Catalogue, ModelInfo, ModelSummary
 from rbcv_core.contract.problems import Problem
-from rbcv_core.contract.queries import Queries
 from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, Options
 from rbcv_core.contract.surfaces import Surface, SurfaceRequest
 

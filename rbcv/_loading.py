@@ -1,9 +1,9 @@
 """Queries a stored model in this process."""
 
+from rbcv._methods import Queries
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo
-from rbcv_core.contract.queries import Queries
 from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest
 from rbcv_core.contract.surfaces import Surface, SurfaceRequest
 from rbcv_core.storage.store import Store, StorePath

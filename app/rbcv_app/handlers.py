@@ -15,8 +15,9 @@ from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import MmseAnswers
 from rbcv_core.contract.requests import MmseRequest, Options, parse_json, read_request
 from rbcv_core.contract.surfaces import Surface, SurfaceRequest, read_axes
-from rbcv_core.contract.uploads import FileOptions, ObservationFile, read_file
+from rbcv_core.contract.uploads import FileOptions, ObservationFile
 from rbcv_core.errors import QueryError, unknown
+from rbcv_core.readers.uploads import read_file
 
 Ask = Callable[[Answerer, Query], BaseModel]
 

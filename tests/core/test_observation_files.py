@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rbcv_core.errors import QueryError
-from rbcv_core.observations import read_groups
+from rbcv_core.readers import read_groups
 
 TIP = [{"output": "tip", "values": [7.375, -1.5]}]
 BOTH = [*TIP, {"output": "base", "values": [2.0, 3.0]}]

@@ -1,13 +1,11 @@
 """Observations that come in a file."""
 
-from collections.abc import Collection
 from typing import Literal
 
 from pydantic import Field
 
 from rbcv_core.contract.answers import Reply
-from rbcv_core.contract.requests import ObservationGroup, Parameters, Width, read_request
-from rbcv_core.observations import read_groups
+from rbcv_core.contract.requests import ObservationGroup, Parameters, Width
 from rbcv_core.validation import Strict
 
 
@@ -28,12 +26,3 @@ class ObservationFile(Reply):
     observations: list[ObservationGroup]
     notes: list[str]
     """What was passed over."""
-
-
-def read_file(
-    data: bytes, options: FileOptions, outputs: Collection[str], parameters: Collection[str]
-) -> ObservationFile:
-    layout = options.model_dump(exclude={"noise_std", "at"})
-    groups, notes = read_groups(data, list(outputs), list(parameters), **layout)
-    filled = [{"noise_std": options.noise_std, **group, "at": options.at | group.get("at", {})} for group in groups]
-    return ObservationFile(observations=[read_request(ObservationGroup, group) for group in filled], notes=notes)

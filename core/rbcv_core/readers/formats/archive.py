@@ -5,7 +5,7 @@ import re
 import zipfile
 from typing import NamedTuple
 
-from rbcv_core.observations.limits import (
+from rbcv_core.readers.limits import (
     MAX_CELLS,
     MAX_SHEETS,
     MAX_STYLE_BYTES,

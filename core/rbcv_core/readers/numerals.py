@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 
 from rbcv_core.errors import shown
-from rbcv_core.observations.limits import refusal
-from rbcv_core.observations.table import ERROR_CELL, Cell, Row, Table
+from rbcv_core.readers.limits import refusal
+from rbcv_core.readers.table import ERROR_CELL, Cell, Row, Table
 
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\uff0d", "-")

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 from rbcv_core.errors import shown, unknown
-from rbcv_core.observations.formats.delimited import read_text
-from rbcv_core.observations.formats.workbook import read_workbook
-from rbcv_core.observations.limits import MAX_BYTES, refusal
-from rbcv_core.observations.request import Request
-from rbcv_core.observations.structure.body import body_rows, check_alignment
-from rbcv_core.observations.structure.footers import without_footer
-from rbcv_core.observations.structure.grouping import collect
-from rbcv_core.observations.structure.layout import find_layout
-from rbcv_core.observations.table import Table, clean
+from rbcv_core.readers.formats.delimited import read_text
+from rbcv_core.readers.formats.workbook import read_workbook
+from rbcv_core.readers.limits import MAX_BYTES, refusal
+from rbcv_core.readers.request import Request
+from rbcv_core.readers.structure.body import body_rows, check_alignment
+from rbcv_core.readers.structure.footers import without_footer
+from rbcv_core.readers.structure.grouping import collect
+from rbcv_core.readers.structure.layout import find_layout
+from rbcv_core.readers.table import Table, clean
 from rbcv_core.text import decode
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 from rbcv_core.contract.requests import MAX_GROUPS, MAX_VALUES
 from rbcv_core.errors import shown, unknown
-from rbcv_core.observations.headers import NOISE, near_miss
-from rbcv_core.observations.limits import check_count, refusal
-from rbcv_core.observations.numerals import NumberReader
-from rbcv_core.observations.request import Request
-from rbcv_core.observations.structure.columns import Layout
-from rbcv_core.observations.table import Row, Table, listing
+from rbcv_core.readers.headers import NOISE, near_miss
+from rbcv_core.readers.limits import check_count, refusal
+from rbcv_core.readers.numerals import NumberReader
+from rbcv_core.readers.request import Request
+from rbcv_core.readers.structure.columns import Layout
+from rbcv_core.readers.table import Row, Table, listing
 
 
 def collect(table: Table, layout: Layout, rows: list[Row], request: Request, notes: list[str]) -> list[dict[str, Any]]:

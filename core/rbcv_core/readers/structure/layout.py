@@ -3,12 +3,12 @@
 import re
 
 from rbcv_core.errors import shown, unknown
-from rbcv_core.observations.headers import header_cells
-from rbcv_core.observations.limits import HEAD_ROWS, refusal
-from rbcv_core.observations.numerals import has_number, is_failed_value, is_number
-from rbcv_core.observations.request import Request
-from rbcv_core.observations.structure.columns import Layout, headed_layout
-from rbcv_core.observations.table import Row, Table, listing
+from rbcv_core.readers.headers import header_cells
+from rbcv_core.readers.limits import HEAD_ROWS, refusal
+from rbcv_core.readers.numerals import has_number, is_failed_value, is_number
+from rbcv_core.readers.request import Request
+from rbcv_core.readers.structure.columns import Layout, headed_layout
+from rbcv_core.readers.table import Row, Table, listing
 
 _SPOILT_NUMBER = re.compile(r"^[<>~≈(]?\s*[-+\u2212]?[.,]?\d|\d[.,]\d{1,20}\W?$")
 

@@ -8,11 +8,11 @@ from itertools import islice, repeat
 from typing import Any
 
 from rbcv_core.errors import QueryError, shown, unknown
-from rbcv_core.observations.formats.archive import Archive, checked_archive
-from rbcv_core.observations.limits import HEAD_ROWS, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_count, refusal
-from rbcv_core.observations.numerals import is_number
-from rbcv_core.observations.request import Request
-from rbcv_core.observations.table import Cell, Row, Table, clean, letters, listing
+from rbcv_core.readers.formats.archive import Archive, checked_archive
+from rbcv_core.readers.limits import HEAD_ROWS, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_count, refusal
+from rbcv_core.readers.numerals import is_number
+from rbcv_core.readers.request import Request
+from rbcv_core.readers.table import Cell, Row, Table, clean, letters, listing
 
 _AGGREGATE = re.compile(
     r"\b(?:SUM|SUBTOTAL|AVERAGE|MEDIAN|MIN|MAX|COUNT|STDEV|VAR)[A-Z.]{0,4}\((?:\d+,)?"

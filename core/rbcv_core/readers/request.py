@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from rbcv_core.observations.headers import NOISE, OUTPUT, VALUE, Names
-from rbcv_core.observations.limits import refusal
-from rbcv_core.observations.table import listing
+from rbcv_core.readers.headers import NOISE, OUTPUT, VALUE, Names
+from rbcv_core.readers.limits import refusal
+from rbcv_core.readers.table import listing
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import math
 import re
 
 from rbcv_core.errors import shown
-from rbcv_core.observations.limits import refusal
-from rbcv_core.observations.numerals import has_number, is_number, reading
-from rbcv_core.observations.request import Request
-from rbcv_core.observations.structure.columns import Layout
-from rbcv_core.observations.table import Row, Table
+from rbcv_core.readers.limits import refusal
+from rbcv_core.readers.numerals import has_number, is_number, reading
+from rbcv_core.readers.request import Request
+from rbcv_core.readers.structure.columns import Layout
+from rbcv_core.readers.table import Row, Table
 
 _TOTALS = (
     r"(?:grand |sub-?|overall )?totals?|sum|mean|average|avg|median|summe|gesamt(?:summe|ergebnis)?|mittel(?:wert)?"

@@ -8,10 +8,10 @@ from itertools import islice
 
 from rbcv_core.contract.requests import MAX_VALUES
 from rbcv_core.errors import shown
-from rbcv_core.observations.limits import HEAD_ROWS, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_count, refusal
-from rbcv_core.observations.numerals import has_number, is_failed_value, is_number, reading
-from rbcv_core.observations.request import Request
-from rbcv_core.observations.table import Cell, Row, Table, clean, uncommented
+from rbcv_core.readers.limits import HEAD_ROWS, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_count, refusal
+from rbcv_core.readers.numerals import has_number, is_failed_value, is_number, reading
+from rbcv_core.readers.request import Request
+from rbcv_core.readers.table import Cell, Row, Table, clean, uncommented
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # in order of precedence: the last two also occur inside numbers
 _DECLARATION = re.compile(r'\s*?"?sep=([^\w\n"])"?[,;\t ]*$', re.I | re.M)

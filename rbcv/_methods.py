@@ -18,9 +18,10 @@ from rbcv_core.contract.requests import (
     read_request,
 )
 from rbcv_core.contract.surfaces import Surface, SurfaceRequest
-from rbcv_core.contract.uploads import FileOptions, read_file
+from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
-from rbcv_core.observations.limits import MAX_BYTES
+from rbcv_core.readers.limits import MAX_BYTES
+from rbcv_core.readers.uploads import read_file
 
 
 def _plain(value: Any) -> Any:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from rbcv_core.observations.table import Cell, Row, uncommented
+from rbcv_core.readers.table import Cell, Row, uncommented
 
 NOISE, OUTPUT, VALUE = "noise_std", "output", "value"
 _UNIT = re.compile(r"\s*(\((?:[^()]|\([^()]*\))*\)|\[[^][]*\]|\{[^{}]*\})$")

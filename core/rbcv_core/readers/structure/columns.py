@@ -4,10 +4,10 @@ import re
 from typing import NamedTuple
 
 from rbcv_core.errors import shown
-from rbcv_core.observations.headers import NOISE, OUTPUT, VALUE, header_cells, hinted, near_miss
-from rbcv_core.observations.limits import refusal
-from rbcv_core.observations.request import Request
-from rbcv_core.observations.table import Row, Table, listing
+from rbcv_core.readers.headers import NOISE, OUTPUT, VALUE, header_cells, hinted, near_miss
+from rbcv_core.readers.limits import refusal
+from rbcv_core.readers.request import Request
+from rbcv_core.readers.table import Row, Table, listing
 
 _ENTRY = re.compile(r"\w[\[(][0-9]+[\])]$")
 

@@ -3,11 +3,11 @@
 import re
 
 from rbcv_core.errors import shown
-from rbcv_core.observations.limits import refusal
-from rbcv_core.observations.numerals import has_number, is_failed_value, is_number
-from rbcv_core.observations.request import Request
-from rbcv_core.observations.structure.columns import Layout
-from rbcv_core.observations.table import Row, Table, letters, listing
+from rbcv_core.readers.limits import refusal
+from rbcv_core.readers.numerals import has_number, is_failed_value, is_number
+from rbcv_core.readers.request import Request
+from rbcv_core.readers.structure.columns import Layout
+from rbcv_core.readers.table import Row, Table, letters, listing
 
 _SYMBOL = (
     r"(?:[GMkhdcmunpµμ]?(?:m|g|s|A|K|mol|Hz|N|Pa|J|Wh?|V|Ω|Ohm|S|T|[lL]|bar|rad|eV)|[°º]\s?[CFK]?|(?i:deg ?[CFK]?)"
