@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 from rbcv_core.answering.bounded import require_within
 from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.contract.catalogue import BuildRecord
-from rbcv_core.contract.variables import Output
 from rbcv_core.errors import BuildError, EvaluationError, QueryError
 from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import Bundle, QueryDefaults
@@ -56,6 +55,7 @@ def bundle_model(
 ) -> Bundle:
     """Train the banks of a finished model, by default all. `started` is by `time.perf_counter`."""
     spec, (model, context) = prepared.spec, prepared.sampling(context)
+    described = spec.described_outputs(prepared.model.widths)
     inference = spec.inference or InferenceSettings()
     banks = {name: output_bank(model, name, spec.bank, context) for name in outputs or model.by_label}
     size = max(stored.bank.first.coarse for stored, _ in banks.values())
@@ -69,13 +69,12 @@ def bundle_model(
     except (BuildError, EvaluationError, QueryError) as error:
         if spec.inference:
             context.notes.append(f"Posterior means have no bank, and will be sampled directly: {error}")
-    shared = set(Output.model_fields)
     return Bundle(
         name=spec.name,
         description=spec.description,
         kind=spec.model.kind,
         spec=spec.model_dump(mode="json", exclude_unset=True),
-        outputs={name: Output(**o.model_dump(include=shared)) for name, o in spec.model.outputs.items()},
+        outputs=described,
         defaults=spec.query,
         model=prepared.model,
         banks={output: bank for output, (bank, _) in banks.items()},

@@ -32,6 +32,8 @@ class Output(Described):
         exclude_if=lambda bounds: bounds is None,  # An older client refuses the key.
     )
     """[low, high]: the output lies between them at all parameters and inputs. Proved intervals need them."""
+    size: Annotated[Count, Field(le=MAX_ENTRIES)] = Field(default=1, exclude_if=lambda size: size == 1)
+    """The number of entries of an array output. They are named `curve[0]`, `curve[1]` and so on."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -1,11 +1,13 @@
 """The keys of a spec."""
 
 import re
+from collections.abc import Mapping
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from rbcv_core.contract.variables import MAX_DIMENSION, Parameter, RandomInput
+from rbcv_core.contract.variables import MAX_DIMENSION, Output, Parameter, RandomInput
+from rbcv_core.errors import SpecError
 from rbcv_core.storage.bundle import QueryDefaults
 from rbcv_core.storage.store import NAME_PATTERN
 from rbcv_core.validation import Strict, invalid
@@ -51,3 +53,14 @@ class Spec(Strict):
     @property
     def space(self) -> Space:
         return Space(parameters=self.parameters, inputs=self.random)
+
+    def described_outputs(self, widths: Mapping[str, int]) -> dict[str, Output]:
+        """As the catalogue gives them. `widths` are the model's sizes, which a stated size must match."""
+        described = {}
+        for name, output in self.model.outputs.items():
+            if "size" in output.model_fields_set and output.size != widths[name]:
+                raise SpecError(
+                    f"model.outputs.{name}.size: is {output.size}, but the model gives {widths[name]}. Leave it out"
+                )
+            described[name] = Output(**output.model_dump(include=set(Output.model_fields)) | {"size": widths[name]})
+        return described
