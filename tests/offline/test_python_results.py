@@ -1,5 +1,6 @@
 """Whatever a function returns, each output gets its own values, or the error says why not."""
 
+import itertools
 from collections import namedtuple
 from dataclasses import make_dataclass
 from types import MappingProxyType, SimpleNamespace
@@ -8,10 +9,15 @@ import numpy as np
 import pydantic
 import pytest
 
-from rbcv_core.external.results import read
+from rbcv_core.external.results import Reader
 
 OUTPUTS = ["mass", "stress"]
 Swapped = namedtuple("Swapped", "stress mass")
+
+
+def read(result, outputs, count):
+    """A row for each entry. `outputs` are names, or sizes by name."""
+    return Reader(outputs if isinstance(outputs, dict) else dict.fromkeys(outputs, 1)).read(result, count).T.tolist()
 
 
 class Validated(pydantic.BaseModel):
@@ -91,8 +97,8 @@ def test_a_missing_label_is_an_error_that_names_both_sets(result):
 
 
 def test_an_arrays_attributes_are_no_labels():
-    assert read(np.array([5.0, 7.0]), ["size", "ndim"], 1) == [5, 7]
-    assert read(named(a=5, b=7), ["count", "index"], 1) == [5, 7]
+    assert read(np.array([5.0, 7.0]), ["size", "ndim"], 1) == [[5], [7]]
+    assert read(named(a=5, b=7), ["count", "index"], 1) == [[5], [7]]
 
 
 def test_pandas():
@@ -100,7 +106,7 @@ def test_pandas():
     frame = pd.DataFrame({"stress": [4, 5, 6], "mass": [1, 2, 3]})
     for result in (frame.assign(note="ok"), frame.T, [frame.mass, frame.stress], [r for _, r in frame.iterrows()]):
         np.testing.assert_array_equal(read(result, OUTPUTS, 3), [[1, 2, 3], [4, 5, 6]])
-    assert read(frame.iloc[0], OUTPUTS, 1) == [1, 4]
+    assert read(frame.iloc[0], OUTPUTS, 1) == [[1], [4]]
     np.testing.assert_array_equal(read(frame.stress, ["mass"], 3), [[4, 5, 6]])
     with pytest.raises(ValueError, match="arrays named"):
         read((frame.stress, frame.mass), OUTPUTS, 3)
@@ -111,4 +117,49 @@ def test_xarray():
     array = xr.DataArray([[4, 5, 6], [1, 2, 3]], dims=["output", "row"], coords={"output": ["stress", "mass"]})
     for result in (array, array.T, array.to_dataset("output")):
         np.testing.assert_array_equal(read(result, OUTPUTS, 3), [[1, 2, 3], [4, 5, 6]])
-    assert read(array[:, 0], OUTPUTS, 1) == [1, 4]
+    assert read(array[:, 0], OUTPUTS, 1) == [[1], [4]]
+
+
+BESIDE = {
+    "dict": lambda c, p: {"peak": p, "curve": c},
+    "transposed": lambda c, p: {"peak": p[:, None], "curve": c.T},
+    "tuple": lambda c, p: (c, p),
+    "lists": lambda c, p: [list(c.T), list(p)],
+    "table": lambda c, p: np.c_[c, p],
+    "entries first": lambda c, p: np.c_[c, p].T,
+    "list of entries": lambda c, p: [*c.T, p],
+    "list of rows": lambda c, p: list(zip(c, p, strict=True)),
+    "labelled rows": lambda c, p: [named(peak=b, curve=a) for a, b in zip(c, p, strict=True)],
+    "labelled entries": lambda c, p: Frame(peak=p, **{f"curve[{i}]": c[:, i] for i in (3, 1, 0, 2)}),
+}
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("form", BESIDE)
+def test_an_array_beside_a_scalar(form, count):
+    table = np.arange(5.0 * count).reshape(count, 5)
+    assert read(BESIDE[form](table[:, :4], table[:, 4]), {"curve": 4, "peak": 1}, count) == table.T.tolist()
+
+
+@pytest.mark.parametrize("axes", list(itertools.permutations(range(3))))
+@pytest.mark.parametrize("count", [1, 3])
+def test_stacked_arrays_of_one_size(axes, count):
+    states = np.arange(8.0 * count).reshape(count, 2, 4)
+    assert read(states.transpose(axes), {"x": 4, "v": 4}, count) == states.reshape(count, 8).T.tolist()
+
+
+@pytest.mark.parametrize(
+    ("result", "sizes", "count", "message"),
+    [
+        (np.ones(12), {"curve": 4}, 3, r"shape \(12,\) for 3 sample"),
+        (np.ones((2, 6)), {"curve": 4}, 3, r"shape \(2, 6\) for 3 sample"),
+        (np.ones((2, 2)), {"curve": 4}, 1, r"shape \(2, 2\) for 1 sample"),
+        (np.ones((2, 2)), {"x": 2, "v": 2}, 1, "one array for each"),
+        ({"curve": np.ones((3, 5))}, {"curve": 4}, 3, r"shape \(3, 5\) as 'curve' of size 4"),
+        ((1.0, np.ones(4)), {"curve": 4, "peak": 1}, 1, r"shape \(\) as 'curve' of size 4"),
+        (Frame(**{"curve[2]": [1], "curve[1]": [2]}), {"curve": 2}, 1, r"without \['curve'\]"),
+    ],
+)
+def test_a_shape_that_is_wrong_or_can_be_read_in_two_ways_is_refused(result, sizes, count, message):
+    with pytest.raises(ValueError, match=message):
+        read(result, sizes, count)

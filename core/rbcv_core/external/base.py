@@ -1,17 +1,21 @@
 """What models outside rbcv share."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from pydantic import Field
 
 from rbcv_core.errors import BundleError, EvaluationError
 from rbcv_core.models.base import Bounded, Entries, Model
-from rbcv_core.records import Array, Floats, Record
+from rbcv_core.records import Array, Floats, Integers, Record
 
 _ROUND_OFF = 1e-9  # of an output's size: what another processor or library may change
 _SINGLE_ROUND_OFF = 1e-5  # the same in single precision: some hundred units in the last place
+_MOST_NUMBERS = 1 << 23  # of whole runs in memory at once, however few entries are wanted
+_KEPT_SELECTIONS = 256
 
 
 def round_off_share(values: Floats, double: float) -> float:
@@ -33,13 +37,21 @@ class ExternalModel(Model):
     """It gives all its outputs at once, each value v within abs_tol + rel_tol |v| of the sample's exact value."""
 
     outputs: list[str]
+    array_sizes: dict[str, int] = Field(default_factory=dict)  # of the outputs that are no scalars
     fingerprint: Fingerprint | None = None
     rel_tol: float = 0.0
     abs_tol: float = 0.0
 
     @cached_property
     def widths(self) -> dict[str, int]:
-        return dict.fromkeys(self.outputs, 1)
+        return {name: self.array_sizes.get(name, 1) for name in self.outputs}
+
+    @cached_property
+    def _positions(self) -> Callable[[Entries], Integers]:
+        """Where some entries stand in a run's results."""
+        return functools.lru_cache(_KEPT_SELECTIONS)(
+            lambda entries: np.array([self.by_label[label].column for label in entries], dtype=np.int64)
+        )
 
     @property
     def cheap(self) -> bool:
@@ -57,7 +69,7 @@ class ExternalModel(Model):
 
     @abstractmethod
     def run(self, parameters: Floats, draws: Floats) -> Floats:
-        """Shape (samples, outputs). A failure is an `EvaluationError` that shows its input."""
+        """Shape (samples, all entries). A failure is an `EvaluationError` that shows its input."""
 
     def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
         return self.through(self.run, entries, parameters, draws)
@@ -84,7 +96,12 @@ class ExternalModel(Model):
     def through(
         self, run: Callable[[Floats, Floats], Floats], entries: Entries, parameters: Floats, draws: Floats
     ) -> Floats:
-        values = np.ascontiguousarray(run(parameters, draws)[:, [self.by_label[label].column for label in entries]])
+        values, positions = np.empty((len(draws), len(entries))), self._positions(entries)
+        step = self.batch_rows * max(1, _MOST_NUMBERS // (self.batch_rows * len(self.by_label)))
+        for start in range(0, len(draws), step):
+            rows = slice(start, start + step)
+            results = run(parameters[rows] if len(parameters) > 1 else parameters, draws[rows])
+            results.take(positions, axis=1, out=values[rows], mode="clip")  # Any other mode copies once more.
         return self.finite(values, entries, parameters, draws)
 
     def failure(self, reason: str, parameters: Floats, draws: Floats, sample: int) -> EvaluationError:

@@ -35,6 +35,10 @@ class PythonModel(ExternalModel):
     def _function(self) -> Callable[..., Any]:
         return self.code.load()
 
+    @cached_property
+    def _reader(self) -> results.Reader:
+        return results.Reader(self.widths)
+
     @property
     def batch_rows(self) -> int:
         return BATCH_ROWS if self.vectorised else 1
@@ -73,14 +77,16 @@ class PythonModel(ExternalModel):
         with np.errstate(all="ignore"):
             values = self.space.values(parameters, draws, self.arguments)
         columns = {name: np.broadcast_to(values[name], (len(draws), values[name].shape[1])) for name in self.arguments}
-        table, function = np.empty((len(draws), len(self.outputs))), self._function
+        table, function = np.empty((len(draws), self._reader.total)), self._function
 
         lock = _locks.setdefault(id(function), threading.Lock())
 
         def fill(start: int, stop: int) -> None:
-            if results.is_ambiguous(stop - start, self.outputs):
-                fill(start, stop - 1)
-                start = stop - 1
+            if self._reader.is_ambiguous(stop - start):
+                middle = next(end for end in range(stop - 1, start, -1) if not self._reader.is_ambiguous(end - start))
+                fill(start, middle)
+                fill(middle, stop)
+                return
             checkpoint()
             while not lock.acquire(timeout=0.1):  # Another query's call may hang.
                 checkpoint()
@@ -100,7 +106,7 @@ class PythonModel(ExternalModel):
                 raise self.failure(reason, parameters, draws, start) from error
             try:
                 result = result if self.checked else results.without_labels(result)
-                table.T[:, start:stop] = results.read(result, self.outputs, stop - start)
+                table[start:stop] = self._reader.read(result, stop - start)
             except (ValueError, TypeError) as error:
                 raise self.failure(f"{self.code.function} returned {error}", parameters, draws, start) from None
 

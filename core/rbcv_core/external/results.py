@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbcv_core.contract.variables import entry_labels
 from rbcv_core.records import Floats
 
 
@@ -18,32 +19,84 @@ class _Labels(NamedTuple):
     pick: Callable[[str], Any]
 
 
-def is_ambiguous(count: int, outputs: Sequence[str]) -> bool:
-    """Whether a table for `count` samples is square, so that nothing tells its samples from its outputs."""
-    return count == len(outputs) > 1
+class Reader:
+    """Reads the results of a function whose outputs have these `widths`, in this order."""
 
+    def __init__(self, widths: Mapping[str, int]) -> None:
+        self.widths, self.outputs, self.total = widths, list(widths), sum(widths.values())
+        self._entries = {name: entry_labels(name, width) for name, width in widths.items()}
+        self._scalars = self.total == len(widths)
+        self._lengths = {self.total, len(widths), *widths.values()} - {1}
 
-def read(result: Any, outputs: Sequence[str], count: int) -> list[Floats]:
-    """One array of shape (count,) for each output; `count` must not be ambiguous.
+    def is_ambiguous(self, count: int) -> bool:
+        """Whether another axis of a result may have the length `count`, so that nothing tells it from the samples'."""
+        return count in self._lengths
 
-    A `ValueError` says what was returned instead.
-    """
-    if labels := _naming(result, outputs):
-        return [_column(labels.pick(name), name, count) for name in outputs]
-    if isinstance(result, list | tuple):
-        if len(result) == count and _naming(result[0], outputs):  # a labelled result for each sample
-            return list(np.hstack([read(row, outputs, 1) for row in result]))
-        # Arithmetic hands a Series's name on, so such names are too weak to read by, but enough to raise a doubt.
-        names = [str(getattr(part, "name", "")) for part in result[: len(outputs)]]
-        if names != list(outputs) and set(names) == set(outputs):
-            raise ValueError(f"arrays named {names} for the outputs {list(outputs)}; reorder them, or return a dict")
-    table, width = _numbers(result), len(outputs)
-    if table.size == count * width:
-        if count == 1 or len(table) == count:
-            return list(table.reshape(count, width).T)
-        if len(table) == width:
-            return list(table.reshape(width, count))
-    raise ValueError(f"shape {table.shape} for {count} sample(s) of {width} output(s)")
+    def read(self, result: Any, count: int) -> Floats:
+        """Shape (count, entries); `count` must not be ambiguous. A `ValueError` says what was returned instead."""
+        if labels := self._naming(result):
+            return np.hstack([self._picked(labels, name, count) for name in self.outputs])
+        if isinstance(result, list | tuple):
+            if len(result) == count and self._is_row(result[0], count):
+                return np.vstack([self.read(row, 1) for row in result])
+            # Arithmetic hands a Series's name on, so such names are too weak to read by, but enough to raise a doubt.
+            names = [str(getattr(part, "name", "")) for part in result[: len(self.outputs)]]
+            if names != self.outputs and set(names) == set(self.outputs):
+                raise ValueError(f"arrays named {names} for the outputs {self.outputs}; reorder them, or return a dict")
+            if not self._scalars and len(result) == len(self.outputs):
+                parts = zip(result, self.widths.items(), strict=True)
+                return np.hstack([_block(part, name, count, width) for part, (name, width) in parts])
+        return self._by_position(_numbers(result), count)
+
+    def _is_row(self, first: Any, count: int) -> bool:
+        """Whether the first item of a list of `count` is one sample's whole result, with labels or with parts."""
+        parted = not self._scalars and isinstance(first, list | tuple) and len(first) == len(self.outputs)
+        return parted or bool(self._naming(first))
+
+    def _by_position(self, table: Floats, count: int) -> Floats:
+        outputs, width = len(self.outputs), self.total // len(self.outputs)
+        if self._scalars and table.size == count * outputs:
+            if count == 1 or len(table) == count:
+                return table.reshape(count, outputs)
+            if len(table) == outputs:
+                return table.reshape(outputs, count).T
+        if (found := _arranged(table, count, self.total)) is not None:
+            return found
+        stacked = set(self.widths.values()) == {width}  # as `solve_ivp` gives a state's components
+        if stacked and (found := _arranged(table, count, outputs, width)) is not None:
+            return found.reshape(count, self.total)
+        complaint = f"shape {table.shape} for {count} sample(s) of {outputs} output(s)"
+        if not self._scalars:
+            complaint += f" of the sizes {list(self.widths.values())!s:.100}; return a dict, or one array for each"
+        raise ValueError(complaint)
+
+    def _picked(self, labels: _Labels, name: str, count: int) -> Floats:
+        if self._scalars or name in labels.names:
+            return _block(labels.pick(name), name, count, self.widths[name])
+        return np.hstack([_block(labels.pick(entry), entry, count, 1) for entry in self._entries[name]])
+
+    def _naming(self, result: Any) -> _Labels | None:
+        """The labels that name every output, or each of its entries; None if the result is to be read by position.
+
+        That is so for a sequence or table whose labels say nothing about the outputs, or differ from them only in case.
+        """
+        if isinstance(result, float):
+            return None
+        found = list(_labels(result, self.outputs))
+        for labels in found:
+            if not self._missing(labels):
+                return labels
+        for labels in found:
+            given, wanted = ([str(name).casefold() for name in names] for names in (labels.names, self.outputs))
+            related = not {name.partition("[")[0] for name in given}.isdisjoint(wanted)
+            if not _has_positions(result) or (given != wanted and related):
+                missing = self._missing(labels)
+                raise ValueError(f"the labels {labels.names!s:.300}, without {missing} of the outputs {self.outputs}")
+        return None
+
+    def _missing(self, labels: _Labels) -> list[str]:
+        given = {name for name in labels.names if isinstance(name, str)}
+        return [name for name, entries in self._entries.items() if name not in given and not given.issuperset(entries)]
 
 
 def without_labels(result: Any) -> Any:
@@ -51,26 +104,6 @@ def without_labels(result: Any) -> Any:
     if isinstance(result, list | tuple):
         return [without_labels(part) for part in result]
     return np.asanyarray(result) if hasattr(result, "__array__") and not isinstance(result, Mapping) else result
-
-
-def _naming(result: Any, outputs: Sequence[str]) -> _Labels | None:
-    """The labels that name every output; None if the result is to be read by position.
-
-    That is so for a sequence or table whose labels say nothing about the outputs, or differ from them only in case.
-    """
-    if isinstance(result, float):
-        return None
-    found = list(_labels(result, outputs))
-    for labels in found:
-        if all(name in labels.names for name in outputs):
-            return labels
-    wanted = [name.casefold() for name in outputs]
-    for labels in found:
-        given = [str(name).casefold() for name in labels.names]
-        if not _has_positions(result) or (given != wanted and not set(given).isdisjoint(wanted)):
-            missing = [name for name in outputs if name not in labels.names]
-            raise ValueError(f"the labels {labels.names!s:.300}, without {missing} of the outputs {list(outputs)}")
-    return None
 
 
 def _labels(result: Any, outputs: Sequence[str]) -> Iterator[_Labels]:
@@ -114,11 +147,21 @@ def _has_positions(result: Any) -> bool:
     return ordered and not isinstance(result, Mapping) and not _fields(result)
 
 
-def _column(part: Any, output: str, count: int) -> Floats:
+def _block(part: Any, output: str, count: int, width: int) -> Floats:
+    """One output's values, (count, width)."""
     values = _numbers(part)
-    if values.size != count or (count > 1 and count not in values.shape):
-        raise ValueError(f"shape {values.shape} as {output!r}, for {count} sample(s)")
-    return values.reshape(count)
+    if (found := _arranged(values, count, width)) is None:
+        size = f" of size {width}" if width > 1 else ""
+        raise ValueError(f"shape {values.shape} as {output!r}{size}, for {count} sample(s)")
+    return found
+
+
+def _arranged(values: Floats, *shape: int) -> Floats | None:
+    """`values` transposed to `shape`, axes of length 1 apart; None unless there is exactly one way to do that."""
+    values, lengths = values.squeeze(), [length for length in shape if length != 1]
+    if sorted(values.shape) != sorted(lengths) or len(set(lengths)) < len(lengths):
+        return None
+    return values.transpose([values.shape.index(length) for length in lengths]).reshape(shape)
 
 
 def _numbers(result: Any) -> Floats:
@@ -130,4 +173,4 @@ def _numbers(result: Any) -> Floats:
         raise ValueError(f"{result!r:.60}, which is not made of real numbers")
     if any(map(np.ma.is_masked, parts)):
         return np.asarray(np.ma.array(result, dtype=np.float64).filled(np.nan))  # What lies under a mask is no value.
-    return table.astype(np.float64)
+    return table.astype(np.float64, copy=False)

@@ -17,6 +17,7 @@ from rbcv_core.variables.space import Space
 _ALONE = 32  # Only a row on its own shows what nearly every batch has in common, such as `np.any(x > 0)`.
 _REGROUPED = 480
 _GROUP = 100  # Several groups, since the one that holds the batch's extreme row has the same maximum.
+_EXTREME_ENTRIES = 8  # whose extreme rows go alone. They are spread over all, and leave room for the inputs'.
 REPEATED_ROWS = _ALONE + _REGROUPED
 
 # BLAS sums in an order that depends on the batch's size. That may move a value by this share of its size, and, after
@@ -42,7 +43,8 @@ def check_rows(model: ExternalModel, reach: float) -> RowCheck:
 def _evidence(
     model: ExternalModel, parameters: Floats, draws: Floats, whole: Floats, generator: np.random.Generator
 ) -> str | None:
-    groups = list(_groups(model.space, np.hstack([whole, parameters, draws[:, :_ALONE]]), generator))
+    spread = whole[:, :: -(-whole.shape[1] // _EXTREME_ENTRIES)]
+    groups = list(_groups(model.space, np.hstack([spread, parameters, draws[:, :_ALONE]]), generator))
     tables = []
     for group in groups:
         try:
@@ -62,7 +64,7 @@ def _evidence(
     index, column = np.unravel_index(np.argmax(np.where(faulty, gaps, 0)), gaps.shape)
     size = np.repeat([len(group) for group in groups], [len(group) for group in groups])[index]
     return (
-        f"at {model.space.describe(parameters, draws, rows[index])}, {model.outputs[column]!r} is "
+        f"at {model.space.describe(parameters, draws, rows[index])}, {list(model.by_label)[column]!r} is "
         f"{first[index, column]:.12g} in a batch of {len(whole)} and {again[index, column]:.12g} in a batch of {size}, "
         f"a difference of {gaps[index, column]:.2g}"
     )

@@ -30,7 +30,7 @@ class UmbridgeModel(ExternalModel):
     name: str
     config: dict[str, JsonValue]
     inputs: list[list[str]]  # the expressions that make up each input vector
-    entries: list[tuple[int, int]]  # each output's vector and index
+    entries: list[tuple[int, int]]  # each output's vector, and the index of its first entry
     timeout: float
     retries: int
     concurrency: int
@@ -42,6 +42,12 @@ class UmbridgeModel(ExternalModel):
     @cached_property
     def _names(self) -> frozenset[str]:
         return frozenset().union(*(expression.names for vector in self.expressions for expression in vector))
+
+    @cached_property
+    def _places(self) -> list[tuple[int, int]]:
+        """Each entry's vector and index."""
+        outputs = zip(self.entries, self.widths.values(), strict=True)
+        return [(vector, first + place) for (vector, first), width in outputs for place in range(width)]
 
     @cached_property
     def _connections(self) -> tuple["httpx.Client", ThreadPoolExecutor]:
@@ -92,7 +98,7 @@ class UmbridgeModel(ExternalModel):
             except EvaluationError as error:
                 raise type(error)(str(self.failure(str(error), parameters, draws, sample))) from None
             try:
-                return [float(reply["output"][vector][index]) for vector, index in self.entries]
+                return [float(reply["output"][vector][index]) for vector, index in self._places]
             except (LookupError, TypeError, ValueError):
                 raise self.failure(
                     f"the server's reply lacks an output: {shown(reply)}", parameters, draws, sample
@@ -108,7 +114,7 @@ class UmbridgeModel(ExternalModel):
             except TimeoutError:
                 deadline.checkpoint()
                 raise
-        return np.array(rows).reshape(len(draws), len(self.outputs))
+        return np.array(rows).reshape(len(draws), len(self._places))
 
 
 def _read(text: str, status: int) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from rbcv_core.contract.variables import MAX_ENTRIES
 from rbcv_core.errors import BundleError, EvaluationError, SpecError, unknown
 from rbcv_core.external.base import ExternalModel, Fingerprint
 from rbcv_core.external.code import Code
@@ -68,6 +69,13 @@ def _require_same(model: ExternalModel, first: Floats, second: Floats) -> None:
         )
 
 
+def _array_sizes(spec: PythonSpec | UmbridgeSpec) -> dict[str, int]:
+    sizes = {name: output.size for name, output in spec.outputs.items()}
+    if (total := sum(sizes.values())) > MAX_ENTRIES:
+        raise SpecError(f"model.outputs: may have {MAX_ENTRIES:,} entries in all, not {total:,}")
+    return {name: size for name, size in sizes.items() if size > 1}
+
+
 def _python(spec: PythonSpec, space: Space, folder: Path) -> PythonModel:
     try:
         code = Code.located(folder, spec.function)
@@ -86,7 +94,13 @@ def _python(spec: PythonSpec, space: Space, folder: Path) -> PythonModel:
             raise SpecError(f"model.function: {code.function} has no argument {ignored[0]!r}, which the spec declares")
         names = [name for name in names if name in taken]
     return PythonModel(
-        space=space, outputs=list(spec.outputs), code=code, arguments=names, vectorised=spec.vectorised, checked=True
+        space=space,
+        outputs=list(spec.outputs),
+        array_sizes=_array_sizes(spec),
+        code=code,
+        arguments=names,
+        vectorised=spec.vectorised,
+        checked=True,
     )
 
 
@@ -94,6 +108,7 @@ def _umbridge(spec: UmbridgeSpec, space: Space) -> UmbridgeModel:
     model = UmbridgeModel(
         space=space,
         outputs=list(spec.outputs),
+        array_sizes=_array_sizes(spec),
         inputs=[[str(entry) for entry in vector] for vector in spec.inputs],
         entries=[(output.vector, output.index) for output in spec.outputs.values()],
         **spec.model_dump(include={"url", "name", "config", "timeout", "retries", "concurrency"}),
@@ -111,6 +126,6 @@ def _umbridge(spec: UmbridgeSpec, space: Space) -> UmbridgeModel:
     if taken != sizes:
         raise SpecError(f"model.inputs: they make vectors of sizes {sizes}, but the server takes {taken}")
     for name, output in spec.outputs.items():
-        if output.vector >= len(given) or output.index >= given[output.vector]:
+        if output.vector >= len(given) or output.index + output.size > given[output.vector]:
             raise SpecError(f"model.outputs.{name}: is outside the server's output vectors, of sizes {given}")
     return model

@@ -50,7 +50,7 @@ class Dispatcher:
             self.context.journal.put(
                 (keys[i], part) for i, part in zip(group, parts, strict=True) if np.isfinite(part).all()
             )
-        width = len(model.outputs)
+        width = len(model.by_label)
         return np.concatenate([np.empty((0, width)), *(part.reshape(-1, width) for part in found if part is not None)])
 
     def _charge(self, keys: list[bytes], calls: list[Samples]) -> None:
