@@ -21,7 +21,6 @@ if TYPE_CHECKING:
         MmseAnswer,
     )
     from rbcv_core.contract.catalogue import ModelInfo, ModelSummary
-    from rbcv_core.contract.surfaces import Surface
     from rbcv_core.contract.verification import Verification
     from rbcv_core.errors import (
         BuildError,
@@ -35,6 +34,7 @@ if TYPE_CHECKING:
         SpecError,
         UnknownModelError,
     )
+    from rbcv_core.queries.surface import Surface
 
 __all__ = [
     "Answer",
@@ -72,7 +72,7 @@ _MODULES = (
     "rbcv_core.contract.answers",
     "rbcv_core.contract.catalogue",
     "rbcv_core.contract.verification",
-    "rbcv_core.contract.surfaces",
+    "rbcv_core.queries.surface",
     "rbcv._client",
     "rbcv._loading",
     "rbcv._building",

@@ -11,11 +11,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from rbcv._methods import Queries
 from rbcv_core import errors
-from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import Catalogue, ModelInfo, ModelSummary
 from rbcv_core.contract.problems import Problem
-from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, Options
-from rbcv_core.contract.surfaces import Surface, SurfaceRequest
+from rbcv_core.queries.kind import QueryKind, Reply, Request
 
 Result = TypeVar("Result")
 
@@ -27,9 +25,7 @@ _ERRORS: dict[str, type[errors.RbcvError]] = {
     "urn:rbcv:upstream-failed": errors.UpstreamError,
     "urn:rbcv:deadline-exceeded": errors.DeadlineError,
 }
-_CATALOGUE, _INFO, _SURFACE = TypeAdapter(Catalogue), TypeAdapter(ModelInfo), TypeAdapter(Surface)
-_ANSWER, _ANSWERS = TypeAdapter(Answer), TypeAdapter(Answers)
-_MMSE: TypeAdapter[MmseAnswer | MmseAnswers] = TypeAdapter(MmseAnswer | MmseAnswers)
+_CATALOGUE, _INFO = TypeAdapter(Catalogue), TypeAdapter(ModelInfo)
 
 
 class Client:
@@ -120,19 +116,7 @@ class RemoteModel(Queries):
     def info(self) -> ModelInfo:
         return self._client._call(_INFO, "GET", self._path, params={"version": self.version} if self.version else None)
 
-    def _post(self, reply_type: TypeAdapter[Result], route: str, request: Options) -> Result:
+    def _answer(self, kind: QueryKind[Request, Reply], request: Request) -> Reply:
         # Defaults are left out, so that an older service takes a newer client's requests.
         body = request.model_copy(update={"version": request.version or self.version}).model_dump(exclude_defaults=True)
-        return self._client._call(reply_type, "POST", f"{self._path}/{route}", json=body)
-
-    def _expectation(self, request: ExpectationRequest) -> Answer:
-        return self._post(_ANSWER, "expectation", request)
-
-    def _expectations(self, request: ExpectationsRequest) -> Answers:
-        return self._post(_ANSWERS, "expectations", request)
-
-    def _surface(self, request: SurfaceRequest) -> Surface:
-        return self._post(_SURFACE, "surface", request)
-
-    def _mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers:
-        return self._post(_MMSE, "mmse", request)
+        return self._client._call(kind.reader, "POST", f"{self._path}/{kind.name}", json=body)

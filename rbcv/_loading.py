@@ -2,10 +2,8 @@
 
 from rbcv._methods import Queries
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo
-from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest
-from rbcv_core.contract.surfaces import Surface, SurfaceRequest
+from rbcv_core.queries.kind import QueryKind, Reply, Request
 from rbcv_core.storage.store import Store, StorePath
 
 
@@ -40,17 +38,8 @@ class LoadedModel(Queries):
             self._answerers[version] = Answerer.open(self._store, self.name, version, allow_code=self._allow_code)
         return self._answerers[version]
 
-    def _expectation(self, request: ExpectationRequest) -> Answer:
-        return self._at(request.version).expectation(request)
-
-    def _surface(self, request: SurfaceRequest) -> Surface:
-        return self._at(request.version).surface(request)
-
-    def _mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers:
-        return self._at(request.version).mmse(request)
-
-    def _expectations(self, request: ExpectationsRequest) -> Answers:
-        return self._at(request.version).expectations(request)
+    def _answer(self, kind: QueryKind[Request, Reply], request: Request) -> Reply:
+        return kind.ask(self._at(request.version), request)
 
 
 def load(name: str, store: StorePath = None, *, version: int | None = None, allow_code: bool = True) -> LoadedModel:

@@ -7,26 +7,25 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
-from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
+from rbcv_core.contract.answers import Answer, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo
-from rbcv_core.contract.requests import (
-    ExpectationRequest,
-    ExpectationsRequest,
-    MmseRequest,
-    OptionKeywords,
-    StatisticName,
-    read_request,
-)
-from rbcv_core.contract.surfaces import Surface, SurfaceRequest
+from rbcv_core.contract.requests import OptionKeywords, StatisticName, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
+from rbcv_core.queries import expectation, expectations, mmse, surface
+from rbcv_core.queries.kind import QueryKind, Reply, Request
+from rbcv_core.queries.surface import Surface
 from rbcv_core.readers.limits import MAX_BYTES
 from rbcv_core.readers.uploads import read_file
+
+_SCALARS = frozenset({float, int, str, bool, type(None)})
 
 
 def _plain(value: Any) -> Any:
     """Lists and Python numbers in place of tuples, arrays and numpy scalars."""
-    if isinstance(value, Mapping):
+    if type(value) in _SCALARS:  # The tests for abstract classes below are slow.
+        return value
+    if isinstance(value, dict | Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         return value.tolist()
@@ -57,8 +56,7 @@ class Queries(ABC):
         **options: Unpack[OptionKeywords],
     ) -> Answer:
         """The mean, variance or standard deviation of an output, with its interval."""
-        data = {"parameters": _given(parameters), "output": output, "statistic": statistic, **options}
-        return self._expectation(read_request(ExpectationRequest, _plain(data)))
+        return self._ask(expectation.KIND, parameters, {"output": output, "statistic": statistic, **options})
 
     def expectations(
         self,
@@ -70,8 +68,8 @@ class Queries(ABC):
         **options: Unpack[OptionKeywords],
     ) -> list[Answer]:
         """One answer for each point. `parameters` holds the values that all points share."""
-        data = {"points": points, "parameters": _given(parameters), "output": output, "statistic": statistic}
-        return self._expectations(read_request(ExpectationsRequest, _plain({**data, **options}))).results
+        fields = {"points": points, "output": output, "statistic": statistic}
+        return self._ask(expectations.KIND, parameters, {**fields, **options}).results
 
     def surface(
         self,
@@ -90,9 +88,10 @@ class Queries(ABC):
         Each axis has `values`, or any of `count`, `min`, `max` and `scale`. With `simultaneous`, the intervals
         form a band that holds at all points at once.
         """
-        data = {"axes": axes, "parameters": _given(parameters), "output": output, "statistic": statistic}
-        more = {"observations": observations, "target": target, "simultaneous": simultaneous}
-        return self._surface(read_request(SurfaceRequest, _plain({**data, **more, **options})))
+        fields = {"axes": axes, "output": output, "statistic": statistic, "simultaneous": simultaneous}
+        return self._ask(
+            surface.KIND, parameters, {**fields, "observations": observations, "target": target, **options}
+        )
 
     def mmse(
         self,
@@ -108,10 +107,8 @@ class Queries(ABC):
 
         Each observation group has `values`, and may have `output`, `noise_std` and `at`.
         """
-        data = {"parameters": _given(parameters), "observations": observations, "target": target, "density": density}
-        found = self._mmse(
-            read_request(MmseRequest, _plain({**data, "credible_probability": credible_probability, **options}))
-        )
+        fields = {"observations": observations, "target": target, "density": density}
+        found = self._ask(mmse.KIND, parameters, {**fields, "credible_probability": credible_probability, **options})
         return found.results if isinstance(found, MmseAnswers) else found
 
     def read_observations(
@@ -147,14 +144,8 @@ class Queries(ABC):
             warnings.warn(f"{path}: {note}", stacklevel=2)
         return [group.model_dump(exclude_none=True) for group in found.observations]
 
-    @abstractmethod
-    def _surface(self, request: SurfaceRequest) -> Surface: ...
+    def _ask(self, kind: QueryKind[Request, Reply], parameters: Any, fields: dict[str, Any]) -> Reply:
+        return self._answer(kind, read_request(kind.request, _plain({"parameters": _given(parameters), **fields})))
 
     @abstractmethod
-    def _mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers: ...
-
-    @abstractmethod
-    def _expectation(self, request: ExpectationRequest) -> Answer: ...
-
-    @abstractmethod
-    def _expectations(self, request: ExpectationsRequest) -> Answers: ...
+    def _answer(self, kind: QueryKind[Request, Reply], request: Request) -> Reply: ...

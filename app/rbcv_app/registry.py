@@ -3,14 +3,18 @@
 import logging
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from cachetools import LRUCache
 
 from rbcv_core import deadline
 from rbcv_core.answering import Answerer
+from rbcv_core.answering.overflow import NotFiniteError
 from rbcv_core.contract.catalogue import Catalogue, ModelInfo, ModelSummary, Unavailable
 from rbcv_core.errors import BundleError, RbcvError, UnknownModelError, unknown
+from rbcv_core.estimation.intervals import compile_kernels
+from rbcv_core.queries.table import KINDS
 from rbcv_core.storage.store import Store
 
 _log = logging.getLogger("rbcv")
@@ -30,6 +34,15 @@ class _Failure:
     reason: str
     signature: object
     when: float = field(default_factory=time.monotonic)
+
+
+def _warm(answerer: Answerer) -> None:
+    """Compile kernels and fill caches as a first query would, but spend none of an external model's time."""
+    compile_kernels()
+    for kind in KINDS if answerer.bundle.model.cheap else ():
+        for request in kind.warm_up(answerer):
+            with suppress(NotFiniteError):  # Other outputs and parameters may still have answers.
+                kind.ask(answerer, request)
 
 
 class Registry:
@@ -80,7 +93,7 @@ class Registry:
         try:
             with deadline.until(time.monotonic() + self.patience):
                 answerer = Answerer.open(self.store, name, version, allow_code=self.allow_code)
-            answerer.warm()
+            _warm(answerer)
         except Exception as error:  # Whatever one bundle does, the others keep serving.
             reason = str(error) if isinstance(error, BundleError) else f"{name} version {version}: {error!r}"
             if not failure or failure.reason != reason:

@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from cachetools import LRUCache
@@ -20,14 +20,11 @@ from rbcv_app.metrics import Metrics
 from rbcv_app.registry import Loaded, Registry
 from rbcv_app.settings import Settings
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.requests import ExpectationsRequest, Options
-from rbcv_core.contract.surfaces import SurfaceRequest
+from rbcv_core.queries.kind import QueryKind, Reply
+from rbcv_core.queries.kind import Request as Query
 from rbcv_core.storage.store import Store
 
 _log = logging.getLogger("rbcv")
-
-Query = TypeVar("Query", bound=Options)
-Reply = TypeVar("Reply")
 
 _FEW_POINTS = 64
 _ENTRY_OVERHEAD = 300  # bytes
@@ -93,23 +90,21 @@ class Service:
         return await asyncio.to_thread(self.registry.pinned, name, version)
 
     async def answer(
-        self, model: Answerer, query: Query, ask: Callable[[Answerer, Query], Reply], write: Callable[[Reply], Result]
+        self, model: Answerer, kind: QueryKind[Query, Reply], query: Query, write: Callable[[Reply], Result]
     ) -> Result:
-        """Both `ask` and `write` run off the event loop."""
+        """Both the query and `write` run off the event loop."""
 
         def work() -> Result:
-            reply = ask(model, query)
+            reply = kind.ask(model, query)
             if not _certified(reply):
                 self.metrics.uncertified.labels(model.bundle.name).inc()
             return write(reply)
 
-        return await self.compute.run(work, *_lane_for(model, query))
+        return await self.compute.run(work, *_lane_for(model, kind.size(query)))
 
 
-def _lane_for(model: Answerer, query: Options) -> tuple[Size, str]:
+def _lane_for(model: Answerer, points: int) -> tuple[Size, str]:
     """An external model may hang, so it shares no lane with any other."""
-    points = query.points if isinstance(query, SurfaceRequest) else 1
-    points = len(query.points) if isinstance(query, ExpectationsRequest) else points
     if not model.bundle.model.cheap:
         return "external-bulk" if points > 1 else "external", model.bundle.name
     return "bulk" if points > _FEW_POINTS else "quick", ""

@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
-from rbcv_core.answering.bounded import require_within
+from rbcv_core.answering.bounded import table_within
 from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.contract.catalogue import BuildRecord
 from rbcv_core.errors import BuildError, EvaluationError, QueryError
@@ -41,7 +41,7 @@ def _check_bounds(prepared: PreparedModel, context: BuildContext) -> None:
     for name, output in prepared.spec.model.outputs.items():
         if output.bounds:
             samples = sample_set(model.space, context.key(Stream.VERIFY, 7), _CHECKED if model.cheap else _CHECKED_DEAR)
-            require_within(output.bounds, model.evaluate(name, *samples, max(model.sizes)), model, name, *samples)
+            table_within(output.bounds, model, model.output_entries[name], *samples)
 
 
 @finite_arithmetic()

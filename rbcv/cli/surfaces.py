@@ -38,8 +38,8 @@ def surface(
     as_json: options.Json = False,
 ) -> None:
     """Compute a response surface, as CSV. With observations it is of the posterior mean."""
+    from rbcv_core.contract.axes import read_axes
     from rbcv_core.contract.display import caveats
-    from rbcv_core.contract.surfaces import read_axes
 
     model = rbcv.load(name, store, version=version)
     asked: dict[str, Any] = {

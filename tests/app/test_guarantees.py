@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import rbcv
 from rbcv.cli import app
-from rbcv_core.answering import answerer
+from rbcv_core.answering import Answerer
 from rbcv_core.answering.overflow import finite_arithmetic
 from support.processes import serving
 from support.specs import formula
@@ -75,12 +75,14 @@ def test_what_cannot_be_proved_is_refused(server, route, body, cause):
 
 
 def test_the_command_line_says_what_was_not_seen(folder, monkeypatch):
-    plain, unseen = answerer.estimate_fields, iter([0.02, 0.01, 0.03, None])
-    monkeypatch.setattr(
-        answerer,
-        "estimate_fields",
-        lambda *given: plain(*given) | {"unseen_probability": next(unseen), "left_out_probability": 1e-9},
-    )
+    plain, unseen = Answerer.estimates, iter([[0.02], [0.01, 0.03, 0]])
+
+    def qualified(*given):
+        found = plain(*given)
+        found.numbers.unseen_probability[:, 0], found.numbers.left_out_probability[:] = next(unseen), 1e-9
+        return found
+
+    monkeypatch.setattr(Answerer, "estimates", qualified)
     assert "below 0.02 may have escaped every sample" in command(folder, "query", "share", "p=2").stdout
     notes = command(folder, "surface", "share", "--axis", "p:3").stderr
     assert "below 0.03 may have escaped" in notes

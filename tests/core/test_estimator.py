@@ -5,6 +5,7 @@ import pytest
 import rbcv
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.requests import ExpectationRequest
+from rbcv_core.queries import expectation
 from support.specs import agrees, formula, reference
 
 POINT = {"k2": 2, "biot": 0.5}
@@ -133,7 +134,7 @@ def test_nan_is_an_error_that_shows_its_input(build):
 def test_a_sample_without_a_proof_is_not_certified(stored):
     bundle = stored("fin")._at(None).bundle
     unproved = Answerer(bundle.replaced(model=bundle.model.replaced(proofs=[])), 1)
-    answer = unproved.expectation(ExpectationRequest(parameters=POINT))
+    answer = expectation.KIND.ask(unproved, ExpectationRequest(parameters=POINT))
     assert not answer.certified
     assert "coercivity is not proved" in answer.warnings[0]
     assert math.isfinite(answer.interval.half_width)

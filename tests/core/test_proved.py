@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, special, stats
 
 import rbcv
-from rbcv_core.estimation.proved import Enclosure, lower_limit, prove, replicates
+from rbcv_core.estimation.betting import Tally, lower_limits
+from rbcv_core.estimation.proved import Enclosure, prove, replicates
 from rbcv_core.models.base import Bounded
 from rbcv_core.sampling.streams import Key, Stream
 from support.specs import bar, formula
@@ -15,23 +16,40 @@ from support.specs import bar, formula
 PROVED = {"guarantee": "proved"}
 
 
-class Function:
-    evaluations = 1
+def function_of(function, bound=lambda points: np.zeros(len(points))):
+    return lambda points: Bounded(function(points)[:, None].astype(float), bound(points)[:, None])
 
-    def __init__(self, function, dimension=2, bound=lambda points: np.zeros(len(points))):
-        self.function, self.dimension, self.bound, self.sizes = function, dimension, bound, {0: 0.0}
 
-    def evaluate(self, points, size):
-        return Bounded(self.function(points)[:, None].astype(float), self.bound(points)[:, None])
+def lower_limit(values, risk):
+    tally = Tally(1)
+    tally.add(values[:, None].astype(float))
+    return lower_limits(tally, risk).item()
 
 
 def allowed(trials, risk):
     return stats.binom.isf(1e-3, trials, risk)
 
 
-def proved(integrand, statistic, seed, samples, risk=0.1, tolerance=None):
-    enclosure = Enclosure(integrand, 0.0, 1.0, statistic)
-    return prove(enclosure, Key(seed, Stream.DIRECT), risk, lambda _: tolerance, 64 if tolerance else samples, samples)
+def proved(evaluate, statistic, seed, samples, risk=0.1, tolerance=None):
+    enclosure, key = Enclosure(evaluate, 2, 1, 0.0, 1.0, statistic), Key(seed, Stream.DIRECT)
+    return prove(enclosure, key, risk, lambda _: np.array([tolerance or np.inf]), 64 if tolerance else samples, samples)
+
+
+@pytest.mark.parametrize("shape", [(200, 200), (0.05, 2), (2, 0.3)])
+def test_a_tally_gives_a_limit_just_below_that_of_the_values_themselves(shape):
+    values, tally = np.random.default_rng(0).beta(*shape, (1000, 3)), Tally(3)
+    for part in np.split(values, 10):
+        tally.add(part)
+        limits = lower_limits(tally, 0.05)
+    j = np.arange(10)
+    for x, limit in zip(values.T, limits, strict=True):
+
+        def excess(m, x=x):
+            logs = np.log1p(0.99 * 0.5 ** j[:, None] * (x / m - 1)).sum(axis=1)
+            return special.logsumexp(logs, b=1 / ((j + 1) * (j + 2))) + math.log(0.05)
+
+        exact = optimize.brentq(excess, 1e-9, x.mean())
+        assert 0 <= exact - limit < 0.03 * (x.mean() - exact)
 
 
 def test_the_limit_holds_for_one_who_stops_when_it_is_wrong():
@@ -69,7 +87,7 @@ CASES = {
 def test_coverage(case, statistic, samples, tolerance):
     function, mean, variance = CASES[case]
     exact = mean if statistic == "mean" else math.sqrt(variance)
-    found = [proved(Function(function), statistic, seed, samples, tolerance=tolerance) for seed in range(60)]
+    found = [proved(function_of(function), statistic, seed, samples, tolerance=tolerance) for seed in range(60)]
     assert sum(not f.lower <= exact <= f.upper for f in found) <= allowed(60, 0.1)
     assert all(f.samples <= samples and f.reach <= (tolerance or 0.3) for f in found)
 
@@ -81,7 +99,7 @@ def test_a_wrong_surrogate_is_covered_by_its_bound(statistic, exact):
     def bound(z):
         return np.where(z[:, 1] > 1.645, np.inf, 0.2 * stats.norm.cdf(z[:, 0]))
 
-    found = proved(Function(lambda z: 0.8 * stats.norm.cdf(z[:, 0]), bound=bound), statistic, 0, 8192, risk=1e-3)
+    found = proved(function_of(lambda z: 0.8 * stats.norm.cdf(z[:, 0]), bound=bound), statistic, 0, 8192, risk=1e-3)
     assert found.lower <= exact <= found.upper < exact + 0.1
     assert found.surrogate > found.sampling
 

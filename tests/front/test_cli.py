@@ -14,6 +14,13 @@ def test_help_imports_nothing_numerical():
     assert not imported & {"numpy", "scipy", "numba", "fastapi", "pydantic"}
 
 
+def test_the_client_imports_nothing_numerical():
+    script = "import sys, rbcv, rbcv_core.queries.table; rbcv.Client, rbcv.Surface; print(*sys.modules)"
+    imported = set(subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split())
+    assert "rbcv_core.queries.surface" in imported
+    assert not imported & {"numpy", "scipy", "numba", "fastapi"}
+
+
 def test_build_list_query(tmp_path):
     assert "No models" in cli("list", cwd=tmp_path).stdout
     assert "Built call version 1" in cli("build", DATA / "call.toml", cwd=tmp_path).stdout

@@ -1,6 +1,6 @@
 """Reads bodies and query strings. FastAPI's own reading refuses `curl -d` and has no size limit."""
 
-from collections.abc import AsyncGenerator, Collection, Iterable
+from collections.abc import AsyncGenerator, Collection, Iterable, Mapping
 from typing import Any
 
 from fastapi import Request
@@ -11,9 +11,6 @@ from rbcv_app.http.problems import HttpError
 from rbcv_core.contract.requests import parse_json
 from rbcv_core.errors import QueryError, unknown
 from rbcv_core.text import decode, number_or_text
-
-_TEXT_OPTIONS = ("output", "statistic", "guarantee", "column", "decimal", "sheet", "target", "format")
-_JSON_OPTIONS = ("observations", "simultaneous")
 
 
 async def read_body(request: Request) -> bytes:
@@ -75,17 +72,22 @@ def unique(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
     return found
 
 
-def from_query_string(pairs: dict[str, str], parameters: Collection[str], options: Collection[str]) -> dict[str, Any]:
-    """The body that `?k2=2&confidence=0.99` stands for. A parameter's name wins over an option's."""
+def from_query_string(pairs: dict[str, str], parameters: Collection[str], options: Mapping[str, str]) -> dict[str, Any]:
+    """The body that `?k2=2&confidence=0.99` stands for. A parameter's name wins over an option's.
+
+    `options` gives each option's JSON type.
+    """
     body: dict[str, Any] = {"parameters": {}}
     for key, text in sorted(pairs.items()):  # Their order must not change an ETag.
         if key in parameters:
             body["parameters"][key] = number_or_text(text)
-        elif key in options and key in _JSON_OPTIONS:
-            body[key] = parse_json(text.lower() if key == "simultaneous" else text, key)
-        elif key in options:
-            body[key] = text if key in _TEXT_OPTIONS else number_or_text(text)
-        else:
+        elif key not in options:
             known = [*parameters, *options]
             raise QueryError(unknown("parameter or option", key, known), key[:80], text, ", ".join(known))
+        elif options[key] in ("number", "integer"):
+            body[key] = number_or_text(text)
+        elif options[key] == "string":
+            body[key] = text
+        else:
+            body[key] = parse_json(text.lower() if options[key] == "boolean" else text, key)
     return body

@@ -11,12 +11,13 @@ import numpy as np
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import Estimate, MmseAnswer
 from rbcv_core.contract.requests import ExpectationRequest, MmseRequest
-from rbcv_core.estimation.integrands import OutputIntegrand
+from rbcv_core.queries import expectation, mmse
 
 Result = TypeVar("Result")
 
 _Z = 1.959964  # at 95%
 _TIMED_SAMPLES = 256
+_MOST_OUTPUTS = 6  # Each takes several queries and a section of the page.
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,9 @@ def _timed(function: Callable[[], Result]) -> tuple[Result, float]:
 
 
 def measure_costs(answerer: Answerer) -> list[Cost]:
-    bundle = answerer.bundle
-    costs = [_output_cost(answerer, output) for output in bundle.outputs]
+    """Of the first few outputs. The middle entry stands for an array."""
+    bundle, outputs = answerer.bundle, list(answerer.bundle.model.output_entries.values())
+    costs = [_output_cost(answerer, entries[len(entries) // 2]) for entries in outputs[:_MOST_OUTPUTS]]
     if bundle.posterior and bundle.example_mmse:
         costs.append(_posterior_cost(answerer, bundle.example_mmse))
     return costs
@@ -60,32 +62,33 @@ def _posterior_cost(answerer: Answerer, request: MmseRequest) -> Cost:
     """Plain Monte Carlo is granted exact draws from the posterior, each for one evaluation."""
 
     def ask(tolerance: float | None) -> MmseAnswer:
-        return cast(MmseAnswer, answerer.mmse(request.model_copy(update={"abs_tol": tolerance})))
+        return cast(MmseAnswer, mmse.KIND.ask(answerer, request.model_copy(update={"abs_tol": tolerance})))
 
-    prices = _sample_seconds(answerer, next(iter(answerer.bundle.outputs)))
+    prices = _sample_seconds(answerer, answerer.bundle.model.output_named(None))
     query = "For the model's example observations, beside exact draws from the posterior"
     return _cost(answerer, f"posterior mean of {request.target}", query, ask, ask(None).posterior_std, prices)
 
 
 def _sample_seconds(answerer: Answerer, output: str) -> dict[str, float]:
-    bundle = answerer.bundle
-    integrand = OutputIntegrand(bundle.model, output, answerer.space.pack(answerer.space.typical_parameters))
-    points = np.random.default_rng(0).standard_normal((_TIMED_SAMPLES, integrand.dimension))
-    size, repeats = bundle.banks[output].bank.first.fine, 5 if bundle.model.cheap else 1
-    seconds = min(_timed(lambda: integrand.approximate(points, size))[1] for _ in range(repeats)) / len(points)
+    bundle, row = answerer.bundle, answerer.space.pack(answerer.space.typical_parameters)
+    draws = np.random.default_rng(0).standard_normal((_TIMED_SAMPLES, answerer.space.dimension))
+    size, repeats = bundle.bank_for(output).bank.first.fine, 5 if bundle.model.cheap else 1
+    seconds = min(_timed(lambda: bundle.model.table((output,), row, draws, size))[1] for _ in range(repeats)) / len(
+        draws
+    )
     truth = bundle.build.truth_solve_seconds
     return {"full model": truth, "surrogate": seconds} if truth else {"model": seconds}
 
 
 def _output_cost(answerer: Answerer, output: str) -> Cost:
     request = ExpectationRequest(parameters=answerer.space.typical_parameters, output=output)
-    std = answerer.expectation(request.model_copy(update={"statistic": "std"})).estimate
+    std = expectation.KIND.ask(answerer, request.model_copy(update={"statistic": "std"})).estimate
     settings = ", ".join(f"{name} = {np.ravel(value)[0]:g}" for name, value in request.parameters.items())
     return _cost(
         answerer,
         f"mean of {output}",
         f"At {settings or 'no parameters'}",
-        lambda tolerance: answerer.expectation(request.model_copy(update={"abs_tol": tolerance})),
+        lambda tolerance: expectation.KIND.ask(answerer, request.model_copy(update={"abs_tol": tolerance})),
         std,
         _sample_seconds(answerer, output),
     )

@@ -1,6 +1,8 @@
 """The catalogue and the queries."""
 
+import inspect
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -8,13 +10,11 @@ from fastapi.routing import APIRoute
 
 from rbcv_app import handlers
 from rbcv_app.http.openapi import PROBLEM_RESPONSES, with_body, with_file, with_query
-from rbcv_app.routes import examples
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.answers import Answer, Answers, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import Catalogue, ModelInfo
-from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, Options, OutputOptions
-from rbcv_core.contract.surfaces import Surface, SurfaceRequest
+from rbcv_core.contract.requests import Options, option_types
 from rbcv_core.contract.uploads import FileOptions, ObservationFile
+from rbcv_core.queries.table import KINDS
 
 
 class _DirectRoute(APIRoute):
@@ -26,82 +26,57 @@ class _DirectRoute(APIRoute):
 
 router = APIRouter(prefix="/v1/models", tags=["Models"], responses=PROBLEM_RESPONSES, route_class=_DirectRoute)
 
-_OPTIONS = list(OutputOptions.model_fields)
-_SURFACE_OPTIONS = [*_OPTIONS, "simultaneous", "observations", "target"]
 _FORMAT = {"name": "format", "in": "query", "schema": {"type": "string", "enum": ["json", "csv"]}}
 _UNCHANGED: dict[int | str, dict[str, Any]] = {304: {"description": "The ETag in If-None-Match still holds"}}
 _ALSO_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {handlers.CSV: {}}}}
-
-
-@router.post(
-    "/{name}/expectation", response_model=Answer, openapi_extra=with_body(ExpectationRequest, examples.expectation)
+_PARAMETERS = "Each parameter as its own key"
+_AXES = (
+    "Each fixed parameter as its own key, and `axis` once for each axis: "
+    "NAME:COUNT, NAME:MIN:MAX:COUNT[:log] or NAME:1,2,5"
 )
-async def expectation(request: Request) -> Response:
-    """The mean, variance or standard deviation of an output, with a certified interval."""
-    return await handlers.post(request, ExpectationRequest, Answerer.expectation)
 
 
-@router.get(
-    "/{name}/expectation",
-    response_model=Answer,
-    responses=_UNCHANGED,
-    openapi_extra=with_query(ExpectationRequest, _OPTIONS, examples.query_string, "Each parameter as its own key"),
-)
-@router.head("/{name}/expectation", include_in_schema=False)
-async def poll_expectation(request: Request) -> Response:
-    """The same answer, with an ETag, for pollers."""
-    return await handlers.get(request, ExpectationRequest, _OPTIONS, Answerer.expectation)
+def _query_string_example(kind: handlers.Kind, model: Answerer) -> dict[str, Any] | None:
+    if (body := kind.example(model)) is None:
+        return None
+    axes = [f"{name}:{axis['count']}" for name, axis in body.pop("axes", {}).items()]
+    given = body.pop("parameters", {}).items()
+    parameters = {name: ",".join(map(str, value)) if isinstance(value, list) else value for name, value in given}
+    return ({"axis": axes[0]} if axes else {}) | parameters | body
 
 
-@router.post(
-    "/{name}/expectations", response_model=Answers, openapi_extra=with_body(ExpectationsRequest, examples.expectations)
-)
-async def expectations(request: Request) -> Response:
-    """One answer for each point."""
-    return await handlers.post(request, ExpectationsRequest, Answerer.expectations)
+def _add_routes(kind: handlers.Kind) -> None:
+    async def post(request: Request) -> Response:
+        return await handlers.post(kind, request)
+
+    async def get(request: Request) -> Response:
+        return await handlers.get(kind, request)
+
+    path, formats, also_csv = f"/{{name}}/{kind.name}", [_FORMAT] * kind.csv, _ALSO_CSV if kind.csv else {}
+    router.post(
+        path,
+        name=kind.name,
+        description=inspect.getdoc(kind.function),
+        response_model=kind.reply,
+        responses=also_csv,
+        openapi_extra=with_body(kind.request, kind.example, upload=kind.upload, more=formats),
+    )(post)
+    if not kind.get:
+        return
+    example, about = partial(_query_string_example, kind), _AXES if kind.gridded else _PARAMETERS
+    router.get(
+        path,
+        name=f"poll_{kind.name}",
+        description=f"The same {kind.reply.__name__.lower()}, with an ETag, for pollers.",
+        response_model=kind.reply,
+        responses=also_csv | _UNCHANGED,
+        openapi_extra=with_query(kind.request, list(option_types(kind.request)), example, about, formats),
+    )(get)
+    router.head(path, name=f"poll_{kind.name}", include_in_schema=False)(get)
 
 
-@router.post(
-    "/{name}/surface",
-    response_model=Surface,
-    responses=_ALSO_CSV,
-    openapi_extra=with_body(SurfaceRequest, examples.surface, more=[_FORMAT]),
-)
-async def surface(request: Request) -> Response:
-    """A statistic or a posterior mean on a grid of parameters, with an interval at every point."""
-    return await handlers.post(request, SurfaceRequest, Answerer.surface)
-
-
-@router.get(
-    "/{name}/surface",
-    response_model=Surface,
-    responses=_ALSO_CSV | _UNCHANGED,
-    openapi_extra=with_query(
-        SurfaceRequest,
-        _SURFACE_OPTIONS,
-        examples.surface_query_string,
-        "Each fixed parameter as its own key, and `axis` once for each axis: "
-        "NAME:COUNT, NAME:MIN:MAX:COUNT[:log] or NAME:1,2,5",
-        [_FORMAT],
-    ),
-)
-@router.head("/{name}/surface", include_in_schema=False)
-async def poll_surface(request: Request) -> Response:
-    """The same surface, with an ETag, for pollers."""
-    return await handlers.get(request, SurfaceRequest, [*_SURFACE_OPTIONS, "format", "axis"], Answerer.surface)
-
-
-@router.post(
-    "/{name}/mmse",
-    response_model=MmseAnswer | MmseAnswers,
-    openapi_extra=with_body(MmseRequest, examples.mmse, upload=True),
-)
-async def mmse(request: Request) -> Response:
-    """The posterior mean of an output or a random input, given measurements.
-
-    `interval` bounds the numerical error of that mean. It is not a credible interval.
-    """
-    return await handlers.mmse(request)
+for _kind in KINDS:
+    _add_routes(_kind)
 
 
 @router.post(

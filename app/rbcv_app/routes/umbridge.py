@@ -10,8 +10,10 @@ from rbcv_app.http.reading import read_body
 from rbcv_app.service import service_of
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import MmseAnswers
-from rbcv_core.contract.requests import ExpectationRequest, MmseRequest, parse_json, read_request
+from rbcv_core.contract.requests import parse_json, read_request
 from rbcv_core.errors import QueryError, RbcvError, shown
+from rbcv_core.queries import expectation, mmse
+from rbcv_core.queries.kind import QueryKind
 
 router = APIRouter(include_in_schema=False)
 
@@ -92,15 +94,14 @@ async def evaluate(request: Request) -> Response:
     if "parameters" in config:
         raise QueryError("config: the parameters go in the input vector")
     allow_uncertified = config.pop("allow_uncertified", False) is True
-    kind: type[MmseRequest | ExpectationRequest] = MmseRequest if "observations" in config else ExpectationRequest
-    model = (await service.model(model.bundle.name, read_request(kind, config).version)).answerer
+    kind: QueryKind[Any, Any] = mmse.KIND if "observations" in config else expectation.KIND
+    model = (await service.model(model.bundle.name, read_request(kind.request, config).version)).answerer
     count = model.space.parameter_count
     if not (isinstance(given, list) and len(given) == 1 and isinstance(given[0], list) and len(given[0]) == count):
         raise QueryError(f"input: must be one vector of {count} numbers, for {', '.join(model.space.parameters)}")
     parameters = {name: given[0][span] for name, span in model.space.parameter_columns.items()}
-    query: Any = read_request(kind, config | {"parameters": parameters})
-    ask: Any = Answerer.mmse if kind is MmseRequest else Answerer.expectation
-    answer = await service.answer(model, query, ask, lambda reply: reply)
+    query = read_request(kind.request, config | {"parameters": parameters})
+    answer = await service.answer(model, kind, query, lambda reply: reply)
     if isinstance(answer, MmseAnswers):
         raise QueryError(f"target: choose one entry, such as {answer.results[0].target}")
     # The protocol has no place for a flag, and an uncertified interval must not pass for a certified one.

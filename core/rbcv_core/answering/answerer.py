@@ -1,32 +1,28 @@
-"""Answers every request about one bundle."""
+"""An opened bundle: what the kinds of query compute their answers from."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from rbcv_core.answering.batches import Batches
-from rbcv_core.answering.bounded import proved_fields
-from rbcv_core.answering.estimates import estimate_fields, goal_of
-from rbcv_core.answering.overflow import NotFiniteError, finite_arithmetic
+from rbcv_core.answering.bounded import proved_estimates
+from rbcv_core.answering.outputs import Outputs
+from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.answering.posteriors import Posteriors
-from rbcv_core.answering.surfaces import Grid
-from rbcv_core.contract.answers import Answer, Answers, Estimate, MmseAnswer, MmseAnswers
+from rbcv_core.contract.answers import Answer, MmseAnswer
 from rbcv_core.contract.catalogue import ModelInfo, SimulatedLikelihood
-from rbcv_core.contract.requests import ExpectationRequest, ExpectationsRequest, MmseRequest, Options, OutputOptions
-from rbcv_core.contract.surfaces import Surface, SurfaceRequest
+from rbcv_core.contract.requests import MmseRequest, OutputOptions
 from rbcv_core.errors import BundleError, EvaluationError, QueryError
-from rbcv_core.estimation import intervals
-from rbcv_core.estimation.estimator import Outcome, estimate
-from rbcv_core.estimation.integrands import OutputIntegrand
-from rbcv_core.estimation.statistics import STATISTICS
-from rbcv_core.estimation.task import Task
+from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.external.base import ExternalModel
 from rbcv_core.inference.question import read_targets
+from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
 from rbcv_core.storage.bundle import Bundle
 from rbcv_core.storage.store import Store
+
+Request = TypeVar("Request")
+Reply = TypeVar("Reply")
 
 
 class Answerer:
@@ -36,8 +32,9 @@ class Answerer:
         self.bundle = bundle
         self.version = version
         self.space = bundle.model.space
+        self.source: dict[str, Any] = {"model": bundle.name, "version": version}  # the fields of a `Source`
+        self.outputs = Outputs(bundle)
         self.posteriors = Posteriors(bundle, version)
-        self._batches: dict[str, Batches] = {}
 
     @classmethod
     def open(cls, store: Store, name: str, version: int, *, allow_code: bool) -> "Answerer":
@@ -69,104 +66,50 @@ class Answerer:
             build=bundle.build,
         )
 
-    def warm(self) -> None:
-        """Compile kernels and fill caches as a first query would, but spend none of an external model's time."""
-        intervals.compile_kernels()
-        if not self.bundle.model.cheap:
-            return
-        with suppress(NotFiniteError):  # Other outputs and parameters may still have answers.
-            for output in self.bundle.outputs:
-                self.expectation(ExpectationRequest(parameters=self.space.typical_parameters, output=output))
-            if self.bundle.posterior and self.bundle.example_mmse:
-                self.mmse(self.bundle.example_mmse)
+    def run(self, function: Callable[["Answerer", Request], Reply], request: Request) -> Reply:
+        """Call a query kind's function, and turn any overflow in it into an error."""
+        with finite_arithmetic():
+            return function(self, request)
 
-    @finite_arithmetic()
-    def expectation(self, request: ExpectationRequest) -> Answer:
-        return self._answers(self.space.pack(request.parameters), request)[0]
-
-    @finite_arithmetic()
-    def expectations(self, request: ExpectationsRequest) -> Answers:
-        rows = [self.space.pack(request.parameters | point, f"points[{i}]") for i, point in enumerate(request.points)]
-        return Answers(results=self._answers(np.concatenate(rows), request))
-
-    @finite_arithmetic()
-    def mmse(self, request: MmseRequest) -> MmseAnswer | MmseAnswers:
-        return self.posteriors.answer(request)
-
-    @finite_arithmetic()
-    def surface(self, request: SurfaceRequest) -> Surface:
-        grid, model = Grid(self.space, request), self.bundle.model
-        # Bonferroni's bound holds however the points' errors are correlated.
-        risk = (1 - request.confidence) / request.points
-        options = request.model_copy(update={"confidence": 1 - risk}) if request.simultaneous else request
-        if request.observations is None:
-            output = model.output_named(request.output)
-            found = self._estimates(grid.rows, output, options)
-            points = (Estimate(estimated_model_error=None, **fields) for fields in found)
-        else:
-            target, *others = read_targets(model, request.target)
-            output = target.label(self.space)
-            if others:
-                raise QueryError(f"target: a surface takes one entry, such as {output}", "target", request.target)
-            points = (self._posterior_point(row, options) for row in grid.rows)
-        return Surface(
-            model=self.bundle.name,
-            version=self.version,
-            output=output if request.observations is None else None,
-            target=None if request.observations is None else output,
-            statistic=request.statistic if request.observations is None else "posterior_mean",
-            confidence=request.confidence,
-            simultaneous=request.simultaneous,
-            guarantee=request.guarantee,
-            **grid.gathered(points),
-        )
-
-    def _posterior_point(self, row: Floats, request: SurfaceRequest) -> Estimate:
-        shared = {name: getattr(request, name) for name in (*Options.model_fields, "target", "observations")}
-        return cast(MmseAnswer, self.mmse(MmseRequest.model_construct(parameters=self.space.unpack(row), **shared)))
-
-    def _estimates(self, rows: Floats, output: str, options: OutputOptions) -> Iterator[dict[str, Any]]:
-        """The fields of an `Estimate` at each row of parameters."""
+    def estimates(self, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
+        """A statistic of entries of one output, at each row of parameters, with the asked guarantee."""
         if options.guarantee == "proved":
-            return (proved_fields(self.bundle, output, row, options) for row in rows)
-        outcomes = self._outcomes(rows, output, options)
-        return (estimate_fields(task, outcome, options.confidence) for task, outcome in outcomes)
+            return proved_estimates(self.bundle, rows, entries, options)
+        return self.outputs.estimates(rows, entries, options)
 
-    def _outcomes(self, rows: Floats, output: str, options: OutputOptions) -> Iterator[tuple[Task, Outcome]]:
-        model, stored = self.bundle.model, self.bundle.banks[output]
-        statistic, goal = STATISTICS[options.statistic], goal_of(options, self.bundle.defaults)
-        integrands: Iterable[OutputIntegrand] = (OutputIntegrand(model, output, row) for row in rows)
-        from_bank = options.seed is None and stored.bank.calibrations[statistic.name].use_controls
-        if len(rows) > 1 and from_bank and model.cheap:
-            if output not in self._batches:
-                self._batches[output] = Batches(model, output, stored.bank)
-            integrands = self._batches[output].integrands(rows)
-
-        def sources() -> list[OutputIntegrand]:
-            return [OutputIntegrand(model, output, source) for source in stored.sources]
-
-        # A rare jump may show in the bound alone, so every draw needs one.
-        two_levels = model.shape((output,)) != "jumping"
-        for integrand in integrands:
-            task = Task(integrand, statistic, stored.bank, sources, options.seed, two_levels=two_levels)
-            yield task, estimate(task, goal)
-
-    def _answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:
-        bundle, output = self.bundle, self.bundle.model.output_named(options.output)
-        errors = bundle.discretisation
-        return [
-            Answer(
-                model=bundle.name,
-                version=self.version,
-                output=output,
-                statistic=options.statistic,
-                parameters=self.space.unpack(row),
-                estimated_model_error=errors.estimate(
-                    output, options.statistic, fields["estimate"], self.space.to_unit(row)
+    def answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:
+        """The full answer about one scalar, at each row of parameters."""
+        output, errors = self.bundle.model.output_named(options.output), self.bundle.discretisation
+        found, answers = self.estimates(rows, (output,), options), []
+        units = self.space.to_unit(rows) if errors else rows
+        for point in range(len(rows)):
+            fields = found.fields(point, 0, options.confidence)
+            error = errors.estimate(output, options.statistic, fields["estimate"], units[point]) if errors else None
+            answers.append(
+                Answer(
+                    **self.source,
+                    **fields,
+                    output=output,
+                    statistic=options.statistic,
+                    guarantee=options.guarantee,
+                    parameters=self.space.unpack(rows[point]),
+                    estimated_model_error=error,
                 )
-                if errors
-                else None,
-                **fields,
             )
-            for row, fields in zip(rows, self._estimates(rows, output, options), strict=True)
-        ]
+        return answers
+
+    def posterior_estimates(self, rows: Floats, request: MmseRequest) -> tuple[str, Estimates]:
+        """The label of a scalar target, and its posterior mean at each row. Each row needs a search of its own."""
+        target, *others = read_targets(self.bundle.model, request.target)
+        label = target.label(self.space)
+        if others:
+            raise QueryError(f"target: a surface takes one entry, such as {label}", "target", request.target)
+        found = Estimates(np.zeros((len(Numbers._fields), len(rows), 1)), {})
+        for point, row in enumerate(rows):
+            asked = request.model_copy(update={"parameters": self.space.unpack(row)})
+            answer = cast(MmseAnswer, self.posteriors.answer(asked))
+            fields = vars(answer) | vars(answer.interval) | vars(answer.error_budget)
+            found.table[:, point, 0] = [fields[name] or 0 for name in Numbers._fields]
+            if answer.warnings:
+                found.warnings[point, 0] = answer.warnings
+        return label, found

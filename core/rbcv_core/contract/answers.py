@@ -93,10 +93,6 @@ class Answer(Estimate, Source):
     parameters: dict[str, float | list[float]]
 
 
-class Answers(Reply):
-    results: list[Answer]
-
-
 class CredibleRange(Finite):
     """Where the target itself probably lies, given the data. Estimated from a small sample; not certified."""
 

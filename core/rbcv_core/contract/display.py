@@ -1,9 +1,34 @@
-"""Writes an estimate with the digits that its interval supports."""
+"""Writes answers as text: for a terminal, with the digits that the interval supports, or as CSV."""
 
+import csv
+import io
 import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
 
 from rbcv_core.contract.answers import Estimate
-from rbcv_core.contract.surfaces import Surface
+
+BAND_COLUMNS = ("estimate", "lower", "upper", "certified", "converged")
+
+
+class Qualified(Protocol):
+    """An answer that says what its intervals leave out."""
+
+    @property
+    def unseen_probability(self) -> float | None: ...
+
+    @property
+    def left_out_probability(self) -> float | None: ...
+
+
+def band_csv(headers: Sequence[str], places: Iterable[Sequence[Any]], columns: Iterable[Iterable[Any]]) -> str:
+    """One row for each of `places`, which `headers` name, followed by the `BAND_COLUMNS`."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*headers, *BAND_COLUMNS])
+    for place, *cells in zip(places, *columns, strict=True):
+        writer.writerow([*place, *(str(cell).lower() for cell in cells)])
+    return text.getvalue()
 
 
 def with_error(value: float, half_width: float) -> str:
@@ -16,7 +41,7 @@ def with_error(value: float, half_width: float) -> str:
     return f"{text} +/- {math.ceil(half_width / 10.0**place) * 10.0**place:.2g}"
 
 
-def caveats(found: Estimate | Surface) -> list[str]:
+def caveats(found: Qualified) -> list[str]:
     """What the intervals do not cover, in words."""
     sentences = []
     if found.unseen_probability:

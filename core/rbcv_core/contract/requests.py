@@ -11,7 +11,6 @@ from rbcv_core.text import decode
 from rbcv_core.validation import Count, Number, Positive, Strict, faults, invalid
 
 MAX_SAMPLES = 20_000_000
-MAX_POINTS = 20_000
 MAX_GROUPS = 1_000
 MAX_VALUES = 100_000
 
@@ -57,6 +56,13 @@ class Options(Strict):
     guarantee: Guarantee = "calibrated"
     """`proved` gives a wider interval that holds at any sample size. It needs an output with `bounds`."""
 
+    def jointly(self, count: int) -> Self:
+        """The options for each of `count` intervals, so that all hold at once with the asked confidence.
+
+        Each gets the risk (1 - confidence) / count: Bonferroni's bound holds however their errors are correlated.
+        """
+        return self.model_copy(update={"confidence": 1 - (1 - self.confidence) / count})
+
     def require_calibrated(self) -> None:
         """For a posterior mean, which is a ratio of means with no known range."""
         if self.guarantee == "proved":
@@ -84,13 +90,6 @@ class OutputOptions(Options):
 class ExpectationRequest(OutputOptions):
     parameters: Parameters = Field(default_factory=dict)
     """A value for each parameter that has no default. A vector takes one number for all its entries."""
-
-
-class ExpectationsRequest(OutputOptions):
-    points: Annotated[list[Parameters], Field(min_length=1, max_length=MAX_POINTS, fail_fast=True)]
-    """The parameters of each query."""
-    parameters: Parameters = Field(default_factory=dict)
-    """Values shared by all points; a point's own value wins."""
 
 
 Moderate = Annotated[Number, Field(ge=-1e100, le=1e100)]
@@ -160,6 +159,13 @@ def read_request(kind: type[Request], data: Any) -> Request:
         stray = isinstance(data, dict) and fault.field in data and fault.message.startswith("unknown key")
         hint = ". A model's parameters go under `parameters`" if stray and "parameters" in kind.model_fields else ""
         raise QueryError(f"{fault}{hint}", fault.field, fault.value, fault.allowed) from None
+
+
+def option_types(kind: type[Strict]) -> dict[str, str]:
+    """The JSON type of each field that a query string may hold under its own name."""
+    fields = kind.model_json_schema()["properties"]
+    types = {name: field.get("anyOf", [field])[0].get("type", "object") for name, field in fields.items()}
+    return {name: found for name, found in types.items() if name not in ("parameters", "axes")}
 
 
 def parse_json(data: bytes | str, field: str = "body") -> Any:

@@ -1,8 +1,8 @@
-"""Intervals that hold at any sample size, for an integrand whose values lie in a known range.
+"""Intervals that hold at any sample size, for values that lie in a known range.
 
 They come from betting on the means of many small, independent replicates of randomised quasi-Monte Carlo points
 (Waudby-Smith and Ramdas 2024; Jain, Hickernell, Owen and Sorokin, arXiv:2504.18677). Nothing is assumed but the
-range and the surrogate's bound, so an event that no draw hits is covered too.
+range and the surrogate's bound, so an event that no draw hits is covered too. One run serves all entries.
 """
 
 import math
@@ -13,47 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from rbcv_core.deadline import checkpoint
-from rbcv_core.estimation.integrands import Integrand
+from rbcv_core.estimation.betting import Tally, lower_limits
+from rbcv_core.models.base import Bounded
 from rbcv_core.records import EPSILON, Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Key
 from rbcv_core.variables.laws import FARTHEST
 
-# Halving down to one over the largest budget, a stake is within a factor of 2 of the best for any integrand.
-_STAKES = 0.99 * 0.5 ** np.arange(24)
-# Replicates vary little, so the largest stake is usually the best and gets half the capital. The sum is below 1.
-_LOG_SHARES = -np.log(np.arange(1, 25) * np.arange(2, 26))
 _NET_DIMENSIONS = 1024  # So small a net has no more to offer; further inputs use its columns again.
-_BATCH_NUMBERS = 1 << 16  # of draws in one call to the model, which bounds its work arrays
+_BATCH_NUMBERS = 1 << 16  # of draws or values in one call to the model, which bounds its work arrays
 _LEAST_GROWTH = 1.25  # of the samples between two looks at the interval: trades overshoot against the looks' cost
-
-
-def lower_limit(means: Floats, risk: float) -> float:
-    """A lower limit on the common expectation of independent `means` in [0, 1], wrong with probability `risk`.
-
-    A gambler who bets that the expectation is above m, and stakes the fraction f of the capital on each mean x, has
-
-        K(m) = sum_j share_j prod_i (1 + f_j (x_i / m - 1)),
-
-    after splitting a capital of 1 among the stakes f_j. At the true m that is a non-negative martingale, so by
-    Ville's inequality it ever reaches 1 / risk with probability at most `risk`. K falls as m grows, and the limit
-    solves K(m) = 1 / risk. The limits from all leading parts of one sequence hold together: any rule may stop it.
-    """
-    from scipy.optimize import brentq  # Slow to import, and most queries do without.
-
-    # Stakes below 1 / count gain next to nothing, and leaving out their capital only lowers the limit.
-    stakes = _STAKES[: len(means).bit_length()]
-
-    def excess(log_m: float) -> float:
-        checkpoint()
-        gains = means / math.exp(log_m) - 1
-        capitals = _LOG_SHARES[: len(stakes)] + [np.log1p(stake * gains).sum() for stake in stakes]
-        return float(np.logaddexp.reduce(capitals)) + math.log(risk)
-
-    # K is below 1 at the means' average, by Jensen's inequality.
-    least, most, accuracy = math.log(EPSILON), math.log(max(means.mean(), EPSILON)), 1e-4 / len(means)
-    return math.exp(brentq(excess, least, most, xtol=accuracy) - 2 * accuracy) if excess(least) > 0 else 0.0
 
 
 def replicate_size(samples: int) -> int:
@@ -65,7 +34,9 @@ def replicate_size(samples: int) -> int:
     return 1 << max(0, round(math.log2(0.4 * samples ** (1 / 3))))
 
 
-def replicates(generator: np.random.Generator, count: int, size: int, dimension: int) -> Iterator[Floats]:
+def replicates(
+    generator: np.random.Generator, count: int, size: int, dimension: int, entries: int = 1
+) -> Iterator[Floats]:
     """Batches of standard normal points, of shape (replicates, size, dimension), with `count` replicates in all.
 
     Each replicate is one Sobol net with a random digital shift of its cells and a uniform place within each cell. So
@@ -73,7 +44,7 @@ def replicates(generator: np.random.Generator, count: int, size: int, dimension:
     """
     net = (size * streams.unit_sobol(generator, size, min(dimension, _NET_DIMENSIONS))).astype(np.int64)
     net = net[:, np.arange(dimension) % _NET_DIMENSIONS]
-    together = max(1, _BATCH_NUMBERS // (size * max(dimension, 16)))
+    together = max(1, _BATCH_NUMBERS // (size * max(dimension, entries, 16)))
     for start in range(0, count, together):
         cells = net ^ generator.integers(size, size=(min(together, count - start), 1, dimension))
         yield special.ndtri((cells + generator.random(cells.shape)) / size).clip(-FARTHEST, FARTHEST)
@@ -86,13 +57,15 @@ def round_off(low: float, high: float) -> float:
 
 @dataclass(frozen=True)
 class Enclosure:
-    """A statistic, as an increasing function of the expectation of a term in [0, 1].
+    """A statistic of each entry, as an increasing function of the expectation of a term in [0, 1].
 
-    With u = (y - low) / (high - low) for the integrand's true value y, the mean's term is u. The variance's is
+    With u = (y - low) / (high - low) for the entry's true value y, the mean's term is u. The variance's is
     (u - u')^2 at two independent points, whose expectation is 2 Var(u).
     """
 
-    integrand: Integrand
+    evaluate: Callable[[Floats], Bounded]  # standard normal points (samples, dimension) -> (samples, entries)
+    dimension: int
+    entries: int
     low: float
     high: float
     statistic: str  # mean, variance or std
@@ -103,12 +76,11 @@ class Enclosure:
         return 1 if self.statistic == "mean" else 2
 
     def terms(self, draws: Floats) -> Floats:
-        """Shape (3, samples): the surrogate's term, and the least and the most that the true one can be.
+        """Shape (3, samples, entries): the surrogate's term, and the least and the most that the true one can be.
 
         `draws` has shape (samples, points * dimension). An infinite bound leaves the whole range open.
         """
-        points = draws.reshape(len(draws) * self.points, self.integrand.dimension)
-        values, bounds = (array[:, 0] for array in self.integrand.evaluate(points, max(self.integrand.sizes)))
+        values, bounds = self.evaluate(draws.reshape(len(draws) * self.points, self.dimension))
         bounds = np.where(np.isnan(bounds), np.inf, bounds)
         clipped = np.stack([values, values - bounds, values + bounds]).clip(self.low, self.high)
         unit: Floats = (clipped - self.low) / self.span
@@ -126,74 +98,98 @@ class Enclosure:
     @property
     def slack(self) -> float:
         """In the term's expectation: round-off, and the probability of the draws that are clipped."""
-        return 4 * round_off(self.low, self.high) / self.span + 4 * EPSILON * self.integrand.dimension
+        return 4 * round_off(self.low, self.high) / self.span + 4 * EPSILON * self.dimension
 
-    def reported(self, expectation: float) -> float:
+    def reported(self, expectation: Floats) -> Floats:
         if self.statistic == "mean":
-            return min(max(self.low + self.span * expectation, self.low), self.high)
+            return (self.low + self.span * expectation).clip(self.low, self.high)
         # No variance on a range exceeds a quarter of its square.
-        std = self.span * math.sqrt(min(max(expectation / 2, 0.0), 0.25))
+        std: Floats = self.span * np.sqrt((expectation / 2).clip(0, 0.25))
         return std if self.statistic == "std" else std * std
 
 
 class Proved(NamedTuple):
-    estimate: float
-    lower: float
-    upper: float
-    surrogate: float  # the part of the half-width that the surrogate's bound causes
-    samples: int  # model evaluations
-    variance_reduction: float
+    """Each array has one number for each entry."""
+
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+    surrogate: Floats  # the part of the half-width that the surrogate's bound causes
+    variance_reduction: Floats
+    samples: int  # model runs
 
     @property
-    def reach(self) -> float:
-        return max(self.upper - self.estimate, self.estimate - self.lower)
+    def reach(self) -> Floats:
+        return np.maximum(self.upper - self.estimate, self.estimate - self.lower)
 
     @property
-    def sampling(self) -> float:
-        return max((self.upper - self.lower) / 2 - self.surrogate, 0.0)
+    def sampling(self) -> Floats:
+        return np.maximum((self.upper - self.lower) / 2 - self.surrogate, 0.0)
 
 
 def prove(
-    enclosure: Enclosure, key: Key, risk: float, tolerance: Callable[[float], float | None], first: int, most: int
+    enclosure: Enclosure, key: Key, risk: float, tolerance: Callable[[Floats], Floats], first: int, most: int
 ) -> Proved:
-    """An interval that misses with probability at most `risk`.
+    """Intervals that each miss with probability at most `risk`.
 
-    It takes `first` model evaluations, and then up to `most` until it is within the tolerance at its estimate.
+    It takes `first` runs, and then up to `most` until every entry is within the tolerance at its estimate.
     """
-    price = enclosure.points * enclosure.integrand.evaluations
-    if not enclosure.integrand.dimension:
+    price, entries = enclosure.points, enclosure.entries
+    if not enclosure.dimension:
         terms = enclosure.terms(np.empty((1, 0)))[:, 0]
-        return _reported(enclosure, terms, terms[1], terms[2], price, 1.0)
+        return _reported(enclosure, terms, terms[1], terms[2], np.ones(entries), price)
 
-    generator, dimension = key.generator(), enclosure.points * enclosure.integrand.dimension
-    means: list[Floats] = []  # each of shape (3, replicates)
-    sums, taken, wanted, most = np.zeros(3), 0, min(first, most) // price, most // price
+    generator, dimension = key.generator(), enclosure.points * enclosure.dimension
+    # An upper limit on the most that the term can be is 1 less a lower limit on 1 less it.
+    tally, sums = Tally(2 * entries), np.zeros((3, entries))
+    taken, wanted, most = 0, min(first, most) // price, most // price
     while True:
-        size, within, start = replicate_size(wanted), 0.0, len(means)
+        size, spread = replicate_size(wanted), _Spread()
         count = (wanted - taken) // size
-        for draws in replicates(generator, count, size, dimension):
-            terms = enclosure.terms(draws.reshape(-1, dimension)).reshape(3, -1, size)
-            means.append(terms.mean(axis=2))
-            sums += terms.sum(axis=(1, 2))
-            within += terms[0].var(axis=1).sum() / count
+        for draws in replicates(generator, count, size, dimension, entries):
+            terms = enclosure.terms(draws.reshape(-1, dimension)).reshape(3, -1, size, entries)
+            means = terms.mean(axis=2)
+            tally.add(np.hstack([means[1], 1 - means[2]]))
+            sums += size * means.sum(axis=1)
+            spread.add(terms[0], means[0])
         taken += count * size
-        values, least, greatest = np.concatenate(means, axis=1)
-        between = float(values[sum(batch.shape[1] for batch in means[:start]) :].var())
-        reduction = (within + between) / (size * between) if between > EPSILON**2 else 1.0
-        lower, upper = lower_limit(least, risk / 2), 1 - lower_limit(1 - greatest, risk / 2)
-        found = _reported(enclosure, sums / taken, lower, upper, taken * price, reduction)
+        lower, complement = lower_limits(tally, risk / 2).reshape(2, entries)
+        found = _reported(enclosure, sums / taken, lower, 1 - complement, spread.reduction(size), taken * price)
 
         goal = tolerance(found.estimate)
-        if goal is None or found.reach <= goal or found.surrogate > max(goal, found.sampling):
+        short = (found.reach > goal) & (found.surrogate <= np.maximum(goal, found.sampling))
+        if not short.any():
             return found
-        # The width falls no faster than 1 / samples, so this does not overshoot.
-        wanted = int(min(most, taken * max(_LEAST_GROWTH, found.reach / goal if goal else 2.0)))
+        # The width falls no faster than 1 / samples, so this does not overshoot. A goal of zero only doubles.
+        growth = np.divide(found.reach, goal, out=np.full(entries, 2.0), where=goal > 0)[short].max()
+        wanted = int(min(most, taken * max(_LEAST_GROWTH, growth)))
         if wanted - taken < replicate_size(wanted):
             return found
 
 
-def _reported(enclosure: Enclosure, terms: Floats, lower: float, upper: float, samples: int, gain: float) -> Proved:
+class _Spread:
+    """The variance of terms within their replicates, and that of the replicates' means."""
+
+    def __init__(self) -> None:
+        self._count, self._origin, self._sums = 0, np.zeros(1), np.zeros((3, 1))
+
+    def add(self, terms: Floats, means: Floats) -> None:
+        if not self._count:
+            self._origin = means[0]  # so that the squares do not cancel
+        shifted = means - self._origin
+        self._sums = self._sums + np.stack([terms.var(axis=1), shifted, shifted**2]).sum(axis=1)
+        self._count += len(means)
+
+    def reduction(self, size: int) -> Floats:
+        """The variance of one plain sample over `size` times that of a replicate's mean."""
+        within, mean, square = self._sums / self._count
+        between = square - mean**2
+        gain: Floats = np.divide(within + between, size * between, out=np.ones_like(mean), where=between > EPSILON**2)
+        return gain
+
+
+def _reported(enclosure: Enclosure, terms: Floats, lower: Floats, upper: Floats, gain: Floats, samples: int) -> Proved:
     """`terms` holds the three averages of `Enclosure.terms`; `lower` and `upper` limit the true term's expectation."""
-    value, least, greatest = map(enclosure.reported, terms.tolist())
+    value, least, greatest = enclosure.reported(terms)
     lower, upper = enclosure.reported(lower - enclosure.slack), enclosure.reported(upper + enclosure.slack)
-    return Proved(value, min(lower, value), max(upper, value), (greatest - least) / 2, samples, gain)
+    return Proved(value, np.minimum(lower, value), np.maximum(upper, value), (greatest - least) / 2, gain, samples)

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from rbcv_core.contract.variables import MAX_DIMENSION, Output, Parameter, RandomInput
+from rbcv_core.contract.variables import MAX_DIMENSION, MAX_ENTRIES, Output, Parameter, RandomInput
 from rbcv_core.errors import SpecError
 from rbcv_core.storage.bundle import QueryDefaults
 from rbcv_core.storage.store import NAME_PATTERN
@@ -56,6 +56,8 @@ class Spec(Strict):
 
     def described_outputs(self, widths: Mapping[str, int]) -> dict[str, Output]:
         """As the catalogue gives them. `widths` are the model's sizes, which a stated size must match."""
+        if (count := sum(widths.values())) > MAX_ENTRIES:
+            raise SpecError(f"model.outputs: they may have {MAX_ENTRIES} entries in all, not {count}")
         described = {}
         for name, output in self.model.outputs.items():
             if "size" in output.model_fields_set and output.size != widths[name]:

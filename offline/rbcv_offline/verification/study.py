@@ -15,6 +15,7 @@ from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.question import read_data, read_targets
+from rbcv_core.queries import expectation, mmse
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Stream
 from rbcv_offline.builder import bundle_model
@@ -128,7 +129,7 @@ class _Cases:
             if request.statistic == "std" and reference.value > 0:
                 reference = Reference(reference.value**0.5, reference.error / (2 * reference.value**0.5))
         label = "proved " * (request.guarantee == "proved") + f"{request.statistic} of {output}{self._settings(row)}"
-        return Case(label, request, cast(Any, Answerer.expectation), reference)
+        return Case(label, request, cast(Any, expectation.KIND.ask), reference)
 
     def _posterior(self, request: MmseRequest) -> Case:
         model, table = self.prepared.model, self.prepared.likelihood
@@ -142,7 +143,7 @@ class _Cases:
             f" given {group.values[0]:.4g}{',...' * (len(group.values) > 1)}" for group in request.observations[:1]
         )
         label = f"posterior {name.label(model.space)}{self._settings(data.parameters)}{given}"
-        return Case(label, request, cast(Any, Answerer.mmse), reference)
+        return Case(label, request, cast(Any, mmse.KIND.ask), reference)
 
 
 def _rebuild(prepared: PreparedModel, asked: list[Request], seed: int) -> Answerer:

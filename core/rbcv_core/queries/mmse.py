@@ -1,0 +1,30 @@
+"""Posterior means."""
+
+from typing import TYPE_CHECKING, Any
+
+from rbcv_core.contract.answers import MmseAnswer, MmseAnswers
+from rbcv_core.contract.requests import MmseRequest
+from rbcv_core.queries.kind import QueryKind
+
+if TYPE_CHECKING:
+    from rbcv_core.answering import Answerer
+
+
+def answer(model: "Answerer", request: MmseRequest) -> MmseAnswer | MmseAnswers:
+    """The posterior mean of an output or a random input, given measurements.
+
+    `interval` bounds the numerical error of that mean. It is not a credible interval.
+    """
+    return model.posteriors.answer(request)
+
+
+def example(model: "Answerer") -> dict[str, Any] | None:
+    stored = model.bundle.example_mmse
+    return stored.model_dump(exclude_defaults=True) if stored else None
+
+
+def warm_up(model: "Answerer") -> list[MmseRequest]:
+    return [model.bundle.example_mmse] if model.bundle.posterior and model.bundle.example_mmse else []
+
+
+KIND = QueryKind("mmse", MmseRequest, MmseAnswer | MmseAnswers, answer, example, upload=True, warm_up=warm_up)

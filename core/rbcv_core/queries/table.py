@@ -1,0 +1,13 @@
+"""The table of queries. Routes, OpenAPI, lanes and warm-up are made from it, and the Python models ask through it."""
+
+from typing import Any
+
+from rbcv_core.queries import expectation, expectations, mmse, surface
+from rbcv_core.queries.kind import QueryKind
+
+KINDS: tuple[QueryKind[Any, Any], ...] = (
+    expectation.KIND,
+    expectations.KIND,
+    surface.KIND,
+    mmse.KIND,
+)
