@@ -313,3 +313,41 @@ def test_the_header_that_pandas_gives_an_unnamed_column():
     assert read(",0\n0,7.375\n1,-1.5\n", output="tip", column="2").groups == TIP
     assert read(workbook([[None, 0], [0, 7.375], [1, -1.5]]), output="tip", column="2").groups == TIP
     assert "if it is a header" in read("0\n7.375\n-1.5\n", output="tip").notes[0]
+
+
+def read_curve(text, **options):
+    groups = read_groups(text.encode(), ["curve", "tip"], [], sizes={"curve": 3}, **options).groups
+    return {group["output"]: group["values"] for group in groups}
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("t,Curve [K],tip\n0,1,7\n1,2,8\n2,3,\n3,,9", {}, {"curve": [1, 2, 3], "tip": [7, 8, 9]}),
+        ("1\n2\n3\n\n4\n5\n6", {"output": "curve"}, {"curve": [1, 2, 3, 4, 5, 6]}),
+        ("1\n2", {"output": "curve[2]"}, {"curve[2]": [1, 2]}),
+        ("curve[2],CURVE[0] (K)\n1,\n3,4", {}, {"curve[2]": [1, 3], "curve[0]": [4]}),
+        ("curve[2],curve[1],tip\n1,2,3", {"output": "curve"}, {"curve[2]": [1], "curve[1]": [2]}),
+        ("curve[2],curve[1]\n1,2", {"output": "curve", "column": "2"}, {"curve[1]": [2]}),
+        ("output,value\ncurve[1],5\ntip,6", {}, {"curve[1]": [5], "tip": [6]}),
+    ],
+)
+def test_arrays_and_their_entries(text, options, expected):
+    assert read_curve(text, **options) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("curve[3]\n1\n2\n3", r"'curve\[3\]' is no entry of 'curve'. Write curve\[0\] to curve\[2\]"),
+        ("curve(1)\n1\n2\n3", "is no entry"),
+        ("curve [1]\n1\n2\n3", "is no entry"),
+        ("tip,curve[7] (K)\n1,2", "is no entry"),
+        ("output,value\ncurve(1),5", "is no entry"),
+        ("t,curve\n0,1\n1,\n2,3\n3,4", "line 3, column 2: a value of the array 'curve' is empty"),
+        ("output,value\ncurve,1\ncurve,\ncurve,3", "line 3, column 2: a value of the array 'curve' is empty"),
+    ],
+)
+def test_what_could_shift_an_arrays_entries_is_refused(text, message):
+    with pytest.raises(QueryError, match=message):
+        read_curve(text)

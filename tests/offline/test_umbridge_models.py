@@ -134,3 +134,15 @@ def test_retries_and_bounded_concurrency():
         values = connected(port, concurrency=3).run(np.ones((1, 1)), np.zeros((20, 2)))
     assert values.ravel().tolist() == [1.5] * 20
     assert state["most"] == 3
+
+
+def test_an_array_is_a_stretch_of_an_output_vector():
+    with mock(lambda: (200, '{"output": [[1.5, 2.5]]}')) as port:
+        model = connected(port, outputs={"last": {"index": 1}, "both": {"size": 2}})
+        assert model.table(("both[1]", "last", "both[0]"), np.ones((1, 1)), np.zeros((1, 2)), 0).tolist() == [
+            [2.5, 2.5, 1.5]
+        ]
+        with pytest.raises(rbcv.SpecError, match="both: is outside the server's output vectors"):
+            connected(port, outputs={"both": {"index": 1, "size": 2}})
+    with mock(lambda: (200, '{"output": [[1.5]]}')) as port, pytest.raises(rbcv.EvaluationError, match="lacks an"):
+        connected(port, outputs={"both": {"size": 2}})

@@ -113,8 +113,6 @@ class ObservationGroup(Strict):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if isinstance(self.noise_std, list) and len(self.noise_std) != len(self.values):
-            raise invalid(f"has {len(self.noise_std)} entries for {len(self.values)} values", "noise_std")
         if self.noise_std is not None and (self.bandwidth or self.cutoff):
             raise invalid("cannot be combined with bandwidth or cutoff", "noise_std")
         return self

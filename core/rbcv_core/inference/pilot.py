@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.inference.integrand import mapped
-from rbcv_core.inference.posterior import Posterior
+from rbcv_core.inference.posterior import Joint, Posterior
 from rbcv_core.inference.transport import Transport
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Draws
@@ -19,12 +19,16 @@ class Pilot(NamedTuple):
     shares: Floats  # each draw's share of the posterior
     log_mean: float  # of the weights: an estimate of the log evidence
     efficiency: float  # the effective sample size for each point, mean(w)^2 / mean(w^2)
+    target: Floats | None = None  # at the draws, if their runs gave it
 
 
-def run_pilot(posterior: Posterior, transports: list[Transport], points: Draws, size: int) -> Pilot:
+def run_pilot(
+    posterior: Posterior, transports: list[Transport], points: Draws, size: int, joint: Joint | None = None
+) -> Pilot:
+    """With `joint`, the pilot has the target too."""
     draws, proposal = mapped(posterior, transports, points.points)
-    density = posterior.log_density(draws, size)
-    return weighted(draws, density, density - proposal, points.weights)
+    density, target = joint.approximate(draws, size) if joint else (posterior.log_density(draws, size), None)
+    return weighted(draws, density, density - proposal, points.weights)._replace(target=target)
 
 
 def weighted(draws: Floats, log_density: Floats, log_weights: Floats, point_weights: Floats) -> Pilot:

@@ -1,17 +1,21 @@
 """The posterior density of the standard draws, and the target whose mean is wanted."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from rbcv_core.errors import EvaluationError, UpstreamError
 from rbcv_core.inference.kernel_table import KernelLikelihood, KernelTable
 from rbcv_core.inference.question import Data, TargetName
+from rbcv_core.inference.runs import Runs, Wanted
 from rbcv_core.models.base import Bounded, Model
 from rbcv_core.records import Floats
+from rbcv_core.variables.features import Features, without_terms
 
 STEP = 1e-4  # of finite differences, in standard deviations of the prior
-_ROWS = 1 << 14  # in one call to the model
+_MOST_RESIDUALS = 1 << 21  # in one table: 16 MB
 
 
 def half_squares(x: Floats) -> Floats:
@@ -27,73 +31,87 @@ def off_median(draws: Floats) -> Floats:
     return np.asarray(draws + (np.abs(draws) < STEP**2) * STEP / np.sqrt(np.arange(2, draws.shape[-1] + 2)))
 
 
+class Measured(NamedTuple):
+    """What one residual compares."""
+
+    output: str  # an entry's label
+    parameters: Floats
+    mean: float
+    std: float
+
+
 class Posterior:
     """The log density -(|g|^2 + |r(g)|^2) / 2 of a standard draw g, up to a constant.
 
-    r_j = (output_j(g) - mean_j) / std_j is the residual of measurement j. A kernel likelihood adds its own logarithm.
+    r_j = (entry_j(g) - mean_j) / std_j is the residual of measured entry j. A kernel likelihood adds its own logarithm.
+    `evaluations` is the number of model runs for one draw: one for each distinct setting.
     """
 
     def __init__(self, model: Model, table: KernelTable | None, data: Data) -> None:
         self.model, self.data, self.dimension = model, data, model.space.dimension
-        self.evaluations = len(data.measurements)
-        outputs = dict.fromkeys(measurement.output for measurement in data.measurements)
-        self.shapes = {model.shape((output,)) for output in outputs}
+        # Stored transports have their residuals in this order: by output, as each first occurs.
+        ranks = {output: rank for rank, output in enumerate(dict.fromkeys(m.output for m in data.measurements))}
+        ordered = sorted(data.measurements, key=lambda m: ranks[m.output])
+        self.runs = Runs(model, (Wanted(m.parameters, model.entries_named(m.output)) for m in ordered))
+        self.evaluations = self.runs.count
+        self.shapes = {model.shape(entries) for entries in {setting.entries for setting in self.runs.settings}}
         self.rough = not self.shapes.isdisjoint(("kinked", "jumping"))
-        groups = {output: [m for m in data.measurements if m.output == output] for output in outputs}
-        self.measurements = [m for group in groups.values() for m in group]  # in the order of the residuals
-        self._settings = {output: np.concatenate([m.parameters for m in group]) for output, group in groups.items()}
-        self._means = np.array([m.mean for m in self.measurements])
-        self._stds = np.array([m.std for m in self.measurements])
+        self.means = np.hstack([[], *(m.mean for m in ordered)])
+        self.stds = np.hstack([[], *(m.std for m in ordered)])
         self._kernels = [
             KernelLikelihood(table, model.space.to_unit(k.parameters)[0], k.values, k.bandwidth, k.cutoff)
             for k in data.kernels
             if table
         ]
-        self.groups = len(self.measurements) + len(self._kernels)
+        self.groups = len(self.means) + len(self._kernels)
+
+    @cached_property
+    def measurements(self) -> list[Measured]:
+        """In the order of the residuals."""
+        places = ((label, parameters) for parameters, entries in self.runs.wanted for label in entries)
+        readings = zip(places, self.means.tolist(), self.stds.tolist(), strict=True)
+        return [Measured(*place, mean, std) for place, mean, std in readings]
+
+    def features(self) -> Iterator[tuple[Features, Floats]]:
+        """Of all that is measured at each setting, with that setting; nothing if the model cannot be read."""
+        for parameters, entries in self.runs.settings:
+            if features := self.model.features(entries):
+                yield without_terms(features), parameters
 
     def cost(self, size: int, *, bounded: bool) -> float:
-        return sum(len(rows) * self.model.cost((name,), size, bounded=bounded) for name, rows in self._settings.items())
+        return self.runs.cost(size, bounded=bounded)
 
-    def _at_each_setting(self, function: Callable[[str, Floats, Floats], Floats], draws: Floats, width: int) -> Floats:
-        """`function` gives (width, samples); the result is (width, draws, measurements)."""
-        if self.evaluations == 1:
-            (only,) = self.data.measurements
-            return function(only.output, only.parameters, draws).reshape(width, -1, 1)
-        columns = [np.empty((width, len(draws), 0))]
-        step = max(1, _ROWS // max(len(draws), 1))
-        for output, settings in self._settings.items():
-            for start in range(0, len(settings), step):
-                rows = settings[start : start + step]
-                batch = (
-                    (np.repeat(rows, len(draws), axis=0), np.tile(draws, (len(rows), 1)))
-                    if len(rows) > 1
-                    else (rows, draws)
-                )
-                columns.append(function(output, *batch).reshape(width, len(rows), -1).transpose(0, 2, 1))
-        return np.concatenate(columns, axis=2)
+    def blocks(self, draws: Floats) -> list[Floats]:
+        """`draws`, cut so that the residuals of one part fit in memory."""
+        step = max(1, _MOST_RESIDUALS // max(self.groups, 1))
+        return [draws[start : start + step] for start in range(0, max(len(draws), 1), step)]
 
-    def _misfits(self, draws: Floats, size: int) -> Floats:
-        values = self._at_each_setting(lambda o, p, g: self.model.approximate(o, p, g, size), draws, 1)
-        return np.asarray((values[0] - self._means) / self._stds)
+    def _misfits(self, measured: Floats) -> Floats:
+        misfits: Floats = measured - self.means
+        misfits /= self.stds
+        return misfits
 
     def residuals(self, draws: Floats, size: int) -> Floats:
         """Shape (draws, groups). Half their sum of squares is the negative log-likelihood, or for a kernel a guide."""
-        misfits = self._misfits(draws, size)
+        misfits = self._misfits(self.runs.table(draws, size))
         return np.column_stack([misfits, *(k.residual(draws) for k in self._kernels)]) if self._kernels else misfits
 
-    def _without_misfits(self, draws: Floats) -> Floats:
-        return sum((kernel.log(draws) for kernel in self._kernels), -half_squares(draws))
-
     def log_density(self, draws: Floats, size: int) -> Floats:
-        return self._without_misfits(draws) - half_squares(self._misfits(draws, size))
+        return np.concatenate([self.given(part, self.runs.table(part, size)) for part in self.blocks(draws)])
 
     def bounded_log_density(self, draws: Floats, size: int) -> Bounded:
+        parts = [self.given_bounded(part, self.runs.bounded_table(part, size)) for part in self.blocks(draws)]
+        return Bounded(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def given(self, draws: Floats, measured: Floats) -> Floats:
+        """The log density, from the measured entries' values at `draws`."""
+        prior = sum((kernel.log(draws) for kernel in self._kernels), -half_squares(draws))
+        return prior - half_squares(self._misfits(measured))
+
+    def given_bounded(self, draws: Floats, measured: Bounded) -> Bounded:
         """If each residual is within e_j of the truth, the log density is within sum_j e_j (|r_j| + e_j / 2)."""
-        values, bounds = self._at_each_setting(lambda o, p, g: np.array(self.model.evaluate(o, p, g, size)), draws, 2)
-        misfits, errors = (values - self._means) / self._stds, bounds / self._stds
-        return Bounded(
-            self._without_misfits(draws) - half_squares(misfits), (errors * (np.abs(misfits) + errors / 2)).sum(axis=1)
-        )
+        misfits, errors = self._misfits(measured.values), measured.bounds / self.stds
+        return Bounded(self.given(draws, measured.values), (errors * (np.abs(misfits) + errors / 2)).sum(axis=1))
 
 
 class Target:
@@ -129,3 +147,39 @@ class Target:
         if self.name.entry is None:
             return self.model.evaluate(self.name.name, self.parameters, draws, size)
         return Bounded(self.approximate(draws, size), np.zeros(len(draws)))
+
+
+class Joint:
+    """The log density and the target at the same draws. `shared` if the measurements' runs give the target too."""
+
+    def __init__(self, posterior: Posterior, target: Target) -> None:
+        self.posterior, self.target = posterior, target
+        self._runs = posterior.runs.extended(target.parameters, target.name.name) if target.evaluations else None
+        self.shared = self._runs is not None
+        self.evaluations = posterior.evaluations + (0 if self.shared else target.evaluations)
+
+    def cost(self, size: int, *, bounded: bool) -> float:
+        if self._runs:
+            return self._runs.cost(size, bounded=bounded)
+        return self.posterior.cost(size, bounded=bounded) + self.target.cost(size, bounded=bounded)
+
+    def approximate(self, draws: Floats, size: int) -> tuple[Floats, Floats]:
+        if not self._runs:
+            return self.posterior.log_density(draws, size), self.target.approximate(draws, size)
+        parts = []
+        for part in self.posterior.blocks(draws):
+            table = self._runs.table(part, size)
+            parts.append(np.array([self.posterior.given(part, table[:, :-1]), table[:, -1]]))
+        density, target = np.hstack(parts)
+        return density, target
+
+    def evaluate(self, draws: Floats, size: int) -> tuple[Bounded, Bounded]:
+        if not self._runs:
+            return self.posterior.bounded_log_density(draws, size), self.target.evaluate(draws, size)
+        parts = []
+        for part in self.posterior.blocks(draws):
+            values, bounds = self._runs.bounded_table(part, size)
+            density = self.posterior.given_bounded(part, Bounded(values[:, :-1], bounds[:, :-1]))
+            parts.append(np.array([*density, values[:, -1], bounds[:, -1]]))
+        table = np.hstack(parts)
+        return Bounded(*table[:2]), Bounded(*table[2:])

@@ -3,6 +3,7 @@
 The choice rests on its own draws, so it cannot bias the estimate.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from rbcv_core.inference.gauss_newton import Linearised
 from rbcv_core.inference.integrand import PosteriorIntegrand, Scaling, mapped
 from rbcv_core.inference.mixture import fit_mixture
 from rbcv_core.inference.pilot import Pilot, run_pilot, weighted
-from rbcv_core.inference.posterior import Target, half_squares
+from rbcv_core.inference.posterior import Joint, Target, half_squares
 from rbcv_core.inference.search import Search
 from rbcv_core.inference.transport import Transport, laplace
 from rbcv_core.records import EPSILON, Floats
@@ -65,33 +66,42 @@ def fit_single(search: Search, modes: Linearised, target: Target, points: Draws)
         search.pay(price)
         gradient = target.gradient(modes.points[0], search.size)
     transport = laplace(modes, search.size, gradient, bend=True)
-    pilot = _tested(search, transport, points)
+    pilot = _tested(search, transport, points, Joint(search.posterior, target))
     return None if pilot is None else _scaled(search, target, [transport], pilot)
 
 
-def _tested(search: Search, transport: Transport, points: Draws) -> Pilot | None:
+def _tested(search: Search, transport: Transport, points: Draws, joint: Joint) -> Pilot | None:
     """The pilot sample, if its weights are even and no witness lies beyond the transport's reach."""
     posterior, count, dimension = search.posterior, len(points.weights), search.posterior.dimension
     shift_price = transport.evaluations(posterior)
 
-    def at(standard: Floats) -> Floats:
-        """Rows of a draw, its log density and its log weight."""
+    def at(standard: Floats, *, targeted: bool) -> Floats:
+        """Rows of a draw, its log density, its log weight and, if `targeted`, the target."""
         draws, proposal = mapped(posterior, [transport], standard)
-        density = posterior.log_density(draws, search.size)
-        return np.column_stack([draws, density, density - proposal])
+        if targeted:
+            density, values = joint.approximate(draws, search.size)
+        else:
+            density, values = posterior.log_density(draws, search.size), np.zeros(len(draws))
+        return np.column_stack([draws, density, density - proposal, values])
+
+    def tried(standard: Floats, *, targeted: bool) -> Floats:
+        price = posterior.evaluations + shift_price
+        return search.attempt(functools.partial(at, targeted=targeted), standard, price, dimension + 3)
 
     tails = (_TAIL_POINTS[:, None, None] * np.eye(len(transport.scales), dimension)).reshape(-1, dimension)
     witnesses = search.attempt(
         lambda draws: transport.inverse(posterior, draws), search.witnesses(count), shift_price, dimension
     )
     standard = np.concatenate([points.points, tails, witnesses[~np.isnan(witnesses[:, 0])]])
-    table = search.attempt(at, standard, posterior.evaluations + shift_price, dimension + 2)
-    draws, density, log_weights = table[:, :dimension], table[:, -2], table[:, -1]
-    if np.isnan(
-        density[:count]
-    ).any():  # The bend may leave the model's domain; if the posterior does, a mixture fails.
+    # Only the sample gets the target from its runs: a tail must be tested even where the target has no value.
+    split = count if joint.shared else 0
+    table = np.concatenate([tried(standard[:split], targeted=True), tried(standard[split:], targeted=False)])
+    draws, (density, log_weights, values) = table[:, :dimension], table[:, dimension:].T
+    # The bend may leave the model's domain; if the posterior does, a mixture fails.
+    if np.isnan(density[:count]).any():
         return None
     pilot = weighted(draws[:count], density[:count], log_weights[:count], points.weights)
+    pilot = pilot._replace(target=values[:count] if joint.shared else None)
     if not pilot.efficiency > _LEAST_EFFICIENCY:
         return None
     # The weights' variance is finite if they grow more slowly than exp(|point|^2 / 4). These keep to half that rate.
@@ -103,8 +113,9 @@ def _scaled(search: Search, target: Target, transports: list[Transport], pilot: 
     """With the target's mean and standard deviation under the pilot as the integrand's units."""
     counted = pilot.shares > 0  # Draws with no share may lie where the target is undefined.
     draws, shares = pilot.draws[counted], pilot.shares[counted]
-    search.pay(target.evaluations * len(draws))
-    values = target.approximate(draws, search.size)
+    if pilot.target is None:
+        search.pay(target.evaluations * len(draws))
+    values = target.approximate(draws, search.size) if pilot.target is None else pilot.target[counted]
     start = values[np.argmax(shares)]
     centre = float(start + shares @ (values - start))
     scale = math.hypot(*(np.sqrt(shares) * (values - centre)).tolist())

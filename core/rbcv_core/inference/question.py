@@ -22,10 +22,10 @@ _LARGEST_SCATTER = 1e100  # Its square must not overflow.
 class Measurement(Record):
     """All values of one output at one setting. Under Gaussian noise their weighted mean says all."""
 
-    output: str
+    output: str  # or one entry of it
     parameters: Array  # (1, entries)
-    mean: float
-    std: float
+    mean: float | list[float]  # for an array, one for each entry
+    std: float | list[float]
 
 
 class KernelMeasurement(Record):
@@ -42,7 +42,7 @@ class Data(Record):
 
 
 class TargetName(Record):
-    """An output, or one entry of a random input."""
+    """The label of an output's entry; or a random input, with its `entry`."""
 
     name: str
     entry: int | None = None
@@ -54,8 +54,12 @@ class TargetName(Record):
 def read_targets(model: Model, text: str | None, field: str = "target") -> list[TargetName]:
     """One for each entry. An output wins over an input of the same name."""
     inputs, name = model.space.inputs, next(iter(model.widths)) if text is None else text
-    if name in model.widths:
-        return [TargetName(name=name)]
+    if name.partition("[")[0].rstrip() in model.widths and not _only_an_input(model, name):
+        if len(entries := model.entries_named(name, field)) > _MOST_ENTRIES:
+            allowed = f"{entries[0]} to {entries[-1]}"
+            message = f"{name!r} has over {_MOST_ENTRIES} entries: choose one from {allowed}"
+            raise QueryError(f"{field}: {message}", field, name, allowed)
+        return [TargetName(name=label) for label in entries]
     if name in inputs and inputs[name].size <= _MOST_ENTRIES:
         return [TargetName(name=name, entry=entry) for entry in range(inputs[name].size)]
     match = re.fullmatch(r"(\w+)(?:\[([0-9]{1,6})\])?", name)
@@ -68,6 +72,12 @@ def read_targets(model: Model, text: str | None, field: str = "target") -> list[
     raise QueryError(f"{field}: {unknown('target', name, known)}", field, name, ", ".join(known))
 
 
+def _only_an_input(model: Model, name: str) -> bool:
+    """Whether `name` is an entry of a vector input beside a scalar output of the same name."""
+    stem, bracket, _ = name.partition("[")
+    return bool(bracket) and stem in model.space.inputs and model.widths.get(stem) == 1
+
+
 def read_data(model: Model, table: KernelTable | None, request: MmseRequest) -> tuple[Data, list[str]]:
     """The data, and warnings about values that scatter more than their noise explains."""
     space = model.space
@@ -76,13 +86,14 @@ def read_data(model: Model, table: KernelTable | None, request: MmseRequest) -> 
     kernels = []
     for index, group in enumerate(request.observations):
         field = f"observations[{index}]"
-        output = model.output_named(group.output, f"{field}.output")
+        entries = model.entries_named(group.output, f"{field}.output")
+        output = entries[0] if len(entries) == 1 else model.by_label[entries[0]].output
         at = _settings(space, request, group, row, field)
         values = np.array(group.values, dtype=np.float64)
         if group.noise_std is not None:
             _, _, all_values, noises = merged.setdefault((output, at.tobytes()), (field, at, [], []))
-            all_values.append(values)
-            noises.append(np.broadcast_to(group.noise_std, len(values)))
+            all_values.append(_readings(values, output, len(entries), field))
+            noises.append(_noise(group.noise_std, all_values[-1], field))
         elif table is None or table.output != output:
             message = f"is required, because the model has no simulated likelihood for {output!r}"
             raise QueryError(f"{field}.noise_std: {message}", f"{field}.noise_std", None, "a positive number")
@@ -94,25 +105,54 @@ def read_data(model: Model, table: KernelTable | None, request: MmseRequest) -> 
     for (output, _), (field, at, all_values, noises) in merged.items():
         values, noise = np.concatenate(all_values), np.concatenate(noises)
         mean, std = _weighted_mean(values, noise, field)
-        measurements.append(Measurement(output=output, parameters=at, mean=mean, std=std))
+        pick = 0 if len(mean) == 1 else slice(None)
+        measurements.append(Measurement(output=output, parameters=at, mean=mean[pick].tolist(), std=std[pick].tolist()))
         warnings += _scatter_warnings((values - mean) / noise, field)
     return Data(parameters=row, measurements=measurements, kernels=kernels), warnings
 
 
-def _weighted_mean(values: Floats, noise: Floats, field: str) -> tuple[float, float]:
-    """sum(p values) / sum(p) for the precisions p = noise^-2, and its standard deviation sum(p)^-1/2."""
-    precisions = (noise.min() / noise) ** 2
-    mean = float(values[0] + precisions @ (values - values[0]) / precisions.sum())
-    std = float(noise.min() / math.sqrt(precisions.sum()))
-    if std < _LEAST_NOISE * abs(mean):
-        message = "is below the precision of the values themselves"
-        raise QueryError(f"{field}.noise_std: {message}", f"{field}.noise_std", float(noise.min()), "more noise")
+def _readings(values: Floats, output: str, size: int, field: str) -> Floats:
+    """Shape (readings, entries)."""
+    if len(values) % size:
+        allowed = f"a multiple of {size} numbers"
+        message = (
+            f"has {len(values)} numbers, but {output!r} has {size} entries. Give whole readings one after another, "
+            f"or measure one entry, such as {output}[0]"
+        )
+        raise QueryError(f"{field}.values: {message}", f"{field}.values", len(values), allowed)
+    return values.reshape(-1, size)
+
+
+def _noise(noise_std: float | list[float], readings: Floats, field: str) -> Floats:
+    """In the shape of `readings`, from one number, one for each entry of an array, or one for each value."""
+    size = readings.shape[1]
+    if not isinstance(noise_std, list):
+        return np.full_like(readings, noise_std)
+    if len(noise_std) != readings.size and not len(noise_std) == size > 1:
+        allowed = f"one number, {f'one for each of the {size} entries, ' * (size > 1)}or one for each value"
+        message = f"has {len(noise_std)} entries for {readings.size} values. Give {allowed}"
+        raise QueryError(f"{field}.noise_std: {message}", f"{field}.noise_std", len(noise_std), allowed)
+    return np.broadcast_to(np.reshape(noise_std, (-1, size)), readings.shape)
+
+
+def _weighted_mean(values: Floats, noise: Floats, field: str) -> tuple[Floats, Floats]:
+    """For each column, sum(p values) / sum(p) with the precisions p = noise^-2, and its deviation sum(p)^-1/2."""
+    least = noise.min(axis=0)
+    precisions = (least / noise) ** 2
+    total = precisions.sum(axis=0)
+    mean, std = values[0] + (precisions * (values - values[0])).sum(axis=0) / total, least / np.sqrt(total)
+    if (too_fine := std < _LEAST_NOISE * np.abs(mean)).any():
+        message, key = "is below the precision of the values themselves", f"{field}.noise_std"
+        raise QueryError(f"{key}: {message}", key, float(least[too_fine].min()), "more noise")
     return mean, std
 
 
 def _scatter_warnings(deviations: Floats, field: str) -> list[str]:
-    """The squares of n values' deviations from their mean, in units of the noise, add up to chi-squared in n - 1."""
-    freedom, scatter = len(deviations) - 1, math.hypot(*deviations.tolist())
+    """The squares of n readings' deviations from their mean, in units of the noise, add up to chi-squared.
+
+    It has n - 1 degrees of freedom for each entry.
+    """
+    freedom, scatter = deviations.size - deviations.shape[1], math.hypot(*deviations.ravel().tolist())
     if not freedom or special.chdtrc(freedom, min(scatter, _LARGEST_SCATTER) ** 2) >= SURPRISE:
         return []
     factor = scatter / math.sqrt(freedom)

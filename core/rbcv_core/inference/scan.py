@@ -64,4 +64,5 @@ def _scan(explorer: Explorer, key: Key, count: int, spreads: tuple[float, ...]) 
     count = 1 << (count.bit_length() - 1)
     points = streams.sobol(key, count, dimension).points * np.repeat(spreads, count // len(spreads))[:, None]
     points = points.clip(-FARTHEST, FARTHEST)
-    return Scan(points, np.fmin(half_squares(explorer.residuals(points)), np.inf))
+    misfits = [half_squares(explorer.residuals(part)) for part in explorer.posterior.blocks(points)]
+    return Scan(points, np.fmin(np.concatenate(misfits), np.inf))

@@ -17,7 +17,6 @@ from rbcv_core.records import Floats
 from rbcv_core.sampling.landscape import Landscape
 from rbcv_core.sampling.streams import Key
 from rbcv_core.sampling.survey import survey
-from rbcv_core.variables.features import without_terms
 
 __all__ = ["Linearised", "Search"]
 
@@ -108,11 +107,10 @@ class Search(Explorer):
 
 def _in_rare_events(posterior: Posterior, key: Key) -> Floats:
     """A point of each rare region of the prior in which a measured output switches, the likeliest region first."""
-    model, landscapes = posterior.model, []
-    for measurement in posterior.measurements:
-        if features := model.features((measurement.output,)):
-            variables = functools.partial(model.space.values, measurement.parameters, names=features.names)
-            landscapes.append(Landscape(without_terms(features), variables))
+    landscapes = [
+        Landscape(features, functools.partial(posterior.model.space.values, parameters, names=features.names))
+        for features, parameters in posterior.features()
+    ]
     regions = survey(landscapes, key._replace(replicate=1), posterior.dimension, climbs=_CLIMBS).regions
     likeliest = sorted(regions, key=lambda region: -region.probability)[:_MOST_MODES]
     return np.array([region.points[0] for region in likeliest]).reshape(-1, posterior.dimension)

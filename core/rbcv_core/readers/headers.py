@@ -9,6 +9,7 @@ from rbcv_core.readers.table import Cell, Row, uncommented
 
 NOISE, OUTPUT, VALUE = "noise_std", "output", "value"
 _UNIT = re.compile(r"\s*(\((?:[^()]|\([^()]*\))*\)|\[[^][]*\]|\{[^{}]*\})$")
+_INDEXED = re.compile(r"([^][(){}]+?)\s*[\[({]\s*[-+]?[0-9][-0-9:,.\s]*[\])}]")
 
 
 def _folded(text: str) -> str:
@@ -17,6 +18,12 @@ def _folded(text: str) -> str:
 
 def _bare(text: str) -> str:
     return _UNIT.sub("", unicodedata.normalize("NFKC", text[:200]))
+
+
+def indexed(cell: Cell) -> str | None:
+    """What stands before an index in brackets, if the cell has one."""
+    found = _INDEXED.match(unicodedata.normalize("NFKC", cell[:200])) if isinstance(cell, str) else None
+    return found[1] if found else None
 
 
 class Names:

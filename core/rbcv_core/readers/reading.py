@@ -1,6 +1,6 @@
 """From the bytes of a file to groups of measurements."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from rbcv_core.errors import shown, unknown
@@ -26,6 +26,7 @@ def read_groups(
     outputs: Sequence[str],
     parameters: Sequence[str],
     *,
+    sizes: Mapping[str, int] | None = None,
     output: str | None = None,
     column: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -35,13 +36,15 @@ def read_groups(
 
     A group has `output` and `values`, plus `noise_std` and `at` if the file has columns for them. `output` selects
     one output, or says whose unnamed values are; `column` is the header or position (from 1) of the values.
+    `sizes` are those of array outputs: their values are whole readings, and `curve[3]` names one entry.
     Raises `QueryError` for a file that is unreadable, ambiguous or too large.
     """
-    if output is not None and output not in outputs:
-        raise refusal(unknown("output", output, outputs))
+    arrays = {name: size for name, size in (sizes or {}).items() if size > 1}
+    request = Request(outputs, arrays, parameters, output, clean(column or "") or None, decimal)
+    if output is not None and output not in request.measurable:
+        raise refusal(request.entry_fault(output) or unknown("output", output, outputs))
     if decimal not in (None, ".", ","):
         raise refusal(f"`decimal` is {shown(decimal)}. Set it to '.' or ','")
-    request = Request(outputs, parameters, output, clean(column or "") or None, decimal)
     notes: list[str] = []
     table = _table(data, sheet, request, notes)
     layout = find_layout(table, request, notes)

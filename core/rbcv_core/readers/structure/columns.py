@@ -46,6 +46,8 @@ def _columns(table: Table, header: Row, request: Request) -> dict[str, int]:
     fits: dict[str, list[tuple[bool, int]]] = {}
     for index, cell in enumerate(header_cells(header)):
         names, exact = request.names.match(cell)
+        if request.column is None and (fault := request.entry_fault(cell)):
+            raise refusal(f"{table.place(header, index)}: the header {fault}")
         if len(names) > 1 and request.column in names:
             names = [request.column]
         if len(names) > 1:
@@ -62,7 +64,7 @@ def _columns(table: Table, header: Row, request: Request) -> dict[str, int]:
             fits.setdefault(names[0], []).append((not exact, index))
     for name, places in fits.items():
         places.sort()
-        unread = name in request.outputs and (request.column or request.output or name) != name
+        unread = name in request.measurable and (request.column != name if request.column else not request.wants(name))
         if len(places) > 1 and places[0][0] == places[1][0] and not unread:
             first, second = (shown(header.cells[index]) for _, index in places[:2])
             raise refusal(
@@ -81,14 +83,16 @@ def _values(table: Table, header: Row, columns: dict[str, int], long: bool, requ
         else:
             headers = listing(shown(cell) for cell in header_cells(header) if cell != "")
             raise refusal(f"{table.lines([header])} has no header {shown(column)}. Set `column` to one of {headers}")
-        named = request.output_names.match(header_cells(header)[index])[0]
-        return {index: "" if long else named[0] if named and request.output is None else request.owner()}
+        named = request.output_names.match(cell := header_cells(header)[index])[0]
+        if request.output in (None, *request.arrays) and (fault := request.entry_fault(cell)):
+            raise refusal(f"{table.place(header, index)}: the header {fault}")
+        return {index: "" if long else named[0] if named and request.wants(named[0]) else request.owner()}
     if long and VALUE in columns:
         return {columns[VALUE]: ""}
-    wide = {index: name for name, index in columns.items() if name in request.outputs}
+    wide = {index: name for name, index in columns.items() if name in request.measurable}
     if not wide and VALUE in columns:
         return {columns[VALUE]: request.owner()}
-    if chosen := {index: name for index, name in wide.items() if request.output in (None, name)}:
+    if chosen := {index: name for index, name in wide.items() if request.wants(name)}:
         return chosen
     raise refusal(
         f"{table.lines([header])} has no column for the output {request.output!r}, only for {listing(wide.values())}. "

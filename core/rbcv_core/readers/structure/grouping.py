@@ -40,13 +40,20 @@ def _entries(
     """The row, column and output of each value to read."""
     entries, others = [], []
     empty: dict[str, list[Row]] = {}
+    gaps: dict[str, tuple[Row, int]] = {}  # each output's first empty cell
     for row in rows:
         for index, output in layout.values.items():
             if row.cell(index) == "":
+                gaps.setdefault(output or _loosely_named(row, layout, request), (row, index))
                 empty.setdefault(f" of {output}" if output else "", []).append(row)
                 continue
             name = output if layout.names is None else _named(table, row, layout.names, request)
-            if request.output in (None, name):
+            if request.wants(name):
+                if name in gaps and name in request.arrays:
+                    raise refusal(
+                        f"{table.place(*gaps[name])}: a value of the array {name!r} is empty, which would shift the "
+                        f"entries after it. Fill it in, or name each entry, as in {name}[0]"
+                    )
                 entries.append((row, index, name))
             else:
                 others.append(row)
@@ -62,8 +69,16 @@ def _entries(
     return entries
 
 
+def _loosely_named(row: Row, layout: Layout, request: Request) -> str:
+    """The output that a row without a value names, if any."""
+    names = [] if layout.names is None else request.output_names.match(row.cell(layout.names))[0]
+    return names[0] if names else ""
+
+
 def _named(table: Table, row: Row, index: int, request: Request) -> str:
     cell = row.cell(index)
+    if fault := request.entry_fault(cell):
+        raise refusal(f"{table.place(row, index)}: {fault}")
     names = request.output_names.match(cell)[0]
     if len(names) == 1:
         return names[0]
