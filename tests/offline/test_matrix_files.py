@@ -13,7 +13,7 @@ import scipy.io
 from scipy import sparse
 
 from rbcv_core.errors import SpecError
-from rbcv_offline.matrix_files import read_matrix, read_vector, request
+from rbcv_offline.matrix_files import read_matrix, read_rows, read_vector, request
 
 MATRIX = np.array([[2.5, 0, 0.0015], [-1.25, 4, 0], [0, 0, 0.75]])
 VECTOR = np.array([1.5, 0, -2])
@@ -226,3 +226,10 @@ def test_a_large_matrix_stays_sparse(path):
     matrix = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(300_000, 300_000)).tocoo()
     path.write_bytes(written(scipy.io.mmwrite, matrix, symmetry="symmetric"))
     assert (read_matrix(path) != matrix).nnz == 0
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize("rows", [MATRIX[:2], MATRIX[:, :2], MATRIX[:1]], ids=["wide", "tall", "one row"])
+def test_a_rectangular_matrix_keeps_its_orientation(path, writer, rows):
+    path.write_bytes(WRITERS[writer](rows))
+    assert read_rows(path).toarray().tolist() == rows.tolist()

@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 from rbcv_core.models.coefficients import Coefficients
 from rbcv_core.models.coercivity import CoercivityProof
 from rbcv_core.variables.space import Space
+from rbcv_offline.basis.projection import Projection
 from rbcv_offline.basis.reduction import Reducer, reduce
 from rbcv_offline.basis.system import AffineSystem, Geometry
 from rbcv_offline.context import BuildContext
@@ -151,6 +152,25 @@ def test_the_basis_stays_orthonormal_and_is_exact_at_snapshots():
     assert rows @ (geometry.inner_product @ rows.T) == pytest.approx(np.eye(len(used)), abs=1e-12)
     values, bounds = reducer.model().evaluate("total", *samples.take(used), len(used))
     assert (bounds < 1e-8 * values).all()
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_both_forms_of_the_residual_give_its_dual_norm(monkeypatch, symmetric):
+    monkeypatch.setattr(Projection, "_assembly_is_cheaper", lambda self: len(self) > 4)
+    system, geometry, _ = random_system(5, 14, symmetric, 2)
+    reducer, samples = Reducer(system, geometry, 1e-12), random_samples(system.space, 19, 0)
+    for i in range(8):
+        reducer.extend(system.solve(*samples.take([i]), ("same", "other")))
+    primal, (operator, load, _) = reducer.model().primal, system.thetas.at(*samples.take(list(range(8, 19))))
+    assert primal.assembled
+    for size in range(9):
+        basis, expected = reducer.primal.basis.rows[:size], []
+        for theta, f in zip(operator, load @ system.loads, strict=True):
+            images = system.assemble(theta) @ basis.T
+            residual = f - images @ np.linalg.solve(basis @ images, basis @ f)
+            expected.append(np.sqrt(residual @ np.linalg.solve(geometry.inner_product.toarray(), residual)))
+        solutions = primal.solve(size, operator.T, load.T, np.empty((0, 0)))[0]
+        assert primal.norms(operator.T, load.T, solutions)[:, 0] == pytest.approx(expected, rel=1e-7)
 
 
 def test_a_failed_fresh_check_enriches_the_basis():

@@ -29,15 +29,20 @@ class CoercivityProof(Record):
 
 @compiled
 def _least_piece(lower: Floats, upper: Floats, centre: Floats, base: Floats, theta: Floats, best: Floats) -> None:
-    for sample in range(len(theta)):
-        least = np.inf
-        for piece in range(len(lower)):
-            total = base[piece]
-            for q in range(len(centre)):
-                step = theta[sample, q] - centre[q]
-                total += min(step * lower[piece, q], step * upper[piece, q])
-            least = min(least, total)
-        best[sample] = max(best[sample], least)
+    """`theta` is (terms, samples). A piece feels few of the terms, and the loops over samples vectorise."""
+    least, total = np.full(len(best), np.inf), np.empty(len(best))
+    for piece in range(len(lower)):
+        total[:] = base[piece]
+        for q in range(len(centre)):
+            low, high, middle, row = lower[piece, q], upper[piece, q], centre[q], theta[q]
+            if low or high:
+                for sample in range(len(best)):
+                    step = row[sample] - middle
+                    total[sample] += min(step * low, step * high)
+        for sample in range(len(best)):
+            least[sample] = min(least[sample], total[sample])
+    for sample in range(len(best)):
+        best[sample] = max(best[sample], least[sample])
 
 
 def least_coercivity(proofs: list[CoercivityProof], low: Floats, high: Floats) -> float:
@@ -53,7 +58,7 @@ def least_coercivity(proofs: list[CoercivityProof], low: Floats, high: Floats) -
 
 def coercivity_bound(proofs: list[CoercivityProof], theta: Floats) -> Floats:
     """The best bound that any proof gives, for theta (samples, terms). It proves nothing unless positive."""
-    best = np.full(len(theta), -np.inf)
+    best, by_term = np.full(len(theta), -np.inf), np.ascontiguousarray(theta.T)
     for proof in proofs:
-        _least_piece(proof.lower, proof.upper, proof.centre, proof.base, theta, best)
+        _least_piece(proof.lower, proof.upper, proof.centre, proof.base, by_term, best)
     return best

@@ -3,6 +3,8 @@
 Both are built from solutions at the same samples, so their reduction errors largely cancel in the difference.
 """
 
+import functools
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,7 +12,8 @@ import numpy as np
 from pydantic import Field
 
 from rbcv_core.models import kernel
-from rbcv_core.models.coefficients import CoefficientFunction, Coefficients
+from rbcv_core.models.base import Entries
+from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Scaling
 from rbcv_core.records import Array, Floats, Record
 from rbcv_core.variables.space import Space
 
@@ -18,6 +21,7 @@ ROUND_OFF = 1e-9  # A shift below this share of the output may be the solver's r
 # With Richardson's 4/3, an estimate that is off by this share is still within a factor of 3.
 _AGREEMENT = 0.5
 _NO_MATRIX = np.empty((0, 0))
+_KEPT_SELECTIONS = 256
 
 
 class GalerkinModel(Record):
@@ -27,7 +31,7 @@ class GalerkinModel(Record):
     coefficients: Coefficients
     lower: Array  # (N (N + 1) / 2, Q): each term's lower triangle, by rows
     load: Array  # (N, Qf)
-    functionals: dict[str, Array]  # (N,)
+    functionals: dict[str, Array]  # (N,), by entry
     checked_size: int  # The basis without its last few samples, against which a shift is checked.
 
     @cached_property
@@ -35,22 +39,31 @@ class GalerkinModel(Record):
         return CoefficientFunction(self.coefficients, self.space)
 
     @cached_property
-    def _system(self) -> kernel.System:
-        return kernel.System(self.lower, _NO_MATRIX, self.load, _NO_MATRIX, np.empty(0, np.int64), np.empty(0))
+    def _selection(self) -> Callable[[Entries], tuple[Floats, Scaling]]:
+        @functools.lru_cache(_KEPT_SELECTIONS)
+        def selection(entries: Entries) -> tuple[Floats, Scaling]:
+            outputs = [label.partition("[")[0] for label in entries]
+            functionals = np.array([self.functionals[label] for label in entries])
+            return functionals, Scaling(self.coefficients, self.space, outputs)
 
-    def values(self, output: str, parameters: Floats, draws: Floats) -> Floats:
-        """Shape (2, samples): on the whole basis, and on the checked one. NaN where the operator is not definite."""
-        operator, load, factor, offset = self._thetas(output, parameters, draws[:, : self.space.dimension])
-        system, functional = self._system, self.functionals[output]
+        return selection
+
+    def values(self, entries: Entries, parameters: Floats, draws: Floats) -> Floats:
+        """Shape (2, entries, samples): on the whole basis, and on the checked one.
+
+        It is NaN where the operator is not definite.
+        """
+        functionals, scaling = self._selection(entries)
+        thetas = self._thetas.at(parameters, draws[:, : self.space.dimension], scaling)
         solved = [
-            kernel.solve_batch(system, system, functional, _NO_MATRIX, size, 0, operator, load, 0)[kernel.VALUE]
+            kernel.solve(self.lower, _NO_MATRIX, self.load, size, thetas.operator.T, thetas.load.T, functionals)[1]
             for size in (len(self.load), self.checked_size)
         ]
-        return np.asarray(factor * np.array(solved) + offset)
+        return np.array([scaling.values(values, thetas).T for values in solved])
 
 
 class Shifts(NamedTuple):
-    """An output, and the finer model's less it. Each is (2, rows, draws): on the whole bases, and the checked ones."""
+    """Entries, and the finer model's less them. Each is (2, entries, rows, draws): on the whole and checked bases."""
 
     values: Floats
     shifts: Floats
@@ -69,12 +82,17 @@ class Comparison(Record):
     # For "mean" and "variance", (samples, finer dimension): so many that their first half would do.
     draws: dict[str, Array] = Field(default_factory=dict)
 
-    def shifts(self, output: str, parameters: Floats, draws: Floats) -> Shifts:
+    def shifts(self, entry: str, parameters: Floats, draws: Floats) -> Shifts:
+        """`shift_table` for one entry, without that axis."""
+        return Shifts(*(part[:, 0] for part in self.shift_table((entry,), parameters, draws)))
+
+    def shift_table(self, entries: Entries, parameters: Floats, draws: Floats) -> Shifts:
         """At each row of `parameters` and each draw."""
         rows = len(parameters)
         if rows > 1:
             parameters, draws = np.repeat(parameters, len(draws), axis=0), np.tile(draws, (rows, 1))
-        base, finer = (side.values(output, parameters, draws).reshape(2, rows, -1) for side in (self.base, self.finer))
+        shape = (2, len(entries), rows, -1)
+        base, finer = (side.values(entries, parameters, draws).reshape(shape) for side in (self.base, self.finer))
         return Shifts(base, finer - base)
 
     @cached_property
@@ -86,7 +104,7 @@ class Comparison(Record):
         return self.finer.space.dimension == self.base.space.dimension
 
     def moved(self, found: Shifts, statistic: str, count: int | None = None) -> Floats:
-        """The shift of the "mean" or the "variance" over the first `count` draws, (2, rows)."""
+        """The shift of the "mean" or the "variance" over the first `count` draws, (2, entries, rows)."""
         values, shifts = found.values[..., :count], found.shifts[..., :count]
         count = shifts.shape[-1]
         mean: Floats = shifts.sum(axis=-1) / count
@@ -96,11 +114,11 @@ class Comparison(Record):
         scale = np.vecdot(values, values) if self.relative else count
         return np.asarray(np.vecdot(shifts, 2 * values + shifts) / np.where(scale > 0, scale, np.inf))
 
-    def shift_of(self, output: str, statistic: str, parameters: Floats) -> Floats:
-        """`moved` at each row; NaN unless the checked basis, on half of the draws, confirms it."""
+    def shift_of(self, entries: Entries, statistic: str, parameters: Floats) -> Floats:
+        """`moved` for each entry and row; NaN unless the checked basis, on half of the draws, confirms it."""
         draws = self.draws[statistic]
-        found = self.shifts(output, parameters, draws)
-        negligible: Floats | float = ROUND_OFF * np.abs(found.values[0, :, 0])
+        found = self.shift_table(entries, parameters, draws)
+        negligible: Floats | float = ROUND_OFF * np.abs(found.values[0, ..., 0])
         if statistic != "mean":
             negligible = ROUND_OFF if self.relative else negligible**2
         second = self.moved(found, statistic, (len(draws) + 1) // 2)[1]

@@ -1,12 +1,16 @@
 """Estimates of a discretised model's distance from the continuous one."""
 
+import contextlib
 import math
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from pydantic import Field
 
 from rbcv_core.contract.answers import EstimatedModelError
 from rbcv_core.errors import EvaluationError
+from rbcv_core.models.base import Entries
 from rbcv_core.models.comparison import Comparison
 from rbcv_core.records import Array, Floats, Record
 
@@ -24,21 +28,28 @@ class ErrorSource(Record):
     # `shift_of`, on a grid over the unit cube. NaN in a cell where interpolation fails.
     tables: dict[str, dict[str, Array]]
 
-    def error(self, output: str, statistic: str, size: float, unit: Floats) -> float | None:
-        """The size of the error in a "mean" or a "variance" of the given `size`, at the parameters `unit`."""
-        if output not in self.resolved:
-            return 0.0 if output in self.exact else None
-        table = self.tables[statistic].get(output)
-        shift = math.nan if table is None else _interpolated(table, unit)
-        if math.isnan(shift):
-            try:
+    @cached_property
+    def _resolved(self) -> frozenset[str]:
+        return frozenset(self.resolved)
+
+    def errors(self, entries: Entries, statistic: str, sizes: Sequence[float], unit: Floats) -> list[float | None]:
+        """The size of the error in each entry's "mean" or "variance", given its size, at the parameters `unit`."""
+        tables, resolved = self.tables[statistic], [entry for entry in entries if entry in self._resolved]
+        shifts = {entry: _interpolated(tables[entry], unit) if entry in tables else math.nan for entry in resolved}
+        if missing := tuple(entry for entry, shift in shifts.items() if math.isnan(shift)):
+            with contextlib.suppress(EvaluationError):
                 row = self.comparison.base.space.from_unit(unit.reshape(1, -1))
-                shift = self.comparison.shift_of(output, statistic, row).item()
-            except EvaluationError:
-                return None
-        if statistic != "mean" and self.comparison.relative:
-            shift *= size
-        return self.extrapolation * abs(shift) if math.isfinite(shift) else None
+                solved = self.comparison.shift_of(missing, statistic, row)[:, 0]
+                shifts.update(zip(missing, solved.tolist(), strict=True))
+        relative = statistic != "mean" and self.comparison.relative
+
+        def error(entry: str, size: float) -> float | None:
+            if entry not in shifts:
+                return 0.0 if entry in self.exact else None
+            shift = shifts[entry] * size if relative else shifts[entry]
+            return self.extrapolation * abs(shift) if math.isfinite(shift) else None
+
+        return list(map(error, entries, sizes))
 
 
 def _interpolated(table: Floats, unit: Floats) -> float:
@@ -75,12 +86,22 @@ class Discretisation(Record):
     probes: Array = np.empty((0, 0))  # (probes, parameter entries), in the unit cube
     errors: dict[str, dict[str, ErrorProbes]] = Field(default_factory=dict)  # by output, then by source
 
-    def estimate(self, output: str, statistic: str, value: float, unit: Floats) -> EstimatedModelError:
+    def estimate(self, entry: str, statistic: str, value: float, unit: Floats) -> EstimatedModelError:
         """For a statistic whose estimate is `value`, at the parameters `unit` in the unit cube."""
-        moment, size = ("variance", value**2) if statistic == "std" else (statistic, value)
-        found = {name: source.error(output, moment, size, unit) for name, source in self.sources.items()}
-        for name, probed in self.errors.get(output, {}).items():
-            found[name] = probed.error(moment, size, self.probes, unit)
-        if statistic == "std":
-            found = {name: error and error / (math.sqrt(size + error) + value) for name, error in found.items()}
-        return EstimatedModelError(**found)
+        return self.estimates((entry,), statistic, [value], unit)[0]
+
+    def estimates(
+        self, entries: Entries, statistic: str, values: Sequence[float], unit: Floats
+    ) -> list[EstimatedModelError]:
+        """`estimate` for several entries, which share the reduced solves."""
+        moment, sizes = ("variance", [value**2 for value in values]) if statistic == "std" else (statistic, values)
+        by_source = {name: source.errors(entries, moment, sizes, unit) for name, source in self.sources.items()}
+        estimates = []
+        for index, (entry, value, size) in enumerate(zip(entries, values, sizes, strict=True)):
+            found = {name: errors[index] for name, errors in by_source.items()}
+            for name, probed in self.errors.get(entry, {}).items():
+                found[name] = probed.error(moment, size, self.probes, unit)
+            if statistic == "std":
+                found = {name: error and error / (math.sqrt(size + error) + value) for name, error in found.items()}
+            estimates.append(EstimatedModelError(**found))
+        return estimates

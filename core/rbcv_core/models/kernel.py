@@ -2,29 +2,17 @@
 
 Work arrays have shape (rows, WIDTH), so the sample index is innermost. Triangles are packed by rows, which
 makes the system of a smaller basis a prefix of a larger one's. A sample's result does not depend on its batch.
+
+Coefficients come as (terms, samples), where one column may serve all samples; solutions as (blocks, size, WIDTH).
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rbcv_core.jit import compiled
-from rbcv_core.models.lanes import WIDTH, fma, load, magnitude, repeat, root, store
-from rbcv_core.records import EPSILON, Floats, Integers
-
-# Rows of the result.
-VALUE, PRIMAL_RESIDUAL, DUAL_RESIDUAL, PRIMAL_NORM, DUAL_NORM = range(5)
-
-
-class System(NamedTuple):
-    """The arrays of a `ProjectedSystem`, in a form that numba takes."""
-
-    lower: Floats
-    upper: Floats
-    load: Floats
-    residual: Floats
-    starts: Integers
-    slack: Floats
+from rbcv_core.models.lanes import WIDTH, fma, load, load_at, magnitude, repeat, root, store
+from rbcv_core.records import Floats, Integers
 
 
 @compiled
@@ -121,18 +109,8 @@ def _doolittle(lower: Floats, upper: Floats, n: int) -> None:
 
 
 @compiled
-def _solve(system: System, n: int, theta: Floats, loads: Floats, a: Floats, b: Floats, out: Floats) -> None:
-    """Assemble and solve the Galerkin systems of size n; `a` and `b` are work space."""
+def _back_substitute(a: Floats, n: int, out: Floats) -> None:
     end = _packed(n)
-    if len(system.upper):
-        _product(system.lower, end, len(theta), theta, b, 0)
-        _product(system.upper, end, len(theta), theta, a, 0)
-        _product(system.load, n, len(loads), loads, a, end)
-        _doolittle(b, a, n)
-    else:
-        _product(system.lower, end, len(theta), theta, a, 0)
-        _product(system.load, n, len(loads), loads, a, end)
-        _cholesky(a, n)
     for i in range(n - 1, -1, -1):
         row = _packed(i)
         entry = load(a, end + i) * load(a, row + i)
@@ -156,113 +134,133 @@ def _expand(n: int, theta: Floats, loads: Floats, solution: Floats, x: Floats) -
 
 
 @compiled
-def _residual_norm(system: System, columns: int, x: Floats) -> Any:
-    """An upper bound on the residual's dual norm: a sum of squares, so it does not cancel."""
-    rows = int(np.searchsorted(system.starts, columns))
-    squares = repeat(0.0)
-    for row in range(0, rows, 4):
-        parts = _four_rows(system.residual, row, rows, system.starts[row], columns, x)
-        for k in range(min(4, rows - row)):
-            squares = fma(parts[k], parts[k], squares)
-    slack = repeat(0.0)
-    for k in range(columns):
-        slack = fma(repeat(system.slack[k]), magnitude(load(x, k)), slack)
-    return root(squares) + slack
-
-
-@compiled
 def _gather(source: Floats, first: int, block: Floats) -> None:
-    for lane in range(WIDTH):
-        sample = min(first + lane, len(source) - 1)
-        for q in range(len(block)):
-            block[q, lane] = source[sample, q]
+    """The samples from `first` on. Lanes past the end repeat the last."""
+    last = source.shape[1] - 1
+    if first + WIDTH <= last + 1:
+        for q in range(len(source)):
+            store(block, q, load_at(source, q * (last + 1) + first))
+    elif first == 0 or last > 0:  # A single column stays in place.
+        for q in range(len(source)):
+            for lane in range(WIDTH):
+                block[q, lane] = source[q, min(first + lane, last)]
 
 
 @compiled
-def solve_batch(
-    primal: System,
-    dual: System,
-    functional: Floats,
-    cross: Floats,
-    n: int,
-    m: int,
-    thetas: Floats,
-    load_thetas: Floats,
-    residuals: int,
-) -> Floats:
-    """Solve with n primal and m dual basis vectors, for operator and load coefficients (samples, terms).
+def _scatter(block: Floats, first: int, out: Floats) -> None:
+    """Into (samples, columns)."""
+    for lane in range(min(WIDTH, len(out) - first)):
+        for column in range(out.shape[1]):
+            out[first + lane, column] = block[column, lane]
 
-    Returns the rows named above, shape (5, samples). VALUE is the functional of the primal solution plus the
-    dual correction. `residuals` is 0 for values alone, 1 for the primal rows too, and 2 for all.
-    """
-    count, terms = thetas.shape
-    largest = max(n, m)
-    theta, loads, unit = _work(terms), _work(load_thetas.shape[1]), _work(1)
-    a, b = _work(_packed(largest) + largest + 4), _work(_packed(largest) + 4 if len(primal.upper) else 0)
-    solution, adjoint, tested = _work(n), _work(m), _work(m + 4)
-    x, block = _work(len(loads) + 1 + largest * terms), _work(5)
-    unit[:] = 1.0
-    block[:] = 0.0
-    result = np.empty((5, count))
-    for first in range(0, count, WIDTH):
+
+@compiled
+def solve(
+    lower: Floats, upper: Floats, load_terms: Floats, n: int, thetas: Floats, load_thetas: Floats, functionals: Floats
+) -> tuple[Floats, Floats]:
+    """The Galerkin solutions on n basis vectors, and `functionals` (entries, N) of them, (samples, entries)."""
+    count, end, entries = thetas.shape[1], _packed(n), len(functionals)
+    theta, loads, tested = _work(len(thetas)), _work(len(load_thetas)), _work(entries + 4)
+    a, b = _work(end + n + 4), _work(end + 4 if len(upper) else 0)
+    blocks = (count + WIDTH - 1) // WIDTH
+    solutions, values = _work(blocks * n).reshape(blocks, n, WIDTH), np.empty((count, entries))
+    for block in range(blocks):
+        solution = solutions[block]
+        _gather(thetas, block * WIDTH, theta)
+        _gather(load_thetas, block * WIDTH, loads)
+        _product(upper if len(upper) else lower, end, len(theta), theta, a, 0)
+        _product(load_terms, n, len(loads), loads, a, end)
+        if len(upper):
+            _product(lower, end, len(theta), theta, b, 0)
+            _doolittle(b, a, n)
+        else:
+            _cholesky(a, n)
+        _back_substitute(a, n, solution)
+        _product(functionals, entries, n, solution, tested, 0)
+        _scatter(tested, block * WIDTH, values)
+    return solutions, values
+
+
+@compiled
+def add_correction(
+    cross: Floats, thetas: Floats, load_thetas: Floats, solutions: Floats, duals: Floats, values: Floats, column: int
+) -> None:
+    """Add r(z) to a column of `values`, where r is the primal residual and z the dual solution."""
+    n, m = solutions.shape[1], duals.shape[1]
+    theta, loads, tested = _work(len(thetas)), _work(len(load_thetas)), _work(m + 4)
+    x = _work(len(loads) + n * len(theta))
+    for block in range(len(solutions)):
+        first = block * WIDTH
         _gather(thetas, first, theta)
         _gather(load_thetas, first, loads)
-        _solve(primal, n, theta, loads, a, b, solution)
-        value = repeat(0.0)
-        for i in range(n):
-            value = fma(repeat(functional[i]), load(solution, i), value)
-        columns = _expand(n, theta, loads, solution, x) if m or residuals else 0
-        if m:
-            _solve(dual, m, theta, unit, a, b, adjoint)
-            _product(cross, m, columns, x, tested, 0)
-            value = value + _dot(tested, 0, adjoint, 0, m)
-        store(block, VALUE, value)
-        if residuals > 0:
-            store(block, PRIMAL_RESIDUAL, _residual_norm(primal, columns, x))
-            store(block, PRIMAL_NORM, root(_dot(solution, 0, solution, 0, n)))
-        if residuals > 1:
-            store(block, DUAL_RESIDUAL, _residual_norm(dual, _expand(m, theta, unit, adjoint, x), x))
-            store(block, DUAL_NORM, root(_dot(adjoint, 0, adjoint, 0, m)))
-        for row in range(5):
-            for lane in range(min(WIDTH, count - first)):
-                result[row, first + lane] = block[row, lane]
-    return result
+        _product(cross, m, _expand(n, theta, loads, solutions[block], x), x, tested, 0)
+        store(tested, 0, _dot(tested, 0, duals[block], 0, m))
+        for lane in range(min(WIDTH, len(values) - first)):
+            values[first + lane, column] += tested[0, lane]
 
 
 @compiled
-def bound_batch(
-    solved: Floats,
-    alpha: Floats,
+def expanded_norms(
+    residual: Floats, starts: Integers, slack: Floats, thetas: Floats, load_thetas: Floats, solutions: Floats
+) -> Floats:
+    """Bounds on the residuals' dual norms, and the solutions' norms, (samples, 2), from a `ProjectedSystem`.
+
+    The first is a sum of squares, so it does not cancel.
+    """
+    n, norms = solutions.shape[1], np.empty((thetas.shape[1], 2))
+    theta, loads, found = _work(len(thetas)), _work(len(load_thetas)), _work(2)
+    x = _work(len(loads) + n * len(theta))
+    rows = int(np.searchsorted(starts, len(x)))
+    for block in range(len(solutions)):
+        solution = solutions[block]
+        _gather(thetas, block * WIDTH, theta)
+        _gather(load_thetas, block * WIDTH, loads)
+        columns = _expand(n, theta, loads, solution, x)
+        squares = left_out = repeat(0.0)
+        for row in range(0, rows, 4):
+            parts = _four_rows(residual, row, rows, starts[row], columns, x)
+            for k in range(min(4, rows - row)):
+                squares = fma(parts[k], parts[k], squares)
+        for k in range(columns):
+            left_out = fma(repeat(slack[k]), magnitude(load(x, k)), left_out)
+        store(found, 0, root(squares) + left_out)
+        store(found, 1, root(_dot(solution, 0, solution, 0, n)))
+        _scatter(found, block * WIDTH, norms)
+    return norms
+
+
+@compiled
+def assembled_norms(
+    basis: Floats,
+    load_terms: Floats,
+    operator: tuple[Integers, Integers, Integers, Floats],
+    factor: tuple[Integers, Integers, Floats, Floats],
     thetas: Floats,
     load_thetas: Floats,
-    factors: Floats,
-    offsets: Floats,
-    compliance: float,
-    sensitivity: Floats,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The fields of a `Certificate`, from `solve_batch`'s rows and the coercivity bounds `alpha`.
-
-    `compliance` is NaN for an output with a dual system. `factors` and `offsets` may have one entry for all.
-    """
-    result = np.empty((4, len(alpha)))
-    for i in range(len(alpha)):
-        value, residual, norm = solved[VALUE, i], solved[PRIMAL_RESIDUAL, i], solved[PRIMAL_NORM, i]
-        distance = residual / alpha[i] if alpha[i] > 0 else 0.0
-        if np.isnan(compliance):
-            reduction, dual_norm = distance * solved[DUAL_RESIDUAL, i], solved[DUAL_NORM, i]
-        else:
-            # The dual solution is `ratio` times the primal one, and the error has the sign of `ratio`,
-            # so the middle of the one-sided bound halves it.
-            ratio = compliance / load_thetas[i, 0] if load_thetas[i, 0] else 0.0
-            shift = 0.5 * ratio * distance * residual
-            value, reduction, dual_norm = value + shift, abs(shift), abs(ratio) * norm
-        # What rounding each entry of the operator does to the output, to first order.
-        rounding = 0.0
-        for q in range(len(sensitivity)):
-            rounding += abs(thetas[i, q]) * sensitivity[q]
-        factor = factors[min(i, len(factors) - 1)]
-        result[0, i] = factor * value + offsets[min(i, len(offsets) - 1)]
-        result[1, i] = abs(factor) * reduction if alpha[i] > 0 else np.inf
-        result[2, i] = 8 * EPSILON * (abs(factor) * rounding * norm * dual_norm + abs(result[0, i]))
-        result[3, i] = distance if alpha[i] > 0 else np.inf
-    return result[0], result[1], result[2], result[3]
+    solutions: Floats,
+) -> Floats:
+    """As `expanded_norms`, from an `AssembledResidual`."""
+    (ends, columns, terms, entries), (factor_ends, factor_columns, factor_entries, weights) = operator, factor
+    n, unknowns, norms = solutions.shape[1], len(basis), np.empty((thetas.shape[1], 2))
+    theta, loads, found = _work(len(thetas)), _work(len(load_thetas)), _work(2)
+    u, r = _work(unknowns + 4), _work(unknowns + 4)
+    for block in range(len(solutions)):
+        solution = solutions[block]
+        _gather(thetas, block * WIDTH, theta)
+        _gather(load_thetas, block * WIDTH, loads)
+        _product(basis, unknowns, n, solution, u, 0)
+        _product(load_terms, unknowns, len(loads), loads, r, 0)
+        squares = repeat(0.0)
+        for i in range(unknowns):
+            image = known = repeat(0.0)
+            for k in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
+                image = fma(repeat(entries[k]) * load(theta, terms[k]), load(u, columns[k]), image)
+            for k in range(np.uint64(factor_ends[i]), np.uint64(factor_ends[i + 1])):
+                known = fma(repeat(factor_entries[k]), load(r, factor_columns[k]), known)
+            entry = load(r, i) - image - known
+            store(r, i, entry)
+            squares = fma(entry * repeat(weights[i]), entry, squares)
+        store(found, 0, root(squares))
+        store(found, 1, root(_dot(solution, 0, solution, 0, n)))
+        _scatter(found, block * WIDTH, norms)
+    return norms

@@ -31,10 +31,10 @@ register_model(_LanesType)(type("_LanesModel", (models.PrimitiveModel,), {
 }))  # fmt: skip
 
 
-def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _row(context: Any, builder: Any, signature: Any, arguments: Any, stride: int = WIDTH) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [builder.mul(index, index.type(WIDTH))]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [builder.mul(index, index.type(stride))]), _VECTOR.as_pointer())
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -48,6 +48,13 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 def _load(_: Any, array: Any, row: Any) -> Any:
     return _LANES(array, row), lambda *call: call[1].load(_row(*call), align=8)
+
+
+def _load_at(_: Any, array: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, signature, arguments, 1), align=8)
+
+    return _LANES(array, position), generate
 
 
 def _store(_: Any, array: Any, row: Any, value: Any) -> Any:
@@ -77,6 +84,8 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
 
 load = intrinsic(_load)
 """load(array, row): one row of a C-contiguous array of shape (rows, WIDTH). Not range-checked."""
+load_at = intrinsic(_load_at)
+"""load_at(array, position): WIDTH numbers of a C-contiguous array, from a flat position on. Not range-checked."""
 store = intrinsic(_store)
 """store(array, row, lanes): the inverse of `load`."""
 repeat = intrinsic(_repeat)

@@ -1,60 +1,59 @@
 """The certified reduced-basis surrogate of an affine system."""
 
+import functools
+from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from rbcv_core.jit import compiled
 from rbcv_core.models import kernel
 from rbcv_core.models.base import Bounded, Entries, Model
-from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Thetas
+from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Scaling, Thetas
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound, least_coercivity
-from rbcv_core.records import Array, Floats, Integers, Record
+from rbcv_core.models.projected import ProjectedSystem
+from rbcv_core.records import EPSILON, Array, Floats, Integers, Record
 from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import Values
 from rbcv_core.variables.features import DIP_FALL, Features, Term, read_features
 
 _NOT_DEFINITE = "The operator is singular or not positive definite there. "
-_NO_CROSS = np.empty((0, 0))
+_NO_MATRIX, _UNIT_LOAD = np.empty((0, 0)), np.ones((1, 1))
 _FIRMLY_COERCIVE = 1e-3  # The coercivity bound is about 1 in the middle of the ranges. Above this, it makes no pole.
-
-
-class ProjectedSystem(Record):
-    """An affine system on a nested basis of N vectors, orthonormal in the inner product X.
-
-    The residual is a combination of Qf load terms and N * Q operator terms, in that order, which are
-    expanded in an orthonormal residual basis (Buhr et al., arXiv:1407.8005).
-    """
-
-    lower: Array  # (N (N + 1) / 2, Q): each term's lower triangle, by rows
-    upper: Array  # the upper triangles by columns; no rows if the operator is symmetric
-    load: Array  # (N, Qf)
-    residual: Array  # (rank, Qf + N Q): coordinates in the residual basis
-    starts: Array  # (rank,): each row's first non-zero column, ascending
-    slack: Array  # (Qf + N Q,): the norm of what the residual basis leaves out of each column
-    sensitivity: Array  # (Q,): the largest |u|' |A_q| |u| / |u|_X^2 over the snapshots
-
-    @cached_property
-    def arrays(self) -> kernel.System:
-        return kernel.System(self.lower, self.upper, self.load, self.residual, self.starts, self.slack)
+_ROUNDING = 8 * EPSILON  # The relative error allowed for in each entry of the operator, and in an output.
+_COEFFICIENT_COST = 150.0  # The laws and expressions behind one term take as long as so many multiply-adds.
+_KEPT_SELECTIONS = 256
 
 
 class ReducedOutput(Record):
-    """A compliant output's vector is `compliance` times the one load vector; any other has a dual system."""
+    """A linear functional l of the solution u, or several. With r the residual and alpha the coercivity bound,
 
-    functional: Array  # (N,)
+        |l(u) - l(u_N) - r(z)| <= |r| |l - A' z| / alpha
+
+    for every z, in dual norms. There are three choices of z:
+
+    - A compliant output's vector is `compliance` times the one load vector, and z is a multiple of u_N.
+    - With a `dual` system, z is its reduced solution.
+    - With `norms`, z = 0. The bound is of first order in r, but a further entry costs only a dot product.
+    """
+
+    functional: Array  # (N,), or (entries, N)
     compliance: float = 0.0
     dual: ProjectedSystem | None = None
-    cross: Array = _NO_CROSS  # (dual N, Qf + N Q): the residual's columns tested with the dual basis
+    cross: Array = _NO_MATRIX  # (dual N, Qf + N Q): the residual's columns tested with the dual basis
+    norms: Array | None = None  # (entries,): |l|
+    sensitivity: Array | None = None  # with `norms`: as a dual system's, from the entries' Riesz representers
 
 
 class Certificate(NamedTuple):
-    """Each has shape (samples,). The output's bound is `reduction + round_off`."""
+    """An entry's bound is `reduction + round_off`."""
 
-    values: Floats
+    values: Floats  # (samples, entries), as are the next two
     reduction: Floats
     round_off: Floats
-    solution_bound: Floats  # on |u - u_N|_X
+    solution_bound: Floats  # (samples,): on |u - u_N|_X
+    solution_norm: Floats  # (samples,): |u_N|_X
 
 
 class ReducedModel(Model):
@@ -67,7 +66,7 @@ class ReducedModel(Model):
 
     @cached_property
     def widths(self) -> dict[str, int]:
-        return dict.fromkeys(self.outputs, 1)
+        return {name: len(np.atleast_2d(output.functional)) for name, output in self.outputs.items()}
 
     @cached_property
     def thetas(self) -> CoefficientFunction:
@@ -78,18 +77,15 @@ class ReducedModel(Model):
         least = np.minimum.accumulate(self.decay)
         return {size: max(float(least[size]), 1e-300) for size in range(min(1, len(least) - 1), len(least))}
 
-    def cost(self, entries: Entries, size: int, *, bounded: bool) -> float:
-        return sum(self._cost(output, size, bounded=bounded) for output in entries)
+    @cached_property
+    def _selection(self) -> Callable[[Entries], "_Selection"]:
+        return functools.lru_cache(_KEPT_SELECTIONS)(functools.partial(_Selection, self))
 
-    def _cost(self, output: str, size: int, *, bounded: bool) -> float:
-        """Multiply-adds, plus a constant for the laws and coefficients."""
-        terms, dual = self.primal.lower.shape[1], self.outputs[output].dual
-        work = 150.0 * terms + (terms * size**2 if dual else 0)
-        for system in [self.primal, dual] if dual else [self.primal]:
-            work += terms * size**2 / 2 + size**3 / 4
-            if bounded:
-                work += float(np.maximum(size * terms - system.starts, 0).sum())
-        return float(work)
+    def cost(self, entries: Entries, size: int, *, bounded: bool) -> float:
+        """In multiply-adds."""
+        terms, duals = self.primal.lower.shape[1], self._selection(entries).duals
+        work = _COEFFICIENT_COST * terms + self.primal.cost(size, bounded=bounded) + size * len(entries)
+        return float(work + sum(terms * size**2 + dual.cost(size, bounded=bounded) for _, dual, _ in duals))
 
     @cached_property
     def _features(self) -> Features:
@@ -111,43 +107,107 @@ class ReducedModel(Model):
         return self.thetas.columns
 
     def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
-        values = np.empty((len(draws), len(entries)))
-        for column, output in enumerate(entries):
-            thetas = self.thetas(output, parameters, draws)
-            solved = self._solve(output, thetas, size, bounded=False)
-            values[:, column] = thetas.factor * solved[kernel.VALUE] + thetas.offset
+        selection = self._selection(entries)
+        thetas = self.thetas.at(parameters, draws, selection.scaling)
+        values = selection.scaling.values(self._solve(selection, thetas, size)[0], thetas)
         return self.finite(values, entries, parameters, draws, _NOT_DEFINITE)
 
     def bounded_table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Bounded:
-        values, bounds = np.empty((2, len(draws), len(entries)))
-        for column, output in enumerate(entries):
-            found = self.certify(output, self.thetas(output, parameters, draws), size)
-            values[:, column], bounds[:, column] = found.values, found.reduction + found.round_off
-        return Bounded(self.finite(values, entries, parameters, draws, _NOT_DEFINITE), bounds)
+        found = self.certify_table(entries, self.coefficients_at(entries, parameters, draws), size)
+        values = self.finite(found.values, entries, parameters, draws, _NOT_DEFINITE)
+        return Bounded(values, found.reduction + found.round_off)
 
-    def certify(self, output: str, thetas: Thetas, size: int) -> Certificate:
+    def coefficients_at(self, entries: Entries, parameters: Floats, draws: Floats) -> Thetas:
+        """What `certify_table` needs for these entries."""
+        return self.thetas.at(parameters, draws, self._selection(entries).scaling)
+
+    def certify(self, entry: str, thetas: Thetas, size: int) -> Certificate:
+        """One column of `certify_table`."""
+        return Certificate(*(part.ravel() for part in self.certify_table((entry,), thetas, size)))
+
+    def certify_table(self, entries: Entries, thetas: Thetas, size: int) -> Certificate:
         """Solve and bound. The bounds are guaranteed, and infinite where coercivity is not proved."""
-        reduced = self.outputs[output]
-        solved = self._solve(output, thetas, size, bounded=True)
+        selection, operator, load = self._selection(entries), thetas.operator.T, thetas.load.T
+        values, solutions, adjoints = self._solve(selection, thetas, size)
+        norms = np.empty((1 + len(adjoints), len(values), 2))
+        norms[0] = self.primal.norms(operator, load, solutions)
+        for row, (_, dual, _) in enumerate(selection.duals):
+            norms[1 + row] = dual.norms(operator, _UNIT_LOAD, adjoints[row])
         alpha = coercivity_bound(self.proofs, thetas.operator)
-        compliance = np.nan if reduced.dual else reduced.compliance
-        return Certificate(*kernel.bound_batch(solved, alpha, *thetas, compliance, self._sensitivities[output]))
+        reduction, round_off, distance = _bound(values, norms, alpha, operator, load, *selection.bounding)
+        if not (scaling := selection.scaling).trivial:
+            values, reduction = scaling.values(values, thetas), scaling.errors(reduction, thetas)
+            round_off = scaling.errors(round_off, thetas) + _ROUNDING * np.abs(values)
+        return Certificate(values, reduction, round_off, distance, norms[0, :, 1])
 
-    @cached_property
-    def _sensitivities(self) -> dict[str, Floats]:
-        duals = {name: output.dual or self.primal for name, output in self.outputs.items()}
-        return {name: np.sqrt(self.primal.sensitivity * dual.sensitivity) for name, dual in duals.items()}
+    def _solve(self, selection: "_Selection", thetas: Thetas, size: int) -> tuple[Floats, Floats, list[Floats]]:
+        """l(u_N) + r(z) for each entry, the solutions u_N, and those of each dual system."""
+        operator, load, adjoints = thetas.operator.T, thetas.load.T, []
+        solutions, values = self.primal.solve(size, operator, load, selection.functionals)
+        for column, dual, cross in selection.duals:
+            adjoints.append(dual.solve(size, operator, _UNIT_LOAD, _NO_MATRIX)[0])
+            kernel.add_correction(cross, operator, load, solutions, adjoints[-1], values, column)
+        return values, solutions, adjoints
 
-    def _solve(self, output: str, thetas: Thetas, size: int, *, bounded: bool) -> Floats:
-        reduced = self.outputs[output]
-        return kernel.solve_batch(
-            self.primal.arrays,
-            (reduced.dual or self.primal).arrays,
-            reduced.functional,
-            reduced.cross,
-            min(size, len(self.primal.load)),
-            min(size, len(reduced.cross)),
-            thetas.operator,
-            thetas.load,
-            (2 if reduced.dual else 1) if bounded else 0,
-        )
+
+class _Selection:
+    """What the kernel needs to know of some entries."""
+
+    def __init__(self, model: ReducedModel, entries: Entries) -> None:
+        names = [model.by_label[label].output for label in entries]
+        picked = [(model.outputs[model.by_label[label].output], model.by_label[label].place) for label in entries]
+        self.scaling = Scaling(model.coefficients, model.space, names)
+        self.functionals = np.array([np.atleast_2d(output.functional)[place] for output, place in picked])
+        self.duals = [(column, o.dual, o.cross) for column, (o, _) in enumerate(picked) if o.dual]
+
+        # Entries with `norms` share the largest of their sensitivities, which spares a sum for each.
+        primal, shared = model.primal.sensitivity, [o.sensitivity for o, _ in picked if o.sensitivity is not None]
+        others = [primal, *(dual.sensitivity for _, dual, _ in self.duals), np.max(shared or [primal], axis=0)]
+        rows = np.array([0 if output.norms is None else len(others) - 1 for output, _ in picked])
+        rows[[column for column, _, _ in self.duals]] = 1 + np.arange(len(self.duals))
+        constants = np.array([o.compliance if o.norms is None else o.norms[place] for o, place in picked])
+        self.bounding = (rows, constants, np.sqrt(primal * np.array(others if shared else others[:-1])))
+
+
+@compiled
+def _bound(
+    values: Floats,
+    norms: Floats,
+    alpha: Floats,
+    thetas: Floats,
+    load_thetas: Floats,
+    rows: Integers,
+    constants: Floats,
+    sensitivities: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The `reduction`, `round_off` and `solution_bound` of the functionals `values`, which it centres in their bounds.
+
+    `norms` holds `ProjectedSystem.norms` of the primal system and then of each dual one. `rows` says which is each
+    entry's z: 0 if it is compliant, and one past the last if z = 0. `constants` holds its compliance or |l|.
+    """
+    reduction, round_off, distances = np.empty_like(values), np.empty_like(values), np.empty(len(alpha))
+    # Rounding each entry of the operator moves l(u) by at most this times |u| |z|, to first order.
+    rounding = np.zeros((len(sensitivities), len(alpha)))
+    for row in range(len(sensitivities)):
+        for q in range(len(thetas)):
+            for i in range(len(alpha)):
+                rounding[row, i] += abs(thetas[q, i]) * sensitivities[row, q]
+    for i in range(len(alpha)):
+        residual, norm, proved = norms[0, i, 0], norms[0, i, 1], alpha[i] > 0
+        inverse = 1 / alpha[i] if proved else 0.0
+        distance = residual * inverse
+        distances[i] = distance if proved else np.inf
+        for entry, row in enumerate(rows):
+            if row == 0:
+                # z = ratio * u_N, and the error has the sign of `ratio`, so the middle of the bound halves it.
+                ratio = constants[entry] / load_thetas[0, i] if load_thetas[0, i] else 0.0
+                shift = 0.5 * ratio * distance * residual
+                values[i, entry] += shift
+                bound, dual_norm = abs(shift), abs(ratio) * norm
+            elif row < len(norms):
+                bound, dual_norm = distance * norms[row, i, 0], norms[row, i, 1]
+            else:
+                bound, dual_norm = distance * constants[entry], constants[entry] * inverse
+            reduction[i, entry] = bound if proved else np.inf
+            round_off[i, entry] = _ROUNDING * (rounding[row, i] * norm * dual_norm + abs(values[i, entry]))
+    return reduction, round_off, distances

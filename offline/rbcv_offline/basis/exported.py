@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from rbcv_core.contract.variables import MAX_ENTRIES
 from rbcv_core.errors import SpecError
 from rbcv_core.models.coefficients import Coefficients
-from rbcv_core.records import Floats
 from rbcv_core.variables.expressions import parse_scalar
 from rbcv_core.variables.space import Space
-from rbcv_offline.basis.dirichlet import columns_cleared, penalties_apart
+from rbcv_offline.basis.dirichlet import columns_cleared, penalties_apart, values_lifted
 from rbcv_offline.basis.spectra import beyond_round_off
 from rbcv_offline.basis.system import AffineSystem
-from rbcv_offline.matrix_files import read_matrix, read_vector
-from rbcv_offline.spec.affine import AffineSpec, LoadTerm
+from rbcv_offline.matrix_files import read_matrix, read_rows, read_vector
+from rbcv_offline.spec.affine import AffineOutput, AffineSpec
 
 _ASYMMETRY = 1e-14  # Assembly leaves about this much.
+_ONE_MESH = "export all terms from one mesh, with the same boundary nodes removed"
+
+_Reader = Callable[[Path, str | None], Any]
 
 
 def read_system(spec: AffineSpec, space: Space, folder: Path) -> AffineSystem:
@@ -36,34 +39,41 @@ def read_system(spec: AffineSpec, space: Space, folder: Path) -> AffineSystem:
     )
     sizes: list[tuple[str, int]] = []
 
-    def read(reader: Callable[[Path, str | None], Any], file: str, variable: str | None, key: str) -> Any:
+    def read(reader: _Reader, file: str, variable: str | None, key: str) -> Any:
         try:
-            array = reader(folder / file.replace("\\", "/"), variable)
+            return reader(folder / file.replace("\\", "/"), variable)
         except SpecError as error:
             raise SpecError(f"{key}: {error}") from None
+
+    def term(reader: _Reader, file: str, variable: str | None, key: str) -> Any:
+        array = read(reader, file, variable, key)
         sizes.append((file, array.shape[0]))
         if array.shape[0] != sizes[0][1]:
-            raise SpecError(
-                f"{key}: {file} has {array.shape[0]} rows, but {sizes[0][0]} has {sizes[0][1]}; export all terms "
-                "from one mesh, with the same boundary nodes removed"
-            )
+            rows = f"{file} has {array.shape[0]} rows, but {sizes[0][0]} has {sizes[0][1]}"
+            raise SpecError(f"{key}: {rows}; {_ONE_MESH}")
         return array
 
-    def vector(term: LoadTerm, key: str) -> Floats:
-        return np.asarray(read(read_vector, term.vector, term.variable, key))
+    def functionals(output: AffineOutput, key: str) -> Any:
+        if output.matrix is None:
+            return term(read_vector, output.vector or "", output.variable, key)
+        matrix = read(read_rows, output.matrix, output.variable, key)
+        (rows, columns), (first, unknowns) = matrix.shape, sizes[0]
+        if columns != unknowns:
+            raise SpecError(
+                f"{key}: {output.matrix} is {rows} x {columns}, but needs a row for each entry and a column for each "
+                f"of the {unknowns} unknowns of {first}; {'export its transpose' if rows == unknowns else _ONE_MESH}"
+            )
+        return matrix if rows > 1 else matrix.toarray()[0]
 
-    system = AffineSystem(
-        space=space,
-        coefficients=coefficients,
-        operators=[
-            read(read_matrix, t.matrix, t.variable, f"model.operator[{i}]") for i, t in enumerate(spec.operator)
-        ],
-        labels=[f"model.operator[{i}] ({term.matrix})" for i, term in enumerate(spec.operator)],
-        loads=np.array([vector(term, f"model.load[{i}]") for i, term in enumerate(spec.load)]),
-        outputs={name: vector(output, f"model.outputs.{name}") for name, output in spec.outputs.items()},
-        symmetric=False,
-    )
-    system = penalties_apart(columns_cleared(system))
-    if any(beyond_round_off(term - term.T, term, _ASYMMETRY).nnz for term in system.operators):
-        return system
-    return replace(system, operators=[((term + term.T) / 2).tocsr() for term in system.operators], symmetric=True)
+    operators = [term(read_matrix, t.matrix, t.variable, f"model.operator[{i}]") for i, t in enumerate(spec.operator)]
+    loads = [term(read_vector, t.vector, t.variable, f"model.load[{i}]") for i, t in enumerate(spec.load)]
+    outputs = {name: functionals(output, f"model.outputs.{name}") for name, output in spec.outputs.items()}
+    if (entries := sum(rows.shape[0] if rows.ndim == 2 else 1 for rows in outputs.values())) > MAX_ENTRIES:
+        raise SpecError(f"model.outputs: may have {MAX_ENTRIES:,} entries in all, got {entries:,}; export fewer rows")
+    labels = [f"model.operator[{i}] ({t.matrix})" for i, t in enumerate(spec.operator)]
+    system = AffineSystem(space, coefficients, operators, labels, np.array(loads), outputs, symmetric=False)
+
+    system, penalties = penalties_apart(columns_cleared(system))
+    if not any(beyond_round_off(part - part.T, part, _ASYMMETRY).nnz for part in system.operators):
+        system = replace(system, operators=[((part + part.T) / 2).tocsr() for part in system.operators], symmetric=True)
+    return values_lifted(system, penalties) if system.first_order_outputs else system

@@ -1,10 +1,12 @@
 """Projects an affine system onto a basis that grows one snapshot at a time."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from rbcv_core.models.reduced import ProjectedSystem
+from rbcv_core.models.projected import SPARSE_COST, AssembledResidual, ProjectedSystem
 from rbcv_core.records import Floats
 from rbcv_offline.basis.system import Matrix
 
@@ -60,6 +62,12 @@ class OrthonormalRows:
         return True
 
 
+def sensitivity(operators: list[Matrix], vectors: Floats) -> Floats:
+    """For each term A, the largest |v|' |A| |v| over the rows v of `vectors`."""
+    sizes = np.ascontiguousarray(np.abs(vectors).T)
+    return np.array([np.einsum("ij,ij->j", sizes, abs(term) @ sizes).max() for term in operators])
+
+
 class Projection:
     """`negligible` is the share of a residual term's norm that may be bounded instead of stored."""
 
@@ -80,6 +88,7 @@ class Projection:
         self._blocks: list[Floats] = []
         self._slack: list[Floats] = []
         self._sensitivity = np.zeros(len(operators))
+        self._expanding = True
         self._add_residual_terms(loads)
 
     def __len__(self) -> int:
@@ -99,10 +108,36 @@ class Projection:
         else:
             self._lower.append(rows @ self.images(rows[-1], transposed=True).T)
             self._upper.append(rows @ images.T)
-        self._add_residual_terms(images)
-        size = np.abs(snapshot) / self.basis.norms(snapshot[None])[0]
-        self._sensitivity = np.maximum(self._sensitivity, [size @ (abs(term) @ size) for term in self.operators])
+        self._expanding = self._expanding and not self._assembly_is_cheaper()
+        if self._expanding:
+            self._add_residual_terms(images)
+        unit = snapshot[None] / self.basis.norms(snapshot[None])[0]
+        self._sensitivity = np.maximum(self._sensitivity, sensitivity(self.operators, unit))
         return True
+
+    def _assembly_is_cheaper(self) -> bool:
+        entries = sum(term.nnz for term in self.operators) + self.riesz.nnz // 2
+        cheaper = self.basis.rows.size + SPARSE_COST * entries < sum(block.size for block in self._blocks)
+        return bool(cheaper and (self.riesz.perm_r == self.riesz.perm_c).all())  # Only then is it L D L'.
+
+    @cached_property
+    def _assembled(self) -> AssembledResidual:
+        """Without its basis."""
+        order, terms = np.argsort(self.riesz.perm_r), len(self.operators)
+        whole, factor = sparse.hstack(self.operators, "csr")[order], sparse.tril(self.riesz.L, -1, "csr")
+        whole.eliminate_zeros()
+        term, column = np.divmod(whole.indices.astype(np.int64), whole.shape[1] // terms)
+        return AssembledResidual(
+            basis=np.empty((len(order), 0)),
+            load=self.loads.T[order],
+            operator=(whole.indptr.astype(np.int64), column.astype(np.int32), term.astype(np.int32), whole.data),
+            factor=(
+                factor.indptr.astype(np.int64),
+                factor.indices.astype(np.int32),
+                factor.data,
+                1 / self.riesz.U.diagonal(),
+            ),
+        )
 
     def _add_residual_terms(self, functionals: Floats) -> None:
         span = self._residual_basis
@@ -139,6 +174,7 @@ class Projection:
             starts=starts,
             slack=np.concatenate(self._slack),
             sensitivity=self._sensitivity,
+            assembled=None if self._expanding else self._assembled.replaced(basis=self.basis.rows.T),
         )
 
 

@@ -29,7 +29,7 @@ def proof_samples(system: AffineSystem, context: BuildContext, *, widen: bool) -
 
 
 def operator_thetas(system: AffineSystem, samples: Samples) -> Floats:
-    thetas = system.thetas(next(iter(system.outputs)), *samples)
+    thetas = system.thetas.at(*samples)
     finite = np.isfinite(thetas.operator).all(axis=1) & np.isfinite(thetas.load).all(axis=1)
     if not finite.all():
         raise BuildError(f"a coefficient is not finite at {system.space.describe(*samples, int(np.argmin(finite)))}")

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rbcv_core.contract.catalogue import BasisHistory
 from rbcv_core.estimation.integrands import OutputIntegrand
@@ -12,7 +14,7 @@ from rbcv_core.models.reduced import ReducedModel, ReducedOutput
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Key, Stream
 from rbcv_core.sampling.survey import survey
-from rbcv_offline.basis.projection import CrossTerms, Projection
+from rbcv_offline.basis.projection import CrossTerms, Projection, sensitivity
 from rbcv_offline.basis.proofs import require_proof
 from rbcv_offline.basis.snapshots import Snapshots
 from rbcv_offline.basis.system import AffineSystem, Geometry, factorise
@@ -23,24 +25,31 @@ from rbcv_offline.spec.settings import BasisSettings
 
 _MAX_CHECKS = 4
 _SMALLEST_SCALE = 1e-3  # An output near zero is measured against this share of its largest value.
+# A bound without a dual solution overstates an entry's error at least so many times, and may exceed the tolerance
+# by as much. Holding it to the tolerance itself would nearly double the basis. benchmarks/sensors.py checks this.
+_FIRST_ORDER_ALLOWANCE = 100.0
+_RIESZ_NUMBERS = 1 << 22  # in the Riesz representers that are held at one time
 _SURVEYED, _RARE_SAMPLES = 8, 4  # parameter values, and samples from each region, for each check
 _LABEL = "Reduced basis"
 
 
 class Reducer:
-    """The primal basis and one dual basis for each output that is not compliant. They grow together."""
+    """The primal basis, and a dual basis for each output in `system.dual_outputs`. They grow together."""
 
     def __init__(self, system: AffineSystem, geometry: Geometry, tolerance: float) -> None:
-        self.system, self.geometry = system, geometry
-        negligible = min(max(1e-4 * math.sqrt(tolerance), 1e-12), 1e-7)
-        shared = (geometry.inner_product, factorise(geometry.inner_product), negligible, system.symmetric)
+        self.system, self.geometry, riesz = system, geometry, factorise(geometry.inner_product)
+        self._first_order = {
+            name: _dual_norms(system, riesz, system.outputs[name]) for name in system.first_order_outputs
+        }
+        # A bound of second order needs residuals only down to the root of the tolerance.
+        least_residual = tolerance if self._first_order else math.sqrt(tolerance)
+        negligible = min(max(1e-4 * least_residual, 1e-12), 1e-7)
+        shared = (geometry.inner_product, riesz, negligible, system.symmetric)
         self.primal = Projection(system.operators, system.loads, *shared)
-        self.compliances = {name: _compliance(system, vector) for name, vector in system.outputs.items()}
         transposes = system.operators if system.symmetric else [term.T.tocsr() for term in system.operators]
         self.duals = {
-            name: CrossTerms(self.primal, Projection(transposes, vector[None], *shared))
-            for name, vector in system.outputs.items()
-            if self.compliances[name] is None
+            name: CrossTerms(self.primal, Projection(transposes, system.outputs[name][None], *shared))
+            for name in system.dual_outputs
         }
         self.size = 0
 
@@ -52,13 +61,14 @@ class Reducer:
         return any(grown)
 
     def model(self, decay: list[float] | None = None) -> ReducedModel:
-        outputs = {}
-        for name, vector in self.system.outputs.items():
-            functional = self.primal.basis.rows @ vector
+        outputs, basis = {}, np.ascontiguousarray(self.primal.basis.rows.T)
+        for name, rows in self.system.outputs.items():
+            bounding: dict[str, Any]
             if cross := self.duals.get(name):
-                outputs[name] = ReducedOutput(functional=functional, dual=cross.dual.projected(), cross=cross.matrix())
+                bounding = {"dual": cross.dual.projected(), "cross": cross.matrix()}
             else:
-                outputs[name] = ReducedOutput(functional=functional, compliance=self.compliances[name] or 0.0)
+                bounding = self._first_order.get(name) or {"compliance": self.system.compliances[name]}
+            outputs[name] = ReducedOutput(functional=rows @ basis, **bounding)
         return ReducedModel(
             space=self.system.space,
             coefficients=self.system.coefficients,
@@ -69,31 +79,40 @@ class Reducer:
         )
 
 
-def _compliance(system: AffineSystem, vector: Floats) -> float | None:
-    """The ratio of the output's vector to the only load vector, if it is a multiple of it."""
-    load = system.loads[0]
-    if not system.symmetric or len(system.loads) > 1 or not load.any():
-        return None
-    ratio = float(vector @ load / (load @ load))
-    return ratio if np.allclose(vector, ratio * load, rtol=1e-14, atol=0) else None
+def _dual_norms(system: AffineSystem, riesz: Any, functionals: Any) -> dict[str, Floats]:
+    """A `ReducedOutput`'s `norms` and `sensitivity`. |l|^2 = l . z, where X z = l."""
+    rows, step = sparse.csr_array(functionals.reshape(-1, system.unknowns)), 1 + _RIESZ_NUMBERS // system.unknowns
+    norms, sensitivities = [], []
+    for first in range(0, rows.shape[0], step):
+        part = rows[first : first + step].toarray()
+        representers = riesz.solve(part.T).T
+        norms.append(np.sqrt(np.abs(np.vecdot(part, representers))))
+        sensitivities.append(sensitivity(system.operators, representers / np.where(norms[-1], norms[-1], 1)[:, None]))
+    return {"norms": np.concatenate(norms), "sensitivity": np.max(sensitivities, axis=0)}
 
 
 def _errors(
     model: ReducedModel, samples: Samples, size: int, measure: str, weights: Floats | float = 1.0
 ) -> tuple[Floats, Floats]:
-    """Each sample's largest bound over the outputs, weighted; and the same with zero for what is at round-off."""
-    errors, unresolved = np.zeros((2, len(samples.draws)))
-    for output in model.outputs:
-        found = model.certify(output, model.thetas(output, *samples), size)
-        model.finite(found.values, (output,), *samples)
-        if measure == "solution":
-            error = found.solution_bound
-        else:
-            scale = np.maximum(np.abs(found.values), _SMALLEST_SCALE * np.abs(weights * found.values).max())
-            error = found.reduction / np.where(scale > 0, scale, found.reduction.max() or 1.0)
-        errors = np.maximum(errors, error)
-        unresolved = np.maximum(unresolved, np.where(found.reduction > found.round_off, error, 0))
-    return weights * errors, weights * unresolved
+    """Each sample's largest bound over the entries, weighted; and the same with zero for what is at round-off."""
+    entries, weights = tuple(model.by_label), np.reshape(weights, (-1, 1))
+    thetas = model.coefficients_at(entries, *samples)
+    found = model.certify_table(entries, thetas, size)
+    model.finite(found.values, entries, *samples)
+    if measure == "solution":
+        errors = found.solution_bound[:, None]
+    else:
+        scale = np.maximum(np.abs(found.values), _SMALLEST_SCALE * np.abs(weights * found.values).max(axis=0))
+        largest = found.reduction.max(axis=0)
+        errors = found.reduction / np.where(scale > 0, scale, np.where(largest > 0, largest, 1.0))
+        first_order = np.array([model.outputs[entry.output].norms is not None for entry in model.by_label.values()])
+        if size and first_order.any():
+            # An entry may vanish everywhere, so it is also measured against the most that it could be, |l| |u|.
+            most = found.solution_bound / np.maximum(_SMALLEST_SCALE * found.solution_norm, 1e-150)
+            floored = np.where(scale > 0, np.minimum(errors, most[:, None]), np.where(errors > 0, most[:, None], 0))
+            errors = np.where(first_order, floored / _FIRST_ORDER_ALLOWANCE, errors)
+    errors = weights * errors
+    return errors.max(axis=1), np.where(found.reduction > found.round_off, errors, 0).max(axis=1)
 
 
 def _with_rare_samples(model: ReducedModel, samples: Samples, key: Key) -> tuple[Samples, Floats]:
@@ -104,8 +123,8 @@ def _with_rare_samples(model: ReducedModel, samples: Samples, key: Key) -> tuple
         integrand = OutputIntegrand(model, output, row)
         for region in survey(integrand.landscapes(), key, integrand.dimension).all_regions:
             draws = space.scatter(region.points[:_RARE_SAMPLES], integrand.columns)
-            thetas = model.thetas(output, row, draws)
-            total = thetas.operator.sum(axis=1) + thetas.load.sum(axis=1) + thetas.factor + thetas.offset
+            thetas = model.coefficients_at(tuple(model.by_label), row, draws)
+            total = np.hstack(thetas).sum(axis=1)
             draws = draws[np.isfinite(total) & (coercivity_bound(model.proofs, thetas.operator) > 0)]
             samples = samples.joined(Samples(np.repeat(row, len(draws), axis=0), draws))
             weights = np.append(weights, [min(count * region.probability, 1)] * len(draws))

@@ -8,13 +8,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from rbcv_core.contract.variables import entry_labels
 from rbcv_core.errors import EvaluationError
-from rbcv_core.models.coefficients import CoefficientFunction, Coefficients
+from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Scaling
 from rbcv_core.models.coercivity import CoercivityProof
 from rbcv_core.records import Floats
 from rbcv_core.variables.space import Space
 
 Matrix = Any  # a scipy sparse array
+
+_MOST_DUALS = 8  # Each dual basis costs a build and a query about as much again as the primal one.
 
 
 def factorise(matrix: Matrix) -> Any:
@@ -43,7 +46,7 @@ class AffineSystem:
     operators: list[Matrix]  # in CSR form
     labels: list[str]  # for each operator term, the spec key that it comes from
     loads: Floats  # (terms, unknowns)
-    outputs: dict[str, Floats]
+    outputs: dict[str, Any]  # a vector, or for an array output a sparse matrix with a row for each entry
     symmetric: bool = True
 
     def __post_init__(self) -> None:
@@ -57,6 +60,43 @@ class AffineSystem:
     @cached_property
     def thetas(self) -> CoefficientFunction:
         return CoefficientFunction(self.coefficients, self.space)
+
+    @cached_property
+    def functionals(self) -> Matrix:
+        """A row for each entry of each output."""
+        return sparse.vstack(
+            [sparse.csr_array(rows.reshape(-1, self.unknowns)) for rows in self.outputs.values()], "csr"
+        )
+
+    @cached_property
+    def entries(self) -> dict[str, str]:
+        """The label of each row of `functionals`, and its output's name."""
+        widths = {name: rows.shape[0] if rows.ndim == 2 else 1 for name, rows in self.outputs.items()}
+        return {label: name for name, width in widths.items() for label in entry_labels(name, width)}
+
+    @cached_property
+    def compliances(self) -> dict[str, float]:
+        """For each scalar output that is a multiple of a symmetric system's only load vector, that multiple."""
+        load = self.loads[0]
+        if not self.symmetric or len(self.loads) > 1 or not load.any():
+            return {}
+        ratios = {name: float(row @ load / (load @ load)) for name, row in self.outputs.items() if row.ndim == 1}
+        return {n: ratio for n, ratio in ratios.items() if np.allclose(self.outputs[n], ratio * load, 1e-14, 0)}
+
+    @cached_property
+    def dual_outputs(self) -> list[str]:
+        """The outputs that get a dual basis: the other scalars, if they are few."""
+        scalars = [name for name, row in self.outputs.items() if row.ndim == 1 and name not in self.compliances]
+        return scalars if len(scalars) <= _MOST_DUALS else []
+
+    @cached_property
+    def first_order_outputs(self) -> list[str]:
+        """The rest, which are bounded by the primal residual alone."""
+        return [name for name in self.outputs if name not in self.compliances and name not in self.dual_outputs]
+
+    @cached_property
+    def _scaling(self) -> Scaling:
+        return Scaling(self.coefficients, self.space, list(self.entries.values()))
 
     @cached_property
     def _layout(self) -> tuple[Matrix, list[Any]]:
@@ -81,22 +121,21 @@ class AffineSystem:
         return sparse.csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)
 
     def solve(self, parameters: Floats, draws: Floats, duals: tuple[str, ...] = ()) -> list[Floats]:
-        """The solution at one sample, given as rows; then the dual solution of each named output."""
-        thetas = self.thetas(next(iter(self.outputs)), parameters, draws)
+        """The solution at one sample, given as rows; then the dual solution of each named entry."""
+        thetas = self.thetas.at(parameters, draws)
         try:
             factors = factorise(self.assemble(thetas.operator[0]))
         except RuntimeError:
             raise EvaluationError(f"the system is singular at {self.space.describe(parameters, draws, 0)}") from None
-        return [
-            factors.solve(thetas.load[0] @ self.loads),
-            *(factors.solve(self.outputs[o], "T") for o in duals),
-        ]
+        vectors = (self.functionals[[list(self.entries).index(label)]].toarray()[0] for label in duals)
+        return [factors.solve(thetas.load[0] @ self.loads), *(factors.solve(vector, "T") for vector in vectors)]
+
+    def measure(self, solutions: Floats, parameters: Floats, draws: Floats) -> Floats:
+        """Every entry, (samples, entries), of `solutions` (samples, unknowns)."""
+        thetas = self.thetas.at(parameters, draws, self._scaling)
+        return self._scaling.values((self.functionals @ solutions.T).T, thetas)
 
     def truth(self, parameters: Floats, draws: Floats) -> dict[str, float]:
-        """Every output of the full model at one sample, given as rows."""
-        solution = self.solve(parameters, draws)[0]
-        values = {}
-        for name, vector in self.outputs.items():
-            thetas = self.thetas(name, parameters, draws)
-            values[name] = float(thetas.factor[0] * (vector @ solution) + thetas.offset[0])
-        return values
+        """Every entry of the full model at one sample, given as rows."""
+        values = self.measure(self.solve(parameters, draws)[0][None], parameters, draws)
+        return dict(zip(self.entries, values[0].tolist(), strict=True))

@@ -148,7 +148,8 @@ def assemble(spec: DiffusionSpec, space: Space, domain: Domain, fields: dict[str
                 if any(image[free].any() for image in images):
                     parts.load.append(_Group(key, f"{group.coefficient} * {value}", images))
             for output_name, vector in vectors.items():
-                offsets[output_name] += f" + {float(vector @ lift)!r} * {value}"
+                if share := float(vector @ lift):
+                    offsets[output_name] += f" + {share!r} * {value}"
     load = parts.load or [_Group("model", "0", [np.zeros(count)])]
 
     labels, operators = [group.key for group in parts.operator for _ in group.items], []

@@ -5,14 +5,14 @@ bi-fidelity idea). Each solve first tests the predicted shift, and then joins th
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rbcv_core.models.base import Model
+from rbcv_core.models.base import Entries, Model
 from rbcv_core.models.comparison import ROUND_OFF, Comparison, GalerkinModel, confirmed
 from rbcv_core.records import Floats
 from rbcv_offline.basis.projection import OrthonormalRows
@@ -25,6 +25,7 @@ _AIM, _USABLE = 0.15, 0.6
 _SMALLEST_SHIFT = 0.05
 _SMALLEST_OUTPUT = 1e-3  # The same for an output, against its largest value.
 _NO_SHIFT = 1e-6  # A shift below this share of the output is worth no further solves.
+_STRAGGLERS = 0.1  # This share of the outputs may miss the aim: among many, some shift is always near zero.
 _MAX_SIZE = 128  # A query's cost grows with the cube of this.
 
 
@@ -41,10 +42,10 @@ class Guide(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, samples: Samples) -> "Guide":
-        return cls(samples, np.array([model.approximate(o, *samples, max(model.sizes)) for o in model.widths]))
+        return cls(samples, model.table(tuple(model.by_label), *samples, max(model.sizes)).T)
 
     def errors(self, model: GalerkinModel) -> Floats:
-        found = np.array([model.values(output, *self.samples)[0] for output in model.functionals])
+        found = model.values(tuple(model.functionals), *self.samples)[0]
         sizes = np.abs(self.values)
         scale = np.maximum(sizes, _SMALLEST_OUTPUT * sizes.max(axis=1, keepdims=True))
         return np.asarray(np.nan_to_num(np.abs(found - self.values) / np.where(scale > 0, scale, 1)))
@@ -63,11 +64,7 @@ class _Side:
         """The outputs, (outputs, draws); and the solution and a dual solution at the first draw."""
         system, draws = self.system, draws[:, : self.system.space.dimension]
         solved = [system.solve(parameters, draw[None], (dual,)) for draw in draws]
-        values = []
-        for output, vector in system.outputs.items():
-            thetas = system.thetas(output, parameters, draws)
-            values.append(thetas.factor * [vector @ solution for solution, _ in solved] + thetas.offset)
-        return np.array(values), solved[0]
+        return system.measure(np.array([solution for solution, _ in solved]), parameters, draws).T, solved[0]
 
     def extend(self, vectors: list[Floats]) -> None:
         for vector in vectors:
@@ -83,7 +80,7 @@ class _Side:
             coefficients=system.coefficients,
             lower=np.concatenate(self._lower),
             load=rows @ system.loads.T,
-            functionals={name: rows @ vector for name, vector in system.outputs.items()},
+            functionals=dict(zip(system.entries, system.functionals @ rows.T, strict=True)),
             checked_size=checked_size,
         )
 
@@ -113,7 +110,7 @@ def compare(
     without draws.
     """
     base, finer = map(_Side, systems)
-    outputs, same_mesh = list(systems[0].outputs), bool(further.size)
+    outputs, same_mesh = tuple(systems[0].entries), bool(further.size)
     tried: list[int] = []
     records = []  # for each sample, (3, outputs, parts): the output's size, its shift, and the predicted shift
 
@@ -134,15 +131,15 @@ def compare(
         # One dual solution a sample, in the same basis, squares the error of the output that needs it most.
         values, vectors = base.solve(parameters, draw, outputs[worst])
         moved, finer_vectors = finer.solve(parameters, draws, outputs[worst])
-        predicted = np.array([current.shifts(output, parameters, draws).shifts[0, 0] for output in outputs])
+        predicted = current.shift_table(outputs, parameters, draws).shifts[0, :, 0]
         records.append(np.broadcast_arrays(np.abs(values), _parts(moved - values), _parts(predicted)))
         if same_mesh:  # On one basis, the two reduction errors cancel better still.
             vectors = finer_vectors = [*vectors, finer_vectors[0]]
         base.extend(vectors)
         finer.extend(finer_vectors)
         errors, exact = _judged(np.array(records), effort.tests)
-        predicts = step >= effort.tests and ((errors <= _AIM) | exact).all()
-        shifted = itertools.compress(outputs, ~exact)
+        predicts = step >= effort.tests and most((errors <= _AIM) | exact)
+        shifted = tuple(itertools.compress(outputs, ~exact))
         if finer.sizes[-1] >= _MAX_SIZE or (predicts and _settled(comparison(effort.tests), shifted, guide, trial)):
             break
     progress(len(tried), len(tried))
@@ -153,19 +150,24 @@ def compare(
     )
 
 
-def _settled(comparison: Comparison, outputs: Iterable[str], guide: Guide, trial: Samples) -> bool:
+def most(good: NDArray[np.bool]) -> bool:
+    """Whether all outputs but a few stragglers are good."""
+    return bool(np.count_nonzero(~good) <= _STRAGGLERS * len(good))
+
+
+def _settled(comparison: Comparison, outputs: Entries, guide: Guide, trial: Samples) -> bool:
     """Whether the last vectors left the shifts as they were, so that queries can confirm their estimates."""
-    for output in outputs:
-        whole, checked = comparison.moved(comparison.shifts(output, *trial), "variance")
-        if (np.abs(whole - checked) > _AIM * np.maximum(np.abs(whole), np.median(np.abs(whole)))).any():
-            return False
-        if comparison.relative:  # The guide has no further draws.
-            base, finer = (side.values(output, *guide.samples) for side in (comparison.base, comparison.finer))
-            whole, checked = (finer - base) / np.maximum(np.abs(base[0]), 1e-300)
-            negligible = max(_SMALLEST_SHIFT * float(np.median(np.abs(whole))), _NO_SHIFT)
-            if np.isnan(confirmed(whole, checked, negligible)).any():
-                return False
-    return True
+    if not outputs:
+        return True
+    whole, checked = comparison.moved(comparison.shift_table(outputs, *trial), "variance")
+    usual = np.median(np.abs(whole), axis=1, keepdims=True)
+    good = ~(np.abs(whole - checked) > _AIM * np.maximum(np.abs(whole), usual)).any(axis=1)
+    if most(good) and comparison.relative:  # The guide has no further draws.
+        base, finer = (side.values(outputs, *guide.samples) for side in (comparison.base, comparison.finer))
+        whole, checked = (finer - base) / np.maximum(np.abs(base[0]), 1e-300)
+        negligible = np.maximum(_SMALLEST_SHIFT * np.median(np.abs(whole), axis=1, keepdims=True), _NO_SHIFT)
+        good &= ~np.isnan(confirmed(whole, checked, negligible)).any(axis=1)
+    return most(good)
 
 
 def _judged(records: Floats, tests: int) -> tuple[Floats, NDArray[np.bool]]:

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 from scipy import linalg, special
 
-from rbcv_core.models.base import Model
+from rbcv_core.models.base import Entries, Model
 from rbcv_core.models.comparison import Comparison
 from rbcv_core.models.discretisation import TABLE_CELLS, Discretisation, ErrorSource
 from rbcv_core.models.lanes import WIDTH
@@ -17,7 +17,7 @@ from rbcv_core.variables.space import Space
 from rbcv_offline.basis.system import AffineSystem
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples, held_out_set, sample_set
-from rbcv_offline.fem.comparing import Effort, Guide, compare
+from rbcv_offline.fem.comparing import Effort, Guide, compare, most
 from rbcv_offline.fem.problem import DiffusionProblem
 
 _RICHARDSON = 4 / 3  # Outputs of linear elements converge at second order; corners make this an underestimate.
@@ -34,9 +34,10 @@ _PATTERNS = 4  # of signs for the further modes; each needs basis vectors of its
 _MOST_DRAWS, _TRIAL_DRAWS, _HELD_OUT = 512, 32, 16
 _SAMPLING_ERROR = 0.25  # allowed in a shift, from half of the draws
 _MOST_ROWS = 0.75  # of the held-out parameter values; at the others a shift may be near zero
+_MOST_NAMED = 8  # outputs in a note
 _TABLE_ENTRIES = 2  # Up to so many parameter entries, a table spares a query the reduced solves.
 _TABLE_ERROR = 0.15  # allowed in the logarithm, in the middle of a cell
-_TABLE_WORK = 1.6e10  # the most draws times cubed basis size, over all points and outputs: a few seconds
+_TABLE_WORK = 1.6e10  # the most draws times cubed basis size, over all points: a few seconds
 
 
 def _effort(problem: DiffusionProblem, notes: list[str]) -> Effort | None:
@@ -70,13 +71,15 @@ def estimate_model_error(problem: DiffusionProblem, model: Model, context: Build
         draws = _all_draws(pairs, further)
         trial = Samples(held_out, draws[:_TRIAL_DRAWS])
         comparison, resolved, exact = compare((system, finer), guide, further, trial, effort, progress)
-        if missing := [output for output in system.outputs if output not in resolved + exact]:
+        if missing := [output for output in system.entries if output not in resolved + exact]:
+            named = ", ".join(map(repr, missing[:_MOST_NAMED]))
+            named += f" and {len(missing) - _MOST_NAMED} more" if len(missing) > _MOST_NAMED else ""
             context.notes.append(
-                f"The {name} error of {', '.join(map(repr, missing))} is not estimated: it varies too much with the "
+                f"The {name} error of {named} is not estimated: it varies too much with the "
                 "parameters and inputs to be predicted from the full solves allowed. Narrower ranges may help."
             )
-        comparison = comparison.replaced(draws=_enough_draws(comparison, resolved, draws, held_out))
-        tables = {statistic: _tables(comparison, resolved, statistic) for statistic in comparison.draws}
+        comparison = comparison.replaced(draws=_enough_draws(comparison, tuple(resolved), draws, held_out))
+        tables = {statistic: _tables(comparison, tuple(resolved), statistic) for statistic in comparison.draws}
         return ErrorSource(
             comparison=comparison, extrapolation=extrapolation, resolved=resolved, exact=exact, tables=tables
         )
@@ -122,38 +125,39 @@ def _all_draws(pairs: Floats, further: Floats) -> Floats:
     return np.hstack([pairs[pair, rounds % 2], further.reshape(patterns * signs, columns)[place]])
 
 
-def _enough_draws(comparison: Comparison, outputs: list[str], draws: Floats, rows: Floats) -> dict[str, Floats]:
-    """For each statistic, the fewest draws of which half give the shifts that all would, at most of the `rows`."""
+def _enough_draws(comparison: Comparison, outputs: Entries, draws: Floats, rows: Floats) -> dict[str, Floats]:
+    """For each statistic, the fewest draws of which half give the shifts that all would, at most rows and outputs."""
     least = WIDTH if comparison.relative else 4 * _PATTERNS  # The kernel's block, or two rounds.
     counts = {"mean": least, "variance": 2 * least}
-    for output in outputs:
-        found = comparison.shifts(output, rows, draws)
+    if outputs:
+        found = comparison.shift_table(outputs, rows, draws)
         for statistic in counts:
             whole = comparison.moved(found, statistic)[0]
             while counts[statistic] < len(draws):
                 errors = np.abs(comparison.moved(found, statistic, counts[statistic] // 2)[0] - whole)
-                if np.mean(errors <= _SAMPLING_ERROR * np.abs(whole)) >= _MOST_ROWS:
+                if most(np.mean(errors <= _SAMPLING_ERROR * np.abs(whole), axis=1) >= _MOST_ROWS):
                     break
                 counts[statistic] *= 2
     return {statistic: draws[:count].copy() for statistic, count in counts.items()}
 
 
-def _tables(comparison: Comparison, outputs: list[str], statistic: str) -> dict[str, Floats]:
+def _tables(comparison: Comparison, outputs: Entries, statistic: str) -> dict[str, Floats]:
     """`ErrorSource.tables`. A cell is kept if the shift has one sign at its corners, and they predict its middle."""
     space, draws = comparison.base.space, comparison.draws[statistic]
     entries = space.parameter_count
-    if entries > _TABLE_ENTRIES:
+    if entries > _TABLE_ENTRIES or not outputs:
         return {}
-    if 2 * TABLE_CELLS**entries * len(outputs) * len(draws) * len(comparison.finer.load) ** 3 > _TABLE_WORK:
+    if 2 * TABLE_CELLS**entries * len(draws) * len(comparison.finer.load) ** 3 > _TABLE_WORK:
         return {}
     cells = np.array(list(itertools.product(range(TABLE_CELLS), repeat=entries)))
     offsets = np.array([*itertools.product((0, 1), repeat=entries), (0.5,) * entries])
     points = (cells[:, None] + offsets).reshape(len(cells) * len(offsets), entries)
     points, positions = np.unique(points, axis=0, return_inverse=True)
     rows = space.from_unit(points / TABLE_CELLS)
-    tables = {}
-    for output in outputs:
-        shifts = comparison.shift_of(output, statistic, rows)[positions.reshape(len(cells), -1)]
+    parts = np.array_split(rows, -(-len(rows) // TABLE_CELLS))  # A few at a time, to bound the memory.
+    tables, at_points = {}, np.hstack([comparison.shift_of(outputs, statistic, part) for part in parts])
+    for output, found in zip(outputs, at_points, strict=True):
+        shifts = found[positions.reshape(len(cells), -1)]
         logs = np.log(np.maximum(np.abs(shifts), 1e-300))
         corners, middle = logs[:, :-1], logs[:, -1]
         good = (np.ptp(np.sign(shifts), axis=1) == 0) & (np.abs(corners.mean(axis=1) - middle) <= _TABLE_ERROR)

@@ -28,6 +28,11 @@ def read_vector(path: Path, variable: str | None = None) -> NDArray[np.float64]:
     return np.asarray(_read(path, Request("vector", variable)), dtype=np.float64)
 
 
+def read_rows(path: Path, variable: str | None = None) -> sparse.csr_array:
+    """As `read_matrix`, for a matrix of any shape. An array with one axis is one row."""
+    return _read(path, Request("matrix", variable))
+
+
 def _read(path: Path, request: Request) -> Any:
     try:
         return _checked(_load(path, request), request)
@@ -83,7 +88,7 @@ def _checked(array: Any, request: Request) -> Any:
         array.data = array.data.astype(np.float64)  # Before duplicates add up, which could overflow integers.
     else:
         array = np.asarray(array, dtype=np.float64)
-    if request.kind == "vector":
+    if request.kind == "vector" or array.ndim == 1:
         array = array.reshape(1, -1)
     matrix = sparse.csr_array(array)
     matrix.sum_duplicates()

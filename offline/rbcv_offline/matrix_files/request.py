@@ -42,12 +42,14 @@ def _size(shape: Shape) -> str:
 
 @dataclass(frozen=True)
 class Request:
-    kind: Literal["square matrix", "vector"]
+    kind: Literal["square matrix", "matrix", "vector"]
     variable: str | None
 
     def fits(self, shape: Shape) -> bool:
         if self.kind == "vector":
             return len(shape) == 1 or (len(shape) == 2 and 1 in shape)
+        if self.kind == "matrix":
+            return len(shape) in (1, 2)
         return len(shape) == 2 and shape[0] == shape[1]
 
     def check_shape(self, shape: Shape) -> None:

@@ -1,11 +1,11 @@
 """The keys of an `affine` model: matrices and vectors that another code exported."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from rbcv_core.contract.variables import Output
-from rbcv_core.validation import Number, Strict
+from rbcv_core.validation import Number, Strict, invalid
 
 
 class _Stored(Strict):
@@ -21,8 +21,18 @@ class LoadTerm(_Stored):
     vector: str
 
 
-class AffineOutput(LoadTerm, Output):
+class AffineOutput(_Stored, Output):
+    """coefficient * (vector . u) + offset. A matrix gives an array output, with a row for each entry."""
+
+    vector: str | None = None
+    matrix: str | None = None
     offset: Number | str = 0.0
+
+    @model_validator(mode="after")
+    def _one_file(self) -> Self:
+        if (self.vector is None) == (self.matrix is None):
+            raise invalid("give either vector, for one number, or matrix, with a row for each entry of an array")
+        return self
 
 
 class AffineSpec(Strict):
