@@ -39,7 +39,7 @@ class Fin:
                 rbcv.build(name, store)
         self.served, self.bayes = rbcv.load("fin", store), rbcv.load("fin-bayes", store)
         self.model = self.reduced("fin")
-        self.plan = Store(store).read("fin", self.served.version).banks["root"].bank.first
+        self.plan = Store(store).read("fin", self.served.version).bank_for("root").bank.first
         self.row = self.model.space.pack(POINT)
 
     def reduced(self, name: str) -> ReducedModel:

@@ -12,7 +12,7 @@ from rbcv_core.contract.catalogue import BuildRecord
 from rbcv_core.errors import BuildError, EvaluationError, QueryError
 from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import Bundle, QueryDefaults
-from rbcv_offline.bank.outputs import output_bank
+from rbcv_offline.bank.outputs import families, output_bank
 from rbcv_offline.bank.posteriors import posterior_bank
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
@@ -53,13 +53,14 @@ def bundle_model(
     *,
     infer: bool = True,
 ) -> Bundle:
-    """Train the banks of a finished model, by default all. `started` is by `time.perf_counter`."""
+    """Train the banks of a finished model: all, or those of some entries. `started` is by `time.perf_counter`."""
     spec, (model, context) = prepared.spec, prepared.sampling(context)
     described = spec.described_outputs(prepared.model.widths)
     inference = spec.inference or InferenceSettings()
-    banks = {name: output_bank(model, name, spec.bank, context) for name in outputs or model.by_label}
-    size = max(stored.bank.first.coarse for stored, _ in banks.values())
-    fine = max(stored.bank.first.fine for stored, _ in banks.values())
+    wanted = [family for family in families(model) if not outputs or set(outputs) & set(family)]
+    banks = [output_bank(model, family, spec.bank, context) for family in wanted]
+    size = max(stored.bank.first.coarse for stored, _ in banks)
+    fine = max(stored.bank.first.fine for stored, _ in banks)
     example = posterior = history = None
     try:
         if model.space.dimension:
@@ -77,7 +78,7 @@ def bundle_model(
         outputs=described,
         defaults=spec.query,
         model=prepared.model,
-        banks={output: bank for output, (bank, _) in banks.items()},
+        banks=[stored for stored, _ in banks],
         discretisation=prepared.discretisation,
         inference_defaults=QueryDefaults(
             rel_tol=inference.rel_tol,
@@ -95,7 +96,7 @@ def bundle_model(
             unknowns=prepared.system.unknowns if prepared.system else None,
             truth_solve_seconds=prepared.truth_solve_seconds,
             basis=prepared.basis,
-            banks={output: history for output, (_, history) in banks.items()},
+            banks={model.by_label[entry].output: found for stored, found in banks for entry in stored.entries},
             inference=history,
             notes=list(context.notes),
         ),

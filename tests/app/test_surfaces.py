@@ -22,7 +22,8 @@ def test_a_surface_agrees_with_single_queries(http, stored, statistic):
         point = {"biot": surface["axes"]["biot"][i], "k2": surface["axes"]["k2"][j]}
         answer = stored("fin").expectation(point, output="tip", statistic=statistic)
         found = [surface[key][i][j] for key in ("estimate", "lower", "upper", "certified")]
-        assert found == [answer.estimate, answer.interval.lower, answer.interval.upper, True]
+        # A batch sums in another order.
+        assert found == pytest.approx([answer.estimate, answer.interval.lower, answer.interval.upper, True], rel=1e-13)
 
 
 def test_get_csv_python_and_the_command_agree(http, stored, store):

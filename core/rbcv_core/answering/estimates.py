@@ -1,12 +1,7 @@
 """What answers of every kind share."""
 
-import math
-from typing import Any
-
-from rbcv_core.contract.answers import ErrorBudget, Interval
 from rbcv_core.contract.requests import Options
-from rbcv_core.estimation.estimator import Goal, Outcome
-from rbcv_core.estimation.task import Task
+from rbcv_core.estimation.task import Goal
 from rbcv_core.storage.bundle import QueryDefaults
 
 
@@ -19,28 +14,3 @@ def goal_of(options: Options, defaults: QueryDefaults) -> Goal:
         tolerances.abs_tol,
         options.max_samples or defaults.max_samples,
     )
-
-
-def estimate_fields(task: Task, outcome: Outcome, confidence: float) -> dict[str, Any]:
-    """The fields of an `Estimate`."""
-    result, scale = outcome.round, outcome.scale
-    widths, plan = result.widths, result.plan
-    return {
-        "estimate": outcome.estimate,
-        "interval": Interval(lower=outcome.lower, upper=outcome.upper, confidence=confidence),
-        "certified": not result.doubts,
-        "converged": outcome.converged,
-        "unseen_probability": outcome.unseen_probability,
-        "left_out_probability": outcome.left_out_probability,
-        "error_budget": ErrorBudget(
-            sampling=scale * math.hypot(widths.sampling, widths.correction),
-            bank=scale * widths.bank,
-            surrogate=scale * widths.surrogate,
-        ),
-        "method": plan.method,
-        "samples": outcome.samples,
-        "controls": len(task.bank.controls) if plan.method == "bank" else 0,
-        "basis_size": plan.fine or None,
-        "variance_reduction": result.variance_reduction,
-        "warnings": outcome.warnings,
-    }

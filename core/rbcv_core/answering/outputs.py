@@ -1,39 +1,81 @@
-"""Estimates statistics of a bundle's outputs."""
+"""Estimates statistics of a bundle's outputs, at one point or at many."""
+
+import functools
+from collections.abc import Iterator
 
 import numpy as np
 
 from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import OutputOptions
-from rbcv_core.estimation.estimates import Estimates
-from rbcv_core.estimation.estimator import estimate
+from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.estimator import estimate, first_round, surveyed
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.statistics import STATISTICS
-from rbcv_core.estimation.task import Task
+from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.models.base import Entries
-from rbcv_core.records import Floats
+from rbcv_core.records import Floats, Integers
 from rbcv_core.storage.bundle import Bundle
+
+_KEPT_TASKS = 256
+_BATCH_NUMBERS = 1 << 17  # of draws and values in the first rounds of several points, which then stay in the cache
 
 
 class Outputs:
+    """Any number of threads may use one."""
+
     def __init__(self, bundle: Bundle) -> None:
-        self.bundle = bundle
+        self.bundle, self.model = bundle, bundle.model
+        self._template = functools.lru_cache(_KEPT_TASKS)(functools.partial(_template, bundle))
 
     def estimates(self, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
         """The calibrated estimates of entries of one output, at each row of parameters."""
-        model, goal = self.bundle.model, goal_of(options, self.bundle.defaults)
-        found = Estimates(np.empty((14, len(rows), len(entries))), {})
-        for i, j in np.ndindex(len(rows), len(entries)):
-            stored = self.bundle.bank_for(entries[j])
-            sources = [OutputIntegrand(model, entries[j], source) for source in stored.sources]
-            integrand = OutputIntegrand(model, entries[j], rows[i])
-            o = estimate(Task(integrand, STATISTICS[options.statistic], stored.bank, sources.copy, options.seed), goal)
-            r, w = o.round, o.round.widths
-            found.table[:, i, j] = (
-                *(o.estimate, o.lower, o.upper, not r.doubts, o.converged),
-                *(o.scale * np.array([np.hypot(w.sampling, w.correction), w.bank, w.surrogate])),
-                *(r.variance_reduction, len(stored.bank.controls) * (r.plan.method == "bank"), r.plan.fine, o.samples),
-                *(o.unseen_probability or 0, o.left_out_probability or 0),
-            )
-            if o.warnings:
-                found.warnings[i, j] = o.warnings
+        goal = goal_of(options, self.bundle.defaults)
+        if len(rows) == 1:
+            return estimate(self._task(rows, entries, options), goal).estimates
+        found = Estimates(np.empty((len(Numbers._fields), len(rows), len(entries))), {})
+        bank = self.bundle.bank_for(entries[0]).bank
+        width = (len(bank.fit_points) + bank.first.samples) * (self.model.space.dimension + len(entries))
+        step = max(1, _BATCH_NUMBERS // width)
+        for start in range(0, len(rows), step):
+            points = np.arange(start, min(start + step, len(rows)))
+            for point, task in self._unfinished(found, points, rows, entries, options, goal):
+                found.put([point], estimate(task, goal).estimates)
         return found
+
+    def _unfinished(
+        self, found: Estimates, points: Integers, rows: Floats, entries: Entries, options: OutputOptions, goal: Goal
+    ) -> Iterator[tuple[int, Task]]:
+        """Makes one first round for all points that show no rare part, and gives the tasks of those that it leaves."""
+        tasks, together = dict[int, Task](), points if self.model.cheap else points[:0]
+        if self.model.features(entries):
+            tasks = {i: surveyed(self._task(rows[[i]], entries, options), goal.max_samples) for i in points.tolist()}
+            together = points[[task.rare.empty for task in tasks.values()]]
+        finished: list[int] = []
+        if len(together) and (first := first_round(self._task(rows[together], entries, options), goal)):
+            estimates, cases = first
+            found.put(together.tolist(), estimates.by_point(len(together)))
+            finished = together[cases.reshape(len(together), -1).all(axis=1)].tolist()
+        for point in sorted(set(points.tolist()) - set(finished)):
+            yield point, tasks.get(point) or self._task(rows[[point]], entries, options)
+
+    def _task(self, rows: Floats, entries: Entries, options: OutputOptions) -> Task:
+        template, columns = self._template(entries, options.statistic, len(rows))
+        integrand = OutputIntegrand(self.model, entries, rows, columns)
+        return template._replace(integrand=integrand, seed=options.seed)
+
+
+def _template(bundle: Bundle, entries: Entries, name: str, points: int) -> tuple[Task, Integers]:
+    """A task without its parameters and seed, and the columns of its bank's draws."""
+    model, stored, statistic = bundle.model, bundle.bank_for(entries[0]), STATISTICS[name]
+    columns, positions = model.columns(tuple(stored.entries)), [stored.positions[entry] for entry in entries]
+    sources = zip(stored.source_entries, stored.sources, strict=True)
+    task = Task(
+        OutputIntegrand(model, entries, np.empty((0, 0)), columns),
+        statistic,
+        stored.bank,
+        stored.bank.calibrations[statistic.name].of(np.tile(positions, points)),
+        [OutputIntegrand(model, tuple(picked), row, columns) for picked, row in sources],
+        # A rare jump may show in the bound alone, so every draw needs one.
+        two_levels=model.shape(entries) != "jumping",
+    )
+    return task, columns

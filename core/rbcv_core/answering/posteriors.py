@@ -7,15 +7,14 @@ from typing import cast
 
 import numpy as np
 
-from rbcv_core.answering.estimates import estimate_fields, goal_of
+from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.answers import CredibleRange, Density, EstimatedModelError, MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
-from rbcv_core.estimation.estimator import Goal, Outcome, estimate
+from rbcv_core.estimation.estimator import estimate
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.statistics import PosteriorMean
-from rbcv_core.estimation.task import Task
-from rbcv_core.inference.integrand import ANCHORS
+from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.inference.mesh_error import mesh_error
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.proposal import Proposal, propose, run_pilot
@@ -53,7 +52,7 @@ class Posteriors:
         """Without a bank of their own, posteriors are sampled directly, on the surrogate sizes of the outputs."""
         if self.bundle.posterior:
             return self.bundle.posterior
-        banks = [stored.bank for stored in self.bundle.banks.values()]
+        banks = [stored.bank for stored in self.bundle.banks]
         bank = max(banks, key=lambda bank: bank.first.coarse).for_direct(PosteriorMean.name, self.model.space.dimension)
         return PosteriorBank(bank=bank, sources=[], targets=[], search_size=bank.first.coarse)
 
@@ -85,7 +84,7 @@ class Posteriors:
         goal = goal_of(request, self.bundle.inference_defaults)
         if request.max_samples is None and self.model.cheap:
             growth = max(1, posterior.evaluations // _GROUPS_PER_BUDGET)
-            goal = dataclasses.replace(goal, max_samples=goal.max_samples * growth)
+            goal = goal._replace(max_samples=goal.max_samples * growth)
         least = _price(posterior) * (_LEAST_DRAWS + _LEAST_JACOBIANS * posterior.dimension)
         if goal.max_samples < least:
             message = f"max_samples: these observations need at least {least}, but the budget is {goal.max_samples}"
@@ -95,19 +94,18 @@ class Posteriors:
     def _task(self, proposal: Proposal, modes: Linearised, seed: int | None) -> Task:
         integrand = proposal.integrand
         posterior, target, scaling = integrand.posterior, integrand.target, integrand.scaling
-        # Controls and anchors can explain all that a sample sees, and so hide a kink that it does not.
+        # Controls can explain all that a sample sees, and so hide a kink that it does not.
         shapes = posterior.shapes | ({self.model.shape((target.name.name,))} if target.evaluations else set())
-        smooth = shapes <= {"smooth"}
-        trusted = smooth or (shapes <= {"smooth", "unknown"} and target.name.name in self.stored.targets)
+        trusted = shapes <= {"smooth"} or (shapes <= {"smooth", "unknown"} and target.name.name in self.stored.targets)
         return Task(
             integrand,
             RoundedPosteriorMean(scaling.centre, scaling.scale, blur(posterior, modes, proposal.spread)),
             self.stored.bank,
-            lambda: self._sources,
+            self.stored.bank.calibrations[PosteriorMean.name],
+            self._sources if seed is not None else (),
             seed,
             use_controls=proposal.single and trusted,
             two_levels="jumping" not in shapes,
-            anchors=ANCHORS * smooth,
         )
 
     def _entry(
@@ -126,8 +124,8 @@ class Posteriors:
         task = self._task(proposal, modes, request.seed)
         outcome = estimate(task, goal, search.spent)
         statistic = cast(RoundedPosteriorMean, task.statistic)
-        failed_checks = search.failed_checks + _failed_checks(proposal, statistic, outcome)
-        fields = estimate_fields(task, outcome, request.confidence)
+        fields = outcome.estimates.fields(0, 0, request.confidence)
+        failed_checks = search.failed_checks + _failed_checks(proposal, statistic, fields["interval"].half_width)
         fields["certified"] &= not failed_checks
         warnings = [*(f"not certified: {check}" for check in failed_checks), *warnings, *fields["warnings"]]
         fields["warnings"] = sorted(warnings, key=lambda warning: not warning.startswith("not certified"))
@@ -143,7 +141,7 @@ class Posteriors:
             parameters=self.model.space.unpack(posterior.data.parameters),
             likelihood="kernel" if posterior.data.kernels else "gaussian",
             estimated_model_error=model_error,
-            posterior_std=statistic.std(outcome.round.means),
+            posterior_std=statistic.std(outcome.round.means).item(),
             effective_sample_size=min(proposal.efficiency, 1.0) * outcome.round.plan.samples,
             estimated_credible_range=CredibleRange(low=low, high=high, probability=request.credible_probability),
             estimated_density=_density(values, shares) if request.density else None,
@@ -170,13 +168,13 @@ def _larger_sample(search: Search, proposal: Proposal, seed: int) -> tuple[Float
     return integrand.target.approximate(pilot.draws, search.size), pilot.shares
 
 
-def _failed_checks(proposal: Proposal, statistic: RoundedPosteriorMean, outcome: Outcome) -> list[str]:
+def _failed_checks(proposal: Proposal, statistic: RoundedPosteriorMean, half_width: float) -> list[str]:
     checks = {
         "the posterior is narrower than floating point can resolve; narrow the prior, or take an offset out of it": (
             statistic.blur > 1
         ),
         "the posterior has more modes than the budget can sample; raise max_samples": (
-            proposal.left_out > _LEFT_OUT * (outcome.upper - outcome.estimate)
+            proposal.left_out > _LEFT_OUT * half_width
         ),
     }
     return [check for check, failed in checks.items() if failed]

@@ -1,4 +1,8 @@
-"""The stored control-variate bank."""
+"""The stored control-variate bank of a family of integrands.
+
+With controls Y of known means, E[f] = c . E[Y] + E[f - c . Y] for any coefficients c. The bank stores Y on a
+query's draws, and replicates of E[Y] from many more. A query fits c on some draws, and averages the rest on others.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,19 +12,21 @@ import numpy as np
 
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.intervals import Multiplier
-from rbcv_core.records import Array, Floats, Record
+from rbcv_core.records import Array, Floats, Integers, Record
 from rbcv_core.sampling.streams import WIDENED_SOBOL_DIMENSIONS, Draws, Key, Stream, independent
+
+_UNKNOWN_SKEWNESS = 10.0  # for an integrand that was not calibrated: so much that it gets the full least sample
 
 
 class Controls(Record):
     """Orthonormal combinations of the integrands that the greedy picked, called the sources.
 
-    The first `anchors` controls are coordinates of the draw instead, whose means are known exactly.
+    The first `coordinates` controls are coordinates of the draw instead, whose means are known exactly.
     """
 
     size: int  # the surrogate size at which the sources are evaluated
-    anchors: int
-    picks: list[tuple[int, int]]  # (source, component)
+    coordinates: int
+    picks: list[tuple[int, int]]  # (source, column), where a source's columns are its cases' components in turn
     centre: Array  # (I,)
     whitening: Array  # (I, I), upper triangular
     limit: float | None = None  # where the controls are clipped, in their standard deviations
@@ -29,12 +35,12 @@ class Controls(Record):
         return len(self.centre)
 
     def at(self, sources: Sequence[Integrand], points: Floats) -> Floats:
-        """Shape (samples, 1 + I): a column of ones, then the controls."""
-        values = [source.approximate(points, self.size) for source in sources]
-        raw = np.column_stack([points[:, : self.anchors], *(values[i][:, j] for i, j in self.picks)])
+        """Shape (draws, 1 + I): a column of ones, then the controls."""
+        values = [source.approximate(points, self.size).reshape(len(points), -1) for source in sources]
+        raw = np.column_stack([points[:, : self.coordinates], *(values[i][:, j] for i, j in self.picks)])
         controls = (raw - self.centre) @ self.whitening
         if self.limit:
-            controls[:, self.anchors :] = controls[:, self.anchors :].clip(-self.limit, self.limit)
+            controls[:, self.coordinates :] = controls[:, self.coordinates :].clip(-self.limit, self.limit)
         return np.column_stack([np.ones(len(points)), controls])
 
 
@@ -58,14 +64,27 @@ class Plan(Record):
 
 
 class Calibration(Record):
-    """What the held-out queries showed about one statistic."""
+    """What the held-out queries showed about one statistic. Each array has a value for each of the family's entries."""
 
-    residual: Multiplier | None  # None: too heavy-tailed for any modest multiplier
+    residual: Multiplier
     correction: Multiplier
-    worst_residual: float  # the largest ratio of the residual's standard deviation to the integrand's
-    worst_skewness: float  # of the integrand itself
-    use_controls: bool
-    bank_factor: float = 1.0  # widens the bank's part, for the tails that its replicates did not reach
+    use_controls: Array
+    heavy_tailed: Array  # Its residual would need more than a modest multiplier.
+    worst_residual: Array  # the largest ratio of the residual's standard deviation to the integrand's
+    worst_skewness: Array  # of the integrand itself
+    widest_range: Array  # of the values of one query
+    bank_factor: float = 1.0  # Widens the bank's part. Only bundles of format 1 have another.
+
+    def of(self, entries: Integers) -> "Calibration":
+        return self.replaced(**{name: value[entries] for name, value in self if isinstance(value, np.ndarray)})
+
+    @cached_property
+    def all_use_controls(self) -> bool:
+        return bool(self.use_controls.all())
+
+    @cached_property
+    def any_heavy_tailed(self) -> bool:
+        return bool(self.heavy_tailed.any())
 
 
 class BankDraws(NamedTuple):
@@ -83,36 +102,37 @@ class Bank(Record):
     widen_sobol: bool
     controls: Controls
     fit_points: Array  # (fit samples, dimension)
-    solver: Array  # (1 + I, fit samples): turns values at the fit points into coefficients
+    pseudo_inverse: Array  # (1 + I, fit samples): turns values at the fit points into coefficients
     test: Draws
     test_controls: Array  # (test draws, 1 + I)
     products: Array  # (replicates, 1 + I, 1 + I): each replicate's means of products of controls
     replicate_samples: int
     first: Plan  # what a query does before anything is known about it
     direct_samples: int  # the least that direct sampling starts with
-    reach: float  # the widest range of values that a training query had
     calibrations: dict[str, Calibration]
 
     def for_direct(self, statistic: str, dimension: int) -> "Bank":
         """These settings, for sampling another kind of integrand directly."""
-        known = next(iter(self.calibrations.values()))
-        calibration = known.replaced(use_controls=False, worst_skewness=10.0)
+        known = next(iter(self.calibrations.values())).of(np.zeros(1, dtype=np.int64))
         changes = {
-            "calibrations": {statistic: calibration},
+            "calibrations": {statistic: known.replaced(use_controls=[False], worst_skewness=[_UNKNOWN_SKEWNESS])},
             "fit_points": np.empty((0, dimension)),
             "widen_sobol": self.widen and dimension <= WIDENED_SOBOL_DIMENSIONS,
         }
         return self.replaced(**changes)
 
+    def draws(self, plan: Plan, stage: int, seed: int | None = None) -> BankDraws:
+        """The stored test draws, or fresh ones from a query's `seed`."""
+        return self._first_draws if seed is None and not stage else self._draws(plan, stage, seed)
+
     @cached_property
-    def first_draws(self) -> "BankDraws":
+    def _first_draws(self) -> BankDraws:
         """What every query's first round uses. Read-only, which lets a model keep what it derives from them."""
-        draws = self.draws(self.first, 0)
+        draws = self._draws(self.first, 0, None)
         draws.coarse.flags.writeable = draws.fine.flags.writeable = False
         return draws
 
-    def draws(self, plan: Plan, stage: int, seed: int | None = None) -> "BankDraws":
-        """The stored test draws, or fresh ones from a query's `seed`."""
+    def _draws(self, plan: Plan, stage: int, seed: int | None) -> BankDraws:
         dimension = self.fit_points.shape[1]
         test = Draws(points=self.test.points[: plan.samples], weights=self.test.weights[: plan.samples])
         if seed is not None:

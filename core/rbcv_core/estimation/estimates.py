@@ -1,5 +1,6 @@
 """What an estimator gives: one statistic of several entries, at several points."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -34,6 +35,19 @@ class Estimates:
     @property
     def numbers(self) -> Numbers:
         return Numbers(*self.table)
+
+    def by_point(self, points: int) -> "Estimates":
+        """For one that holds the entries of several points side by side."""
+        entries = self.table.shape[2] // points
+        warnings = {divmod(case, entries): found for (_, case), found in self.warnings.items()}
+        return Estimates(self.table.reshape(-1, points, entries), warnings)
+
+    def put(self, points: list[int], other: "Estimates") -> None:
+        """Replaces these points by the other's."""
+        self.table[:, points] = other.table
+        for key in itertools.product(points, range(self.table.shape[2])) if self.warnings else ():
+            self.warnings.pop(key, None)
+        self.warnings.update({(points[point], entry): found for (point, entry), found in other.warnings.items()})
 
     def fields(self, point: int, entry: int, confidence: float) -> dict[str, Any]:
         """Those of an `Estimate`, but for `guarantee` and `estimated_model_error`."""

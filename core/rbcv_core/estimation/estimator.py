@@ -1,120 +1,200 @@
-"""The estimator: rounds of sampling until one is trusted and narrow enough, or the budget ends."""
+"""The estimator: rounds of sampling until each case is certified and narrow enough, or nothing would help.
 
-from dataclasses import dataclass, replace
+Round k may miss with the share 0.7, 0.15, 0.075, ... of the allowed risk. These add up to less than 1, so all rounds'
+intervals hold together at the asked confidence, and no rule for stopping or for choosing among them can spoil it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
 
 from rbcv_core.estimation.bank import Plan
-from rbcv_core.estimation.caveats import calibration_notes, unseen_probability
-from rbcv_core.estimation.planning import first_plan, next_plan
-from rbcv_core.estimation.rare_parts import find_rare_parts
-from rbcv_core.estimation.rounds import run
-from rbcv_core.estimation.summary import Round
-from rbcv_core.estimation.task import Task
+from rbcv_core.estimation.caveats import calibration_notes, not_converged, unseen_probability
+from rbcv_core.estimation.diagnostics import Failure, diagnose
+from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.planning import REPLICATES, Last, Limit, Planner
+from rbcv_core.estimation.rare_parts import NOTHING, find_rare_parts
+from rbcv_core.estimation.summary import Round, summarise
+from rbcv_core.estimation.task import Goal, Task
+from rbcv_core.estimation.terms import sample
+from rbcv_core.estimation.widths import Widths
+from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.streams import Stream
 
 MAX_ROUNDS = 10
-_FIRST_SHARE = 0.7
+_FIRST_SHARE = 0.7  # Most queries end with their first round, whose interval this widens by 8%.
+_SURVEY_SHARE = 0.5  # of the budget, for weighing what is read from a model
+_MOST_DRAWN, _MOST_VALUES = 1 << 25, 1 << 25  # numbers: in one replicate's draws, and in a round's values
 
 
-@dataclass(frozen=True)
-class Goal:
-    confidence: float
-    rel_tol: float | None
-    abs_tol: float | None
-    max_samples: int
+class Judged(NamedTuple):
+    """A round, its failed checks, and what it reports."""
 
-    def tolerance(self, estimate: float) -> float | None:
-        """Meeting either tolerance is enough."""
-        if self.rel_tol is None and self.abs_tol is None:
-            return None
-        return max(self.abs_tol or 0.0, (self.rel_tol or 0.0) * abs(estimate))
-
-
-@dataclass(frozen=True)
-class Outcome:
     round: Round
-    estimate: float
-    lower: float
-    upper: float
-    converged: bool
-    samples: int
-    warnings: list[str]
-    unseen_probability: float | None
-    left_out_probability: float | None
+    failures: list[Failure]
+    numbers: Numbers  # each of shape (cases,)
+    tolerances: Floats | None
 
     @property
-    def scale(self) -> float:
-        """Converts the round's widths to the units of the reported quantity."""
-        return (self.upper - self.lower) / (2 * self.round.half_width) if self.round.half_width else 1.0
+    def finished(self) -> Flags:
+        return np.logical_and(self.numbers.certified, self.numbers.converged)
+
+
+class Outcome(NamedTuple):
+    estimates: Estimates
+    round: Round  # the one that the first case reports
+
+
+def surveyed(task: Task, budget: int) -> Task:
+    """With the rare parts at the task's own parameters. A model that shows nothing to search needs no survey."""
+    integrand = task.integrand
+    if task.rare is not NOTHING or not integrand.dimension or (integrand.readable and not any(integrand.landscapes())):
+        return task
+    budget = int(_SURVEY_SHARE * budget) if integrand.readable else budget
+    return task._replace(rare=find_rare_parts(integrand, task.statistic, task.key(Stream.SURVEY), budget))
+
+
+def planner_for(task: Task) -> Planner:
+    integrand, bank, rare, sizes = task.integrand, task.bank, task.rare, task.integrand.model.sizes
+    start, dimension = bank.first, integrand.dimension
+    if rare.matter or not dimension:  # A basis that has seldom met an event hardly reacts to it, so all of it serves.
+        start = Plan(method="direct", samples=1, coarse=max(sizes), fine=max(sizes))
+    elif not (task.use_controls and task.calibration.all_use_controls):
+        start = start.replaced(method="direct")
+    return Planner(
+        sizes=sizes,
+        cost=integrand.cost,
+        start=start,
+        least_samples=max(bank.direct_samples, rare.least_samples),
+        most_samples=min(REPLICATES * (_MOST_DRAWN // max(dimension, 1)), _MOST_VALUES // integrand.cases),
+        runs_per_draw=integrand.evaluations,
+        two_levels=task.two_levels and not rare.matter,
+        fit_draws=len(bank.fit_points),
+        stored_draws=len(bank.test_controls),
+        bank_draws=len(bank.products) * bank.replicate_samples,
+        control_runs=0 if task.seed is None else sum(source.evaluations for source in task.sources),
+    )
 
 
 def estimate(task: Task, goal: Goal, spent: int = 0) -> Outcome:
-    """Estimate the task's statistic, with `spent` of the budget already gone.
-
-    The rounds' risks add up to less than 1 - confidence. So all their intervals hold together at that
-    confidence, and no rule for stopping or for choosing among them can spoil it.
-    """
-    rounds: list[Round] = []
-    # A black box pays for its survey in evaluations. While the bank serves, the build's survey stands in.
-    if surveyed := task.integrand.readable or not task.integrand.dimension:
-        task = _surveyed(task, (goal.max_samples - spent) // 2)
+    """For the entries of one point, with `spent` runs of the budget already gone."""
+    if task.integrand.readable:
+        task = surveyed(task, goal.max_samples - spent)
         spent += task.rare.evaluations
-    plan: Plan | None = first_plan(task, goal.max_samples - spent)
-    while plan and len(rounds) < MAX_ROUNDS:
-        if plan.method == "direct" and not surveyed:
-            task, surveyed = _surveyed(task, goal.max_samples - spent - task.evaluations(plan)), True
+    planner, rounds = planner_for(task), list[Judged]()
+    step: Plan | dict[int, Limit] = (
+        planner.first(goal.max_samples - spent) if task.integrand.dimension else planner.start
+    )
+    while isinstance(step, Plan):
+        spent += planner.runs(step)
+        # A black box pays for its survey in runs. While the bank serves, the build's survey stands in.
+        if step.method == "direct" and not task.integrand.readable and task.rare is NOTHING:
+            task = surveyed(task, goal.max_samples - spent)
             spent += task.rare.evaluations
-        stage = len(rounds)
-        share = (1 - _FIRST_SHARE) / 2**stage if stage else _FIRST_SHARE
-        last = run(task, plan, share * (1 - goal.confidence), stage)
-        rounds.append(last)
-        spent += task.evaluations(plan)
-        outcome = _outcome(task, last, goal, spent)
-        if outcome.converged and not last.doubts:
-            return outcome
-        tolerance = goal.tolerance(outcome.estimate)
-        if tolerance is not None and outcome.scale:
-            tolerance /= outcome.scale
-        plan = next_plan(task, last, tolerance, goal.max_samples - spent)
-    return _outcome(task, _best(rounds), goal, spent)
+        rounds.append(run(task, step, goal, len(rounds), spent))
+        step = _decide(planner, rounds, goal, goal.max_samples - spent)
+    return _outcome(task, rounds, goal, step, spent)
 
 
-def _surveyed(task: Task, budget: int) -> Task:
-    if not task.integrand.dimension or (task.integrand.readable and not any(task.integrand.landscapes())):
-        return task
-    return replace(task, rare=find_rare_parts(task.integrand, task.statistic, task.key(Stream.SURVEY, 0), budget))
+def first_round(task: Task, goal: Goal) -> tuple[Estimates, Flags] | None:
+    """The bank's first round at many points that show no rare parts, and the cases that it finishes."""
+    planner = planner_for(task)
+    if (plan := planner.first(goal.max_samples)).method != "bank" or not task.integrand.dimension:
+        return None
+    judged = run(task, plan, goal, 0, planner.runs(plan))
+    notes = calibration_notes(task, judged.round)
+    warnings = {(0, case): notes for case in range(task.integrand.cases)} if notes else {}
+    return Estimates(np.array(judged.numbers)[:, None], warnings), judged.finished
 
 
-def _best(rounds: list[Round]) -> Round:
-    """The narrowest trusted round, unless the last and largest one doubts or contradicts it."""
+def _risk(goal: Goal, stage: int) -> float:
+    return (1 - goal.confidence) * ((1 - _FIRST_SHARE) / 2**stage if stage else _FIRST_SHARE)
+
+
+def run(task: Task, plan: Plan, goal: Goal, stage: int = 0, spent: int = 0) -> Judged:
+    """Draw and evaluate, summarise, diagnose."""
+    round = summarise(task, plan, sample(task, plan, stage), _risk(goal, stage))
+    failures, widths, reported = diagnose(task, round), round.widths, task.statistic.reported
+    table = np.empty((len(Numbers._fields), len(round.value)))
+    table[0], table[1], table[2] = round.value, round.value - round.half_width, round.value + round.half_width
+    table[:3] = reported(table[:3])
+    table[3] = not failures or ~np.any([failure.cases for failure in failures], axis=0)
+    tolerances = goal.tolerances(table[0])
+    table[4] = tolerances is None or np.maximum(table[2] - table[0], table[0] - table[1]) <= tolerances
+    table[5], table[6], table[7] = np.hypot(widths.sampling, widths.correction) + widths.unreached, *widths[2:4]
+    if not task.statistic.linear:
+        table[5:8] *= _scale(round, table[1], table[2])
+    table[8] = round.variance_reduction
+    controls, unseen = (
+        len(task.bank.controls) * (plan.method == "bank"),
+        unseen_probability(task, plan, 1 - goal.confidence),
+    )
+    table[9:].T[:] = controls, plan.fine, spent, unseen, task.rare.left_out
+    return Judged(round, failures, Numbers(*table), tolerances)
+
+
+def _scale(round: Round, lower: Floats, upper: Floats) -> Floats:
+    """Converts a round's widths to the units of the reported quantity."""
+    usable = (round.half_width > 0) & (upper > lower)
+    return np.divide(upper - lower, 2 * round.half_width, np.ones(len(lower)), where=usable)
+
+
+def _decide(planner: Planner, rounds: list[Judged], goal: Goal, budget: int) -> Plan | dict[int, Limit]:
+    """The plan for the neediest case that a further round can help; if there is none, each open case's limit."""
     last = rounds[-1]
-    agreeing = [r for r in rounds if not r.doubts and abs(r.value - last.value) <= r.half_width + last.half_width]
-    return last if last.doubts else min(agreeing, key=lambda r: r.half_width, default=last)
+    if not last.failures and last.tolerances is None:
+        return {}
+    round, numbers, limits = last.round, last.numbers, dict[int, Limit]()
+    cases = np.flatnonzero(~last.finished)
+    final = np.any([np.zeros(len(round.value), dtype=bool), *(f.cases & f.final for f in last.failures)], axis=0)
+    wanted = (
+        round.half_width if last.tolerances is None else last.tolerances / _scale(round, numbers.lower, numbers.upper)
+    )
+    # The next round takes less risk, so the same draws would give it wider random parts.
+    wider = float(special.ndtri(_risk(goal, len(rounds)) / 2) / special.ndtri(round.risk / 2))
+    for case in sorted(cases.tolist(), key=lambda c: (numbers.certified[c], wanted[c] / (round.half_width[c] or 1.0))):
+        parts = [float(part[case]) for part in round.widths]
+        known = Last(
+            round.plan, Widths(*(wider * part for part in parts[:3]), *parts[3:]), round.variance_reduction[case]
+        )
+        step: Plan | Limit
+        if final[case] or len(rounds) == MAX_ROUNDS or round.plan.samples == 1:
+            step = Limit.CHECK if final[case] else Limit.BOUNDS
+        elif numbers.certified[case]:
+            step = planner.after_miss(known, wanted[case], budget)
+        else:
+            step = planner.after_failure(known, budget)
+        if isinstance(step, Plan):
+            return step
+        limits[case] = step
+    return limits
 
 
-def _outcome(task: Task, result: Round, goal: Goal, spent: int) -> Outcome:
-    statistic = task.statistic
-    value = statistic.reported(result.value)
-    lower = statistic.reported(result.value - result.half_width)
-    upper = statistic.reported(result.value + result.half_width)
-    tolerance, reached = goal.tolerance(value), max(upper - value, value - lower)
-    converged = tolerance is None or reached <= tolerance
-    warnings = [f"not certified: {doubt}" for doubt in result.doubts]
-    if not converged:
-        warnings.append(f"not converged: the half-width is {reached:.2g}, not {tolerance:.2g}; {_limit(result, goal)}")
-    warnings += task.rare.notes + calibration_notes(task, result)
-    unseen = unseen_probability(task, result.plan, 1 - goal.confidence)
-    return Outcome(result, value, lower, upper, converged, spent, warnings, unseen, task.rare.left_out or None)
+def _best(rounds: list[Judged]) -> list[int]:
+    """For each case, the narrowest certified round; unless the last and largest fails a check or contradicts it."""
+    last, widths = rounds[-1], []
+    for judged in rounds:
+        round = judged.round
+        agrees = np.abs(round.value - last.round.value) <= round.half_width + last.round.half_width
+        usable = agrees & (judged.numbers.certified > 0) & (last.numbers.certified > 0)
+        widths.append(np.where(usable, round.half_width, np.inf))
+    return list((len(rounds) - 1 - np.argmin(widths[::-1], axis=0)).tolist())
 
 
-def _limit(result: Round, goal: Goal) -> str:
-    if result.hopeless:
-        return "more samples would not help"
-    if result.widths.round_off > 0.4 * result.half_width:
-        return "round-off allows no better"
-    if result.widths.surrogate > 0.4 * result.half_width:
-        if not result.plan.fine:
-            return "the model's stated tolerance is the limit (model.rel_tol, model.abs_tol)"
-        return "the reduced basis is the limit: rebuild with a smaller basis.tolerance"
-    if goal.abs_tol is None and abs(result.value) <= result.half_width:
-        return "the value may be zero, which no rel_tol can resolve: give abs_tol"
-    return f"max_samples = {goal.max_samples} allows no better"
+def _outcome(task: Task, rounds: list[Judged], goal: Goal, limits: dict[int, Limit], spent: int) -> Outcome:
+    table, best = np.array(rounds[-1].numbers), [0] * task.integrand.cases
+    if len(rounds) > 1:
+        best = _best(rounds)
+        table = np.array([judged.numbers for judged in rounds])[best, :, range(len(best))].T
+        Numbers(*table).samples[:] = spent
+    notes, warnings = [task.rare.notes + calibration_notes(task, judged.round) for judged in rounds], {}
+    for case in range(len(best)) if any(notes) else limits:
+        judged = rounds[best[case]]
+        found = [f"not certified: {failure.explain(case)}" for failure in judged.failures if failure.cases[case]]
+        if judged.tolerances is not None and not judged.numbers.converged[case]:
+            one = Numbers(*table[:, case].tolist())
+            found.append(not_converged(one, judged.tolerances[case], limits.get(case, Limit.BUDGET), goal))
+        if found := found + notes[best[case]]:
+            warnings[0, case] = found
+    return Outcome(Estimates(table[:, None], warnings), rounds[best[0]].round)

@@ -1,17 +1,19 @@
 """Integrands: what the greedy, the bank and the estimator see of a query."""
 
-from collections.abc import Callable, Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol, Self
 
 import numpy as np
 
-from rbcv_core.models.base import Bounded, Model
-from rbcv_core.records import Floats
+from rbcv_core.models.base import Bounded, Entries, Model
+from rbcv_core.records import Floats, Integers
 from rbcv_core.sampling.landscape import Landscape
+
+_BATCH_ROWS = 4096  # in one call to the model, which bounds its work arrays
 
 
 class Integrand(Protocol):
-    """A function of standard normal points (samples, dimension), with values of shape (samples, components)."""
+    """A function of standard normal points (draws, dimension), with values of shape (draws, cases, components)."""
 
     @property
     def model(self) -> Model: ...
@@ -20,18 +22,24 @@ class Integrand(Protocol):
     def dimension(self) -> int: ...
 
     @property
-    def evaluations(self) -> int:
-        """Model evaluations for each point."""
+    def cases(self) -> int: ...
 
     @property
-    def sizes(self) -> dict[int, float]:
-        """As `Model.sizes`."""
+    def evaluations(self) -> int:
+        """Runs of the model for each draw, at one point."""
 
     @property
     def readable(self) -> bool:
         """Whether `landscapes` shows all of its jumps, kinks, poles and steep terms."""
 
+    @property
+    def analytic(self) -> bool:
+        """Whether it is read to have no switch at all, so that it is constant if it is so on a sample."""
+
     def landscapes(self) -> Iterator[Landscape]: ...
+
+    def only(self, cases: Sequence[int]) -> Self:
+        """The same function of the same points, for fewer of its entries."""
 
     def cost(self, size: int, *, bounded: bool) -> float: ...
 
@@ -41,46 +49,57 @@ class Integrand(Protocol):
 
 
 class OutputIntegrand:
-    """One output at one parameter value, as a function of the inputs on which it depends."""
+    """Entries of a model at rows of parameters, as a function of the inputs in `columns`: by default, those they use.
+
+    The cases are the first row's entries, then the second's, and so on.
+    """
 
     evaluations = 1
 
-    def __init__(self, model: Model, output: str, parameters: Floats) -> None:
-        self.model = model
-        self.output = output
-        self.parameters = parameters.reshape(1, -1)
-        self.columns = model.columns((output,))
-        self.dimension = len(self.columns)
-
-    @property
-    def sizes(self) -> dict[int, float]:
-        return self.model.sizes
+    def __init__(self, model: Model, entries: Entries, parameters: Floats, columns: Integers | None = None) -> None:
+        self.model, self.entries, self.parameters = model, entries, np.atleast_2d(parameters)
+        self.columns = model.columns(entries) if columns is None else columns
+        self.dimension, self.cases = len(self.columns), len(self.parameters) * len(entries)
 
     @property
     def readable(self) -> bool:
-        return self.model.features((self.output,)) is not None
+        return self.model.features(self.entries) is not None
+
+    @property
+    def analytic(self) -> bool:
+        features = self.model.features(self.entries)
+        return features is not None and features.analytic
 
     def landscapes(self) -> Iterator[Landscape]:
         space = self.model.space
-        if features := self.model.features((self.output,)):
-            names = features.names
-            yield Landscape(features, lambda at: space.values(self.parameters, space.scatter(at, self.columns), names))
+        if features := self.model.features(self.entries):
+            (row,), names = self.parameters[:, None], features.names
+            yield Landscape(features, lambda at: space.values(row, space.scatter(at, self.columns), names))
+
+    def only(self, cases: Sequence[int]) -> Self:
+        return type(self)(self.model, tuple(self.entries[case] for case in cases), self.parameters, self.columns)
 
     def cost(self, size: int, *, bounded: bool) -> float:
-        return self.model.cost((self.output,), size, bounded=bounded)
+        return self.model.cost(self.entries, size, bounded=bounded)
 
     def approximate(self, points: Floats, size: int) -> Floats:
-        draws = self.model.space.scatter(points, self.columns)
-        return self.model.approximate(self.output, self.parameters, draws, size)[:, None]
+        return self.model.table(self.entries, *self._samples(points), size).reshape(len(points), self.cases, 1)
 
     def evaluate(self, points: Floats, size: int) -> Bounded:
-        draws = self.model.space.scatter(points, self.columns)
-        values, bounds = self.model.evaluate(self.output, self.parameters, draws, size)
-        return Bounded(values[:, None], bounds[:, None])
+        values, bounds = self.model.bounded_table(self.entries, *self._samples(points), size)
+        return Bounded(values.reshape(len(points), self.cases, 1), bounds.reshape(len(points), self.cases, 1))
+
+    def _samples(self, points: Floats) -> tuple[Floats, Floats]:
+        """Each draw with each row."""
+        draws, rows = self.model.space.scatter(points, self.columns), len(self.parameters)
+        if rows > 1:
+            draws = np.repeat(draws, rows, axis=0)
+        draws.flags.writeable = points.flags.writeable  # `Space.values` remembers its work on read-only draws.
+        return np.tile(self.parameters, (len(points), 1)) if rows > 1 else self.parameters, draws
 
 
-def in_batches(function: Callable[[Floats], Floats], points: Floats, rows: int = 4096) -> Floats:
-    """Apply a function of points piece by piece, which bounds its work arrays."""
+def in_batches(function: Callable[[Floats], Floats], points: Floats, rows: int = _BATCH_ROWS) -> Floats:
+    """Apply a function of points piece by piece."""
     if len(points) <= rows:
         return function(points)
     return np.concatenate([function(points[start : start + rows]) for start in range(0, len(points), rows)])

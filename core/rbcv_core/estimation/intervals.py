@@ -1,4 +1,4 @@
-"""From a sample to the half-width of its mean, and the checks on whether to trust it."""
+"""From a sample to the half-width of its mean, and to the shape of its tails."""
 
 import functools
 import math
@@ -14,26 +14,26 @@ CALIBRATED_RISKS = (0.2, 0.07, 0.02, 0.005)
 LARGEST_FACTOR = 20.0  # A calibration factor is capped here: a pool that asks for more is too small to say how much.
 # A sample that missed its tail understates its skewness too, so Edgeworth's term is taken this many times.
 _SKEW_ALLOWANCE = 1.5
-_LEAST_CONTRIBUTORS = 16
-_HEAVIEST_TAIL, _LARGEST_SHARE = 0.6, 0.04
+_LEAST_TAIL = 8  # Hill's estimate takes at least so many values, and at most one in so many.
 
 
 class Spread(NamedTuple):
-    size: int
-    mean: float
-    std: float
-    skewness: float
-    contributors: float  # (sum |x|)^2 / sum x^2 about the mean: how many values carry the spread
+    """Of a sample of `size` terms, for each case."""
 
-    def half_width(self, risk: float) -> float:
-        """Student's half-width, widened on both sides by the first Edgeworth term for a skewed sample."""
-        base, per_skewness = quantile_terms(risk, self.size)
-        return (base + per_skewness * abs(self.skewness)) * self.std / math.sqrt(self.size)
+    size: int
+    std: Floats
+    skewness: Floats  # its absolute value
+    contributors: Floats  # (sum |x|)^2 / sum x^2 about the mean: how many terms carry the spread
+
+    def half_width(self, risk: float) -> Floats:
+        """(t + a |skewness|) std / sqrt(n): Student's half-width, widened by the first Edgeworth term."""
+        (base, per_skewness), root = quantile_terms(risk, self.size), math.sqrt(self.size)
+        return (base / root + per_skewness / root * self.skewness) * self.std
 
 
 @functools.lru_cache(maxsize=1024)
 def quantile_terms(risk: float, count: int) -> tuple[float, float]:
-    """The two-sided quantile for a symmetric sample, and what each unit of skewness adds."""
+    """Student's two-sided quantile t; and a = (2 z^2 + 1) / (6 sqrt(n)), which each unit of skewness adds."""
     z = float(special.ndtri(risk / 2))
     student = -float(special.stdtrit(max(count - 1, 1), risk / 2))
     return student, _SKEW_ALLOWANCE * (2 * z * z + 1) / (6 * math.sqrt(count))
@@ -41,7 +41,7 @@ def quantile_terms(risk: float, count: int) -> tuple[float, float]:
 
 @compiled
 def shape(x: Floats) -> tuple[float, float, float, float]:
-    """The fields of `Spread` after the size."""
+    """The mean, and the fields of `Spread` after the size."""
     count = len(x)
     mean = x.sum() / count
     largest = 0.0
@@ -57,90 +57,104 @@ def shape(x: Floats) -> tuple[float, float, float, float]:
         second += deviation * deviation
         third += deviation * deviation * deviation
     std = largest * math.sqrt(second / (count - 1))
-    return mean, std, third * math.sqrt(count) / second**1.5, first * first / second
-
-
-def spread(x: Floats) -> Spread:
-    return Spread(len(x), *shape(x))
+    return mean, std, abs(third) * math.sqrt(count) / second**1.5, first * first / second
 
 
 @compiled
-def _combined(terms: Floats, direction: Floats) -> Floats:
-    result = np.zeros(len(terms))
-    for i in range(len(terms)):
-        for j in range(len(direction)):
-            result[i] += terms[i, j] * direction[j]
+def along(terms: Floats, direction: Floats) -> Floats:
+    """Each case's terms, combined by that case's direction: shape (cases, count)."""
+    count, cases, moments = terms.shape
+    result = np.empty((cases, count))
+    for i in range(count):
+        for case in range(cases):
+            total = 0.0
+            for j in range(moments):
+                total += terms[i, case, j] * direction[case, j]
+            result[case, i] = total
     return result
 
 
 @compiled
-def _shape_along(terms: Floats, direction: Floats) -> tuple[float, float, float, float]:
-    return shape(_combined(terms, direction))
+def _spreads(terms: Floats, direction: Floats) -> tuple[Floats, Floats, Floats]:
+    x, result = along(terms, direction), np.empty((3, len(direction)))
+    for case in range(len(x)):
+        _, result[0, case], result[1, case], result[2, case] = shape(x[case])
+    return result[0], result[1], result[2]
 
 
 def spread_along(terms: Floats, direction: Floats) -> Spread:
-    """The spread of `terms @ direction`."""
-    return Spread(len(terms), *_shape_along(terms, direction))
+    return Spread(len(terms), *_spreads(terms, direction))
 
 
 @compiled
 def column_means(terms: Floats) -> Floats:
-    means = np.zeros(terms.shape[1])
-    for i in range(len(terms)):
-        for j in range(len(means)):
-            means[j] += terms[i, j]
-    return means / len(terms)
+    count, cases, moments = terms.shape
+    means = np.zeros((cases, moments))
+    for i in range(count):
+        for case in range(cases):
+            for j in range(moments):
+                means[case, j] += terms[i, case, j]
+    means /= count
+    return means
 
 
 @compiled
-def weighted_scales(moments: Floats, direction: Floats, weights: Floats) -> tuple[float, float]:
-    """The standard deviation of `moments @ direction`, and the mean magnitude of the first moment."""
-    x = _combined(moments, direction)
-    x -= x[0]
-    x -= (weights * x).sum() / weights.sum()
-    return shape(np.sqrt(weights) * x)[1], (weights * np.abs(moments[:, 0])).mean()
+def weighted_scales(moments: Floats, direction: Floats, weights: Floats, origin: Floats) -> tuple[Floats, Floats]:
+    """The standard deviation of the combined moments under the inputs' own law, and the values' mean magnitude."""
+    x, result = along(moments, direction), np.zeros((2, len(direction)))
+    roots, total = np.sqrt(weights), weights.sum()
+    for case in range(len(x)):
+        row, first, mean = x[case], x[case, 0], 0.0
+        for i in range(len(row)):
+            mean += weights[i] * (row[i] - first) / total
+            result[1, case] += weights[i] * abs(moments[i, case, 0]) / len(row)
+        for i in range(len(row)):
+            row[i] = roots[i] * (row[i] - first - mean)
+        result[0, case] = shape(row)[1]
+        result[1, case] += abs(origin[case, 0])
+    return result[0], result[1]
 
 
 @compiled
-def _bound_shape(bounds: Floats, direction: Floats) -> tuple[float, float, int]:
-    x = _combined(bounds, np.abs(direction))
-    unproved = ~np.isfinite(x)
-    x[unproved] = 0.0
-    mean, std, _, _ = shape(x)
-    return mean, std, unproved.sum()
+def _upper_means(bounds: Floats, direction: Floats, margin: float) -> tuple[Floats, Floats]:
+    x, result = along(bounds, np.abs(direction)), np.zeros((2, len(direction)))
+    for case in range(len(x)):
+        for i in range(len(bounds)):
+            if not np.isfinite(x[case, i]):
+                x[case, i] = 0.0
+                result[1, case] += 1
+        mean, std, _, _ = shape(x[case])
+        result[0, case] = mean + margin * math.hypot(mean, std)
+    return result[0], result[1]
 
 
-def upper_mean(bounds: Floats, direction: Floats, risk: float) -> tuple[float, int]:
-    """An upper confidence bound on the mean of `bounds @ |direction|`; and how many were infinite and left out.
+def upper_mean(bounds: Floats, direction: Floats, risk: float) -> tuple[Floats, Floats]:
+    """mean + t rms / sqrt(n), an upper limit on the combined bounds' mean; and how many were infinite, and left out.
 
     It takes the root mean square for the standard deviation: the bounded errors may vary by their whole size.
     """
-    mean, std, unproved = _bound_shape(bounds, direction)
     count = len(bounds)
-    margin = quantile_terms(risk, count)[0] * math.hypot(mean, std) / math.sqrt(count) if count > 1 else 0.0
-    return mean + margin, unproved
+    return _upper_means(bounds, direction, quantile_terms(risk, count)[0] / math.sqrt(count) if count > 1 else 0.0)
 
 
-def tail_doubt(values: Floats, weights: Floats, *, pareto: bool = True) -> str:
-    """Why a sample of values, not all equal, cannot vouch for its own spread; empty if it can."""
-    sizes = weights * np.abs(values - np.median(values))
-    sizes /= sizes.max() or 1.0
-    contributors = float(sizes.sum() ** 2 / (sizes @ sizes or 1.0))
-    if contributors < _LEAST_CONTRIBUTORS:
-        return f"a rare event: about {contributors:.0f} of {len(values)} samples carry the estimate"
-    # Bounded spikes can look like a power law too, but then no single one carries much of the variance.
-    if pareto and sizes @ sizes < 1 / _LARGEST_SHARE and (index := _tail_index(sizes)) > _HEAVIEST_TAIL:
-        return f"the tail is too heavy (Pareto index {index:.2f}): the variance may be infinite"
-    return ""
+class Tails(NamedTuple):
+    """Of the sizes x = weight |value - median|, for each case."""
+
+    contributors: Floats  # (sum x)^2 / sum x^2
+    largest_share: Floats  # max x^2 / sum x^2
+    pareto_index: Floats  # Hill's estimate of k in P(X > x) ~ x^(-1/k). The variance is infinite from 0.5.
 
 
-def _tail_index(magnitudes: Floats) -> float:
-    """Hill's estimate of k in P(X > x) ~ x^(-1/k). The variance is infinite from 0.5, the mean from 1."""
-    count = min(math.isqrt(len(magnitudes)), int(np.count_nonzero(magnitudes)) // 8)
-    if count < 8:
-        return 0.0
-    top = np.partition(magnitudes, -count - 1)[-count - 1 :]
-    return float(np.log(top[1:] / top[0]).mean())
+def tails(values: Floats, weights: Floats) -> Tails:
+    """`values` has shape (cases, draws)."""
+    sizes = weights * np.abs(values - np.median(values, axis=1, keepdims=True))
+    sizes /= np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
+    squares, most = np.maximum(np.vecdot(sizes, sizes), 1.0), min(math.isqrt(len(weights)), len(weights) - 1)
+    counts = np.minimum(most, np.count_nonzero(sizes, axis=1) // _LEAST_TAIL)
+    with np.errstate(all="ignore"):
+        logs = np.log(-np.sort(np.partition(-sizes, most, axis=1)[:, : most + 1], axis=1))
+        index = logs.sum(axis=1, where=np.arange(most + 1) < counts[:, None]) / counts - logs[range(len(logs)), counts]
+    return Tails(sizes.sum(axis=1) ** 2 / squares, 1 / squares, np.where(counts < _LEAST_TAIL, 0.0, index))
 
 
 class Multiplier(Record):
@@ -149,6 +163,7 @@ class Multiplier(Record):
     factors: list[float]
 
     def at(self, risk: float) -> float:
+        """Linear in the logarithm of the risk. Beyond the last, it goes on with its mean slope."""
         return _interpolated(tuple(self.factors), risk)
 
 
@@ -160,7 +175,8 @@ def _interpolated(factors: tuple[float, ...], risk: float) -> float:
 
 
 def compile_kernels() -> None:
-    terms, ones = np.ones((2, 1)), np.ones(2)
-    spread_along(terms, column_means(terms))
-    weighted_scales(terms, ones[:1], ones)
-    upper_mean(terms, ones[:1], 0.5)
+    terms = np.ones((2, 1, 1))
+    spread_along(terms, means := column_means(terms))
+    weighted_scales(terms, means, np.ones(2), means)
+    upper_mean(terms, means, 0.5)
+    along(terms, means)

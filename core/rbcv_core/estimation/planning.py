@@ -1,135 +1,179 @@
-"""What to sample next: more draws, a larger basis, or direct sampling, as the error budget calls for."""
+"""What to sample next: more draws, a larger basis, or direct sampling, as the error budget calls for.
+
+The planner knows prices and limits, and nothing of the model. So it is arithmetic alone.
+"""
 
 import math
+from collections.abc import Callable, Sequence
+from enum import Enum
+from typing import NamedTuple
 
 from rbcv_core.estimation.bank import Plan
-from rbcv_core.estimation.summary import Round
-from rbcv_core.estimation.task import DIRECT_REPLICATES, Task
+from rbcv_core.estimation.widths import Widths
 
-_LEAST_CORRECTIONS = 32
-_MOST_NUMBERS = 1 << 25  # in one array of draws
-# Forecasts are rough and later rounds take less risk, so each part aims well below the tolerance.
-_SAMPLING_SHARE, _CORRECTION_SHARE, _SURROGATE_SHARE = 0.45, 0.3, 0.2
-
-
-def first_plan(task: Task, budget: int) -> Plan:
-    first = task.bank.first
-    if not task.integrand.dimension:
-        return Plan(method="direct", samples=1, coarse=first.fine, fine=max(task.integrand.sizes))
-    if task.rare.matter:  # A basis that has seldom met an event hardly reacts to it, so the whole basis serves.
-        first = first.replaced(coarse=max(task.integrand.sizes), fine=max(task.integrand.sizes))
-    elif task.use_controls and task.calibration.use_controls and task.evaluations(first) <= budget:
-        return first
-    samples = max(task.bank.direct_samples, task.rare.least_samples)
-    plan = _direct(task, samples, first.coarse, first.fine, _corrections(samples), budget)
-    return plan or Plan(method="direct", samples=2, coarse=first.fine, fine=first.fine)
+REPLICATES = 32  # The least in a direct round. Student's quantile is then within 4% of the normal one.
+LEAST_CORRECTIONS = 32
+_DRAWS_PER_CORRECTION = 32  # A bounded solve costs several plain ones, so corrections stay a small part of a round.
+# A forecast from one round is good to about 30%, and a round that misses is lost. So each aims this far below its goal.
+_AIM = 0.7
+_SURROGATE_SHARE = 0.2  # of a tolerance. The bound falls exponentially with the basis, so a small share is cheap.
+_GROWTH = 8  # of a round that failed a check. All earlier rounds then cost a seventh of the last.
+_BEST_RATE = 1.2  # Scrambled nets reach 1.5 only in few dimensions, on bounded functions.
 
 
-def next_plan(task: Task, last: Round, tolerance: float | None, budget: int) -> Plan | None:
-    """The round to follow one that had doubts or missed `tolerance`; None if none would do better."""
-    plan = last.plan
-    if last.hopeless or task.rare.failed_checks or not task.integrand.dimension:
-        return None
-    if last.doubts or tolerance is None:
-        samples = task.bank.direct_samples if plan.method == "bank" else 8 * plan.samples
-        surrogate_dominates = last.widths.surrogate + last.widths.correction > last.widths.sampling
-        coarse, fine = (max(task.integrand.sizes),) * 2 if surrogate_dominates else (plan.coarse, plan.fine)
-        wanted = _direct(task, samples, coarse, fine, _corrections(samples), budget)
-        return wanted if wanted and (plan.method == "bank" or wanted.samples > plan.samples) else None
+class Limit(Enum):
+    """Why no further round would do better."""
 
-    sizes, widths = task.integrand.sizes, last.widths
-    fine = _size_for(sizes, plan.fine, widths.surrogate, _SURROGATE_SHARE * tolerance)
-    floor = widths.round_off + widths.surrogate * (sizes[fine] / sizes[plan.fine] if fine > plan.fine else 1)
-    if floor > 0.7 * tolerance:
-        # The tolerance is out of reach, or nearly: sample only while that still narrows the interval.
-        if fine == plan.fine and last.half_width < (2 if floor > tolerance else 1.05) * floor:
+    BUDGET = "budget"
+    MEMORY = "memory"
+    BOUNDS = "bounds"  # the surrogate's, or round-off
+    CHECK = "check"  # a failed one that more samples cannot lift
+
+
+class Last(NamedTuple):
+    """One case of the last round."""
+
+    plan: Plan
+    widths: Widths[float]
+    variance_reduction: float
+
+
+def replicate_size(samples: int) -> int:
+    """The power of two that makes `REPLICATES` replicates of `samples`, or up to twice as many."""
+    return 1 << max((samples // REPLICATES).bit_length() - 1, 0)
+
+
+def allocate(variances: Sequence[float], costs: Sequence[float], target: float) -> list[int]:
+    """The cheapest sample sizes n with sum(variances / n) <= target.
+
+    n[l] is proportional to sqrt(variances[l] / costs[l]) (Giles 2008, section 2).
+    """
+    scale = sum(math.sqrt(variance * cost) for variance, cost in zip(variances, costs, strict=True)) / target
+    return [math.ceil(scale * math.sqrt(variance / cost)) for variance, cost in zip(variances, costs, strict=True)]
+
+
+class Planner(NamedTuple):
+    """A budget counts runs of the model."""
+
+    sizes: dict[int, float]  # as `Model.sizes`
+    cost: Callable[..., float]  # of one draw, by size and `bounded`
+    start: Plan  # the bank's first plan, or a direct one
+    least_samples: int  # of a direct round
+    most_samples: int  # that fit in memory
+    runs_per_draw: int = 1
+    two_levels: bool = True
+    fit_draws: int = 0
+    stored_draws: int = 0  # on which the bank knows the controls
+    bank_draws: int = 0  # behind the controls' means
+    control_runs: int = 0  # for each test draw, if those are fresh
+
+    def runs(self, plan: Plan) -> int:
+        draws = plan.samples + 2 * plan.corrections
+        if plan.method == "direct":
+            return draws * self.runs_per_draw
+        return (draws + self.fit_draws) * self.runs_per_draw + plan.samples * self.control_runs
+
+    def first(self, budget: int) -> Plan:
+        start = self.start
+        if start.method == "bank" and self.runs(start) <= budget:
+            return start
+        plan = self._direct(self.least_samples, start.coarse, start.fine, budget)
+        return plan or Plan(method="direct", samples=2, coarse=start.fine, fine=start.fine)
+
+    def after_failure(self, last: Last, budget: int) -> Plan | Limit:
+        """After a failed check: sample directly, or more; on the whole basis if its error was the larger."""
+        plan, widths = last.plan, last.widths
+        samples = self.least_samples if plan.method == "bank" else _GROWTH * plan.samples
+        whole = widths.surrogate + widths.correction > widths.sampling
+        coarse, fine = (max(self.sizes),) * 2 if whole else (plan.coarse, plan.fine)
+        wanted = self._direct(samples, coarse, fine, budget)
+        return wanted if wanted and (plan.method == "bank" or wanted.samples > plan.samples) else self._limit(plan)
+
+    def after_miss(self, last: Last, tolerance: float, budget: int) -> Plan | Limit:
+        """After a half-width above `tolerance`. The widths must be those at the next round's risk."""
+        plan, widths = last.plan, last.widths
+        fine = self._size_for(plan.fine, widths.surrogate, _SURROGATE_SHARE * tolerance)
+        floor = widths.round_off + widths.surrogate * (self.sizes[fine] / self.sizes[plan.fine] if fine else 1.0)
+        # Where the bounds alone miss the tolerance, sampling helps only until its error is as small as they are.
+        room = tolerance - floor if floor < tolerance else floor
+        if fine == plan.fine and floor >= tolerance and widths.random + widths.unreached <= room:
+            return Limit.BOUNDS
+        target = max(_AIM * room, math.ulp(widths.total))
+        if plan.method == "bank" and (again := self._with_bank(last, fine, target, budget)):
+            return again
+        return self._direct_for(last, fine, target, budget)
+
+    def _size_for(self, current: int, error: float, goal: float) -> int:
+        """The least size, from `current` up, that should bring `error` down to `goal`."""
+        sizes = self.sizes
+        fits = (size for size, bound in sizes.items() if size >= current and error * bound <= goal * sizes[current])
+        return current if error <= goal else next(fits, max(sizes))
+
+    def _with_bank(self, last: Last, fine: int, target: float, budget: int) -> Plan | None:
+        """More draws with the controls, if the bank's own error leaves room and the draws exist."""
+        plan, widths = last.plan, last.widths
+        # The bank's part and the unreached one stay as they are, so they need no margin.
+        if (room := max(target / _AIM - widths.unreached, 0) ** 2 - widths.bank**2) <= 0:
             return None
-        tolerance = floor if floor > tolerance else max(tolerance - floor, 0.1 * floor)
-    tolerance = max(tolerance, 1e-30 * last.half_width)
+        cheap = self.cost(plan.coarse, bounded=False)
+        variances = (widths.sampling**2 * plan.samples, widths.correction**2 * plan.corrections)
+        samples, corrections = allocate(variances, (cheap, cheap + self.cost(fine, bounded=True)), _AIM**2 * room)
+        wanted = plan.replaced(
+            samples=max(samples, plan.samples), fine=fine, corrections=max(corrections, plan.corrections)
+        )
+        stored = max(wanted.samples, wanted.corrections) <= min(self.stored_draws, self.most_samples)
+        return wanted if stored and wanted != plan and self.runs(wanted) <= budget else None
 
-    if plan.method == "bank" and (again := _with_bank(task, last, fine, tolerance, budget)):
-        return again
-    samples = _direct_samples(task, last, tolerance)
-    # The coarse size grows until the correction's share is met by a small fraction of the draws.
-    corrections, coarse = _corrections(min(samples, budget)), plan.coarse
-    if plan.corrections:
-        expected = widths.correction * math.sqrt(plan.corrections / corrections)
-        coarse = min(fine, _size_for(sizes, plan.coarse, expected, _CORRECTION_SHARE * tolerance))
-    else:
-        coarse = fine
-    wanted = _direct(task, samples, coarse, fine, corrections, budget)
-    if wanted is None or plan.method == "bank":
-        return wanted if wanted and _could_beat_bank(task, last, wanted, samples) else None
-    better_surrogate = (coarse, fine) != (plan.coarse, plan.fine) or corrections > plan.corrections > 0
-    return wanted if wanted.samples > plan.samples or (wanted.samples == samples and better_surrogate) else None
+    def _direct_for(self, last: Last, fine: int, target: float, budget: int) -> Plan | Limit:
+        """n draws have the error e (known / n)^rate, if `known` draws had e. Two levels share the variance equally."""
+        plan, widths = last.plan, last.widths
+        known, error, rate = self._convergence(last)
+        share = target / math.sqrt(2) if plan.corrections else target
+        needed = min(known * (error / share) ** (1 / rate), 2 * budget)
+        least = self.least_samples if plan.method == "bank" else plan.samples
+        samples, coarse = max(least, 1 << math.ceil(math.log2(max(needed, 1)))), fine
+        if plan.corrections:
+            expected = widths.correction * math.sqrt(plan.corrections / _corrections(min(samples, budget)))
+            coarse = min(fine, self._size_for(plan.coarse, expected, share))
+        if plan.method == "direct" and samples == plan.samples and (coarse, fine) == (plan.coarse, plan.fine):
+            samples *= 2
+        # A round that leaves too little for a larger one is the last, so it takes all that there is.
+        wanted = self._direct(samples if 2 * samples * self.runs_per_draw <= budget else budget, coarse, fine, budget)
+        if wanted is None:
+            return Limit.BUDGET
+        if wanted.samples >= samples:
+            return wanted
+        # Fewer draws than are known may be no better than plain Monte Carlo.
+        helps = wanted.samples > known or error * math.sqrt(known / wanted.samples) < widths.random
+        return wanted if helps else self._limit(plan)
 
+    def _convergence(self, last: Last) -> tuple[int, float, float]:
+        """A number of Sobol draws, their error, and the rate at which it falls.
 
-def _size_for(sizes: dict[int, float], current: int, error: float, goal: float) -> int:
-    """The least size, from `current` up, that should bring `error` down to `goal`."""
-    fits = (size for size, bound in sizes.items() if size >= current and error * bound <= goal * sizes[current])
-    return current if error <= goal else next(fits, max(sizes))
+        m draws to a replicate reduce the variance by m^(2 rate - 1). The bank's means are Sobol draws too.
+        """
+        plan, widths = last.plan, last.widths
+        if plan.method == "bank":
+            return self.bank_draws, widths.bank, 1.0
+        gain = math.log(max(last.variance_reduction, 1.0)) / math.log(max(replicate_size(plan.samples), 2))
+        return plan.samples, widths.sampling + widths.unreached, min((1 + gain) / 2, _BEST_RATE)
+
+    def _direct(self, samples: int, coarse: int, fine: int, budget: int) -> Plan | None:
+        """The direct round with the most draws, up to `samples`, that the budget pays for."""
+        draws, cheap = budget // self.runs_per_draw, self.cost(coarse, bounded=False)
+        samples, saving = min(samples, draws, self.most_samples), self.cost(fine, bounded=True) - cheap
+        corrections = _corrections(samples)
+        if self.two_levels and saving * min(samples, draws - 2 * corrections) > corrections * (saving + 2 * cheap) > 0:
+            samples = min(samples, draws - 2 * corrections)
+        else:
+            corrections = 0
+        samples -= samples % replicate_size(max(samples, 0))
+        plan = Plan(method="direct", samples=samples, coarse=coarse, fine=fine, corrections=corrections)
+        return plan if samples >= 2 else None
+
+    def _limit(self, plan: Plan) -> Limit:
+        return Limit.MEMORY if plan.samples + replicate_size(plan.samples) > self.most_samples else Limit.BUDGET
 
 
 def _corrections(samples: int) -> int:
-    return max(_LEAST_CORRECTIONS, samples // 32)
-
-
-def _with_bank(task: Task, last: Round, fine: int, tolerance: float, budget: int) -> Plan | None:
-    """More draws with the controls, if the bank's own error leaves room and the draws exist."""
-    plan, widths, integrand = last.plan, last.widths, task.integrand
-    room = (0.7 * tolerance) ** 2 - (1.3 * widths.bank) ** 2
-    if room <= 0:
-        return None
-    # The cheapest split of the variance between the levels gives each sqrt(variance / cost) draws.
-    variances = (1.7 * widths.sampling**2 * plan.samples, 1.7 * widths.correction**2 * plan.corrections)
-    cheap = integrand.cost(plan.coarse, bounded=False)
-    costs = (cheap, cheap + integrand.cost(fine, bounded=True))
-    scale = sum(math.sqrt(variance * cost) for variance, cost in zip(variances, costs, strict=True)) / room
-    samples, corrections = (math.ceil(scale * math.sqrt(v / c)) for v, c in zip(variances, costs, strict=True))
-    wanted = Plan(
-        method="bank",
-        samples=max(samples, plan.samples),
-        coarse=plan.coarse,
-        fine=fine,
-        corrections=max(corrections, plan.corrections) if plan.corrections else 0,
-    )
-    affordable = max(wanted.samples, wanted.corrections) <= len(task.bank.test_controls)
-    return wanted if affordable and wanted != plan and task.evaluations(wanted) <= budget else None
-
-
-def _direct_samples(task: Task, last: Round, tolerance: float) -> int:
-    """How many Sobol draws should meet the tolerance, from the last round's or the bank's replicates."""
-    bank, widths = task.bank, last.widths
-    if last.plan.method == "bank":
-        known, error, rate = len(bank.products) * bank.replicate_samples, widths.bank, 1.0
-        least = bank.direct_samples
-    else:
-        known, error, least = last.plan.samples, widths.sampling, last.plan.samples
-        gain = math.log(max(last.variance_reduction, 1.0)) / math.log(max(known / DIRECT_REPLICATES, 2))
-        rate = min(0.5 + gain / 2, 1.2)
-    growth = (error / (_SAMPLING_SHARE * tolerance)) ** (1 / rate) if tolerance else math.inf
-    return max(least, 1 << math.ceil(math.log2(min(max(known * growth, 1), 2.0**40))))
-
-
-def _could_beat_bank(task: Task, last: Round, wanted: Plan, samples: int) -> bool:
-    """A direct round cut short by the budget is only worth running if it may be narrower than the last."""
-    if wanted.samples == samples:
-        return True
-    known = len(task.bank.products) * task.bank.replicate_samples
-    return last.widths.bank * math.sqrt(known / wanted.samples) < last.half_width or wanted.samples > known
-
-
-def _direct(task: Task, samples: int, coarse: int, fine: int, corrections: int, budget: int) -> Plan | None:
-    """The direct round with the most draws, up to `samples`, that the budget pays for."""
-    integrand = task.integrand
-    largest = max(_MOST_NUMBERS // integrand.dimension, 1)
-    corrections = min(corrections, largest)
-    saving = integrand.cost(fine, bounded=True) - integrand.cost(coarse, bounded=False)
-    while samples >= 2:
-        price = corrections * (saving + 2 * integrand.cost(coarse, bounded=False))
-        two_levels = task.two_levels and not task.rare.matter and saving * samples > price
-        plan = Plan(method="direct", samples=samples, coarse=coarse, fine=fine, corrections=corrections * two_levels)
-        if task.evaluations(plan) <= budget and samples <= DIRECT_REPLICATES * largest:
-            return plan
-        samples //= 2
-    return None
+    return max(LEAST_CORRECTIONS, samples // _DRAWS_PER_CORRECTION)

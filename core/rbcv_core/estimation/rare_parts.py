@@ -1,12 +1,13 @@
 """Weighs the regions that a survey finds: those that matter are sampled, and the others are bounded.
 
 The *influence* of a draw is gradient . (moments - means), the first-order change that it makes to the statistic. A
-region's *stake* is its probability times the mean size of the influence at a few of its points, the *witnesses*.
+region's *stake* is its probability times the mean size of the influence at a few of its points, the *witnesses*. Stakes
+are taken relative to each case's scale: the spread of its influence, plus all its stakes.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,15 +26,17 @@ from rbcv_core.variables.features import Features, Term
 
 SCOUTING_POINTS = 2 * POPULATION
 _CLIMB_POINTS = CLIMBERS * (MOVES + 1) * math.ceil(math.log(RAREST, KEPT_SHARE))  # with the fits that follow
-_WITNESSES, _PILOT = 16, 64
-_NEGLIGIBLE = 1e-7  # A smaller stake, against the integrand's spread, is bounded. That widens few intervals.
+_WITNESSES, _PILOT = 16, 64  # for each region, and for the means: both need only be right to a factor of 2
+_NEGLIGIBLE = 1e-7  # A smaller stake is bounded, and leaves the bank in use. That widens few intervals.
 _ROUND_OFF = 1e-9  # A smaller one may be cancellation beside a removable pole, so it cannot show divergence.
 _SAFETY = 4.0  # on a stake that is bounded, for the error of its probability
 _EVENLY = 0.25  # Of the components' draws, this share is divided evenly, and the rest by their stakes, which are rough.
 # The first round grows until only so much is left to bound: about its own error, on the rare or the smooth part.
-_LEFT_OF_STAKES, _LEFT_OF_SPREAD, _MOST_SAMPLES = 0.02, 1e-4, 1 << 18
+_LEFT_OF_STAKES, _LEFT_OF_SCALE, _MOST_SAMPLES = 0.02, 1e-4, 1 << 18
 # A moment may be infinite if the stakes at the second of these probabilities are still a fifth of those at the first.
 _FAR_SHELLS, _SLOW_DECAY = ((1e-11, 1e-9), (1e-14, 1e-12)), 0.2
+_SLAB_PRIORITY = 10.0  # A slab's Gaussian is sharper than a fitted one, so it goes first at a tenth of the probability.
+_LINEAR_ROUND_OFF = 3e-4  # of a black box's spread: what a linear fit leaves below this is no tail
 
 
 class Witnesses(NamedTuple):
@@ -42,6 +45,18 @@ class Witnesses(NamedTuple):
     bounds: Floats
     probabilities: Floats  # of each one's region
     masses: Floats  # each one's share of that
+
+    def stakes(self, statistic: Statistic, means: Floats, origin: Floats) -> Floats:
+        """Shape (witnesses, cases), at most. As in a sample, a value without a proof is taken as it is."""
+        gradient, shifted = statistic.gradient(means), self.values - origin
+        errors = statistic.moment_bounds(shifted, np.where(np.isfinite(self.bounds), self.bounds, 0.0))
+        sizes = np.abs(np.vecdot(statistic.moments(shifted) - means, gradient)) + np.vecdot(errors, np.abs(gradient))
+        return np.asarray(self.masses[:, None] * sizes)
+
+    def draws_to_reach(self, mixture: Mixture) -> Floats:
+        """For each. Half of `ENOUGH_DRAWS` will do, so that one near the limit is not bounded by chance."""
+        each = expected_draws(1.0, 1.0, np.log(self.probabilities) + mixture.log_ratio(self.points))
+        return np.where(self.probabilities > RAREST, ENOUGH_DRAWS / 2 / np.maximum(each, 1e-100), np.inf)
 
 
 @dataclass(frozen=True)
@@ -57,8 +72,12 @@ class RareParts:
     left_out: float = 0.0
     complete: bool = True
     evaluations: int = 0
-    failed_checks: list[str] = field(default_factory=list)
+    failed_checks: list[tuple[Flags | bool, str]] = field(default_factory=list)  # each with its cases
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def empty(self) -> bool:
+        return self.complete and not (self.witnesses or self.left_out or self.failed_checks)
 
     def without_poles(self, draws: Draws) -> Draws:
         """A draw in a part that is left out moves to the origin, where the model is defined, and gets no weight."""
@@ -67,150 +86,154 @@ class RareParts:
         kept = self.kept(draws.points)
         return Draws(points=draws.points * kept[:, None], weights=draws.weights * kept)
 
-    def unreached(self, mixture: Mixture, draws: int, statistic: Statistic, means: Floats, origin: float) -> float:
+    def unreached(self, mixture: Mixture, draws: int, statistic: Statistic, means: Floats, origin: Floats) -> Floats:
         """How far the parts that so many draws of the mixture do not reach may move the statistic."""
         if not (seen := self.witnesses):
-            return 0.0
-        missed = _draws_to_reach(mixture, seen) > draws
-        return _SAFETY * float(seen.masses[missed] @ _sizes(statistic, seen.values, seen.bounds, means, origin)[missed])
+            return np.zeros(len(means))
+        return np.asarray(_SAFETY * seen.stakes(statistic, means, origin)[seen.draws_to_reach(mixture) > draws].sum(0))
 
 
-NONE = RareParts()
-
-
-def _sizes(statistic: Statistic, values: Floats, bounds: Floats, means: Floats, origin: float) -> Floats:
-    """The most that the influence can be. As in a sample, a value without a proof is taken as it is."""
-    gradient, shifted = statistic.gradient(means), values - origin
-    errors = statistic.moment_bounds(shifted, np.where(np.isfinite(bounds), bounds, 0.0))
-    return np.asarray(np.abs((statistic.moments(shifted) - means) @ gradient) + errors @ np.abs(gradient))
+NOTHING = RareParts()
 
 
 class _Weigher:
-    """Evaluates an integrand at search points, and counts them."""
+    """Evaluates an integrand at search points, within a budget. It starts with a pilot sample."""
 
-    def __init__(self, integrand: Integrand, statistic: Statistic, key: Key, pilot: int) -> None:
-        self.integrand, self.statistic, self.size = integrand, statistic, max(integrand.sizes)
+    def __init__(self, integrand: Integrand, statistic: Statistic, key: Key, pilot: int, budget: int) -> None:
+        self.integrand, self.statistic, self.size = integrand, statistic, max(integrand.model.sizes)
         self.points = standard_points(key, POPULATION, integrand.dimension)[:pilot]
         self.values = integrand.approximate(self.points, self.size)
-        self.evaluations = pilot * integrand.evaluations
+        self.evaluations, self.budget = pilot * integrand.evaluations, budget
         self.origin = statistic.origin(self.values)
         self.means = statistic.moments(self.values - self.origin).mean(axis=0)
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        def counted(points: Floats) -> Floats:
-            self.evaluations += len(points) * self.integrand.evaluations
-            return np.hstack(self.integrand.evaluate(points, self.size))
+        """Values and bounds; NaN where the model fails or the budget ends."""
+        _, cases, components = self.values.shape
 
-        values, bounds = np.hsplit(where_defined(counted, points, 2 * self.values.shape[1]), 2)
-        return values, bounds
+        def counted(points: Floats) -> Floats:
+            if self.evaluations + (price := len(points) * self.integrand.evaluations) > self.budget:
+                return np.full((len(points), 2 * cases * components), np.nan)
+            self.evaluations += price
+            return np.hstack(self.integrand.evaluate(points, self.size)).reshape(len(points), -1)
+
+        table = where_defined(counted, points, 2 * cases * components).reshape(len(points), 2, cases, components)
+        return table[:, 0], table[:, 1]
 
     def influence(self, values: Floats) -> Floats:
         deviations = self.statistic.moments(values - self.origin) - self.means
-        return np.asarray(deviations @ self.statistic.gradient(self.means))
+        return np.asarray(np.vecdot(deviations, self.statistic.gradient(self.means)))
 
     def black_box(self) -> Landscape:
-        """All that can be seen of a model that cannot be read: its influence, less the linear part."""
+        """What can be seen of a model that cannot be read: its influence less the linear part, in the worst case."""
         usual, points = self.influence(self.values), self.points
-        slopes = np.linalg.lstsq(points, usual)[0] if 4 * points.shape[1] <= len(points) else np.zeros(points.shape[1])
-        floor = max(_NEGLIGIBLE**0.5 * float(usual.std()), 1e-300)  # What a linear model leaves is no tail.
+        slopes = np.zeros((points.shape[1], usual.shape[1]))
+        if 4 * points.shape[1] <= len(points):  # Otherwise the fit would add more noise than it takes away.
+            slopes[:] = np.linalg.lstsq(points, usual)[0]
+        floor = np.maximum(_LINEAR_ROUND_OFF * usual.std(axis=0), np.finfo(float).tiny)
+        scale = np.maximum(np.abs(usual - points @ slopes).mean(axis=0), floor)
 
         def heights(at: Floats) -> dict[str, Floats]:
-            rest = self.influence(self.values if np.array_equal(at, points) else self.evaluate(at)[0]) - at @ slopes
-            return {"": np.log(np.maximum(np.abs(rest), floor))[:, None]}
+            rest = (usual if np.array_equal(at, points) else self.influence(self.evaluate(at)[0])) - at @ slopes
+            return {"": (np.log(np.maximum(np.abs(rest), floor)) - np.log(scale)).max(axis=1, keepdims=True)}
 
         return Landscape(Features(frozenset(), terms=[Term(lambda values: values[""], "the output")]), heights)
 
 
 def looks_steep(integrand: Integrand, statistic: Statistic, key: Key) -> bool:
     """Whether scouts find a black box steep. It takes `SCOUTING_POINTS`."""
-    landscape = _Weigher(integrand, statistic, key, POPULATION).black_box()
+    landscape = _Weigher(integrand, statistic, key, POPULATION, 2 * SCOUTING_POINTS * integrand.evaluations).black_box()
     return not survey([landscape], key, integrand.dimension, climbs=0).complete
 
 
 def find_rare_parts(integrand: Integrand, statistic: Statistic, key: Key, budget: int) -> RareParts:
-    """Within about `budget` evaluations. Reading a model's features takes none."""
+    """For the entries of one point, within `budget` runs. Reading a model's features takes none."""
     points, weigher, notes = budget // integrand.evaluations, None, []
     if integrand.readable:
         findings = survey(integrand.landscapes(), key, integrand.dimension, statistic.power)
     elif points < SCOUTING_POINTS:
         return RareParts(complete=False)
     else:
-        weigher = _Weigher(integrand, statistic, key, POPULATION)
+        weigher = _Weigher(integrand, statistic, key, POPULATION, budget)
         climbs = (points - SCOUTING_POINTS) // _CLIMB_POINTS
         findings = survey([weigher.black_box()], key, integrand.dimension, climbs=climbs)
         if not findings.complete:
             notes.append("the output is steep or jumps in a far tail, and max_samples does not allow a search there")
-        findings.complete = False
-    regions = findings.all_regions
-    parts: dict[str, object] = {}
-    if regions and (each := min(_WITNESSES, (points - _PILOT) // len(regions))) < 1:
-        findings.failed_checks.append("max_samples is too small to weigh the model's rare events")
-    elif regions:
-        weigher = weigher or _Weigher(integrand, statistic, key, _PILOT)
-        with np.errstate(all="ignore"):
-            parts = _weigh(regions, each, weigher, findings)
-    return RareParts(
+    found = RareParts(
         kept=findings.kept if findings.beyond_poles else None,
         left_out=findings.left_out,
-        complete=findings.complete,
-        evaluations=weigher.evaluations if weigher else 0,
-        failed_checks=findings.failed_checks,
+        complete=findings.complete and integrand.readable,
+        failed_checks=[(True, reason) for reason in findings.failed_checks],
         notes=notes,
-        **parts,  # type: ignore[arg-type]
     )
+    if regions := findings.all_regions:
+        if (each := min(_WITNESSES, (points - _PILOT) // len(regions))) < 1:
+            found.failed_checks.append((True, "max_samples is too small to weigh the model's rare events"))
+        else:
+            weigher = weigher or _Weigher(integrand, statistic, key, _PILOT, budget)
+            with np.errstate(all="ignore"):
+                found = _weighed(found, findings, weigher, each)
+    return replace(found, evaluations=weigher.evaluations if weigher else 0)
 
 
-def _weigh(regions: list[Region], each: int, weigher: _Weigher, findings: Findings) -> dict[str, object]:
+def _weighed(found: RareParts, findings: Findings, weigher: _Weigher, each: int) -> RareParts:
+    """With `each` witnesses for each region."""
+    regions, failed = findings.all_regions, list(found.failed_checks)
     counts = np.array([min(each, len(region.points)) for region in regions])
-    owners, points = np.repeat(np.arange(len(regions)), counts), np.concatenate([r.points[:each] for r in regions])
-    probabilities = np.array([region.probability for region in regions])[owners]
-    values, bounds = weigher.evaluate(points)
-    seen = Witnesses(points, values, bounds, probabilities, probabilities / counts[owners])
-    sizes = _sizes(weigher.statistic, values, bounds, weigher.means, weigher.origin)
-    usable = np.isfinite(sizes) & findings.kept(points)
-    stakes = np.bincount(owners, np.where(usable, sizes * seen.masses, 0.0))
-    scale = float(weigher.influence(weigher.values).std() + stakes.sum())
+    points = np.concatenate([region.points[:each] for region in regions])
+    probabilities = np.repeat([region.probability for region in regions], counts)
+    seen = Witnesses(points, *weigher.evaluate(points), probabilities, probabilities / np.repeat(counts, counts))
 
-    if (undefined := float(seen.masses[~np.isfinite(sizes)].sum())) > FAR_POLE * _SAFETY:
-        findings.failed_checks.append(f"the model is not finite on a part of probability about {undefined:.0e}")
-    by_region = dict(zip(regions, stakes.tolist(), strict=True))
-    for ladder in findings.ladders:
-        if _diverges(ladder, by_region, scale):
-            reason = f"{ladder.text} has a pole or grows as fast as the probability falls: this moment may be infinite"
-            findings.failed_checks.append(reason)
-            break
-    material = [] if findings.failed_checks else [r for r in regions if by_region[r] > _NEGLIGIBLE * scale]
+    stakes, kept = seen.stakes(weigher.statistic, weigher.means, weigher.origin), findings.kept(points)
+    finite = np.isfinite(stakes).all(axis=1)
+    if (undefined := float(seen.masses[kept & ~finite].sum())) > FAR_POLE * _SAFETY:
+        failed.append((True, f"the model is not finite on a part of probability about {undefined:.0e}"))
+    usable = kept & finite
+    stakes[~usable] = 0.0
+    stakes /= np.maximum(weigher.influence(weigher.values).std(axis=0) + stakes.sum(axis=0), np.finfo(float).tiny)
+    by_region = dict(zip(regions, np.add.reduceat(stakes, np.cumsum(counts) - counts), strict=True))
+    failed += _divergences(findings.ladders, by_region)
+
+    # Near a pole that is within reach, the model may fail; and no sample could be certified there.
+    largest = {region: float(stake.max()) for region, stake in by_region.items() if not failed}
+    material = [region for region, stake in largest.items() if stake > _NEGLIGIBLE]
     sampled = _to_sample(material, findings.dimension)
-    total = sum(by_region[region] for region in sampled)
-    shares = [(1 - _EVENLY) * by_region[region] / total + _EVENLY / len(sampled) for region in sampled]
-    seen, parts = Witnesses._make(part[usable] for part in seen), (sizes * seen.masses)[usable]
+    total = sum(largest[region] for region in sampled)
+    shares = [(1 - _EVENLY) * largest[region] / total + _EVENLY / len(sampled) for region in sampled]
+    seen = Witnesses._make(part[usable] for part in seen)
     mixture = Mixture(findings.dimension, False, [region.gaussian for region in sampled], shares)
-    least = _samples_to_reach(mixture, seen, parts, max(_LEFT_OF_STAKES * stakes.sum(), _LEFT_OF_SPREAD * scale))
-    return {"matter": bool(material), "regions": sampled, "shares": shares, "least_samples": least, "witnesses": seen}
+    least = _samples_to_reach(seen.draws_to_reach(mixture), stakes[usable]) if material else 0
+    parts = {"matter": bool(material), "regions": sampled, "shares": shares, "least_samples": least}
+    return replace(found, witnesses=seen, failed_checks=failed, **parts)  # type: ignore[arg-type]
 
 
-def _draws_to_reach(mixture: Mixture, seen: Witnesses) -> Floats:
-    """For each witness. Half of `ENOUGH_DRAWS` will do, so that one near the limit is not bounded by chance."""
-    each = expected_draws(1.0, 1.0, np.log(seen.probabilities) + mixture.log_ratio(seen.points))
-    return np.where(seen.probabilities > RAREST, ENOUGH_DRAWS / 2 / np.maximum(each, 1e-100), np.inf)
-
-
-def _samples_to_reach(mixture: Mixture, seen: Witnesses, stakes: Floats, allowed: float) -> int:
-    """The least power of two at which no more than `allowed` is left to bound, of what `_MOST_SAMPLES` would reach."""
-    needed, counts = _draws_to_reach(mixture, seen), 1 << np.arange(_MOST_SAMPLES.bit_length())
+def _samples_to_reach(needed: Floats, stakes: Floats) -> int:
+    """The least power of two that leaves little to bound in any case, or at most twice what `_MOST_SAMPLES` leave."""
+    counts = 1 << np.arange(_MOST_SAMPLES.bit_length())
     left = _SAFETY * ((needed > counts[:, None]) @ stakes)
-    return int(counts[np.argmax(left <= max(allowed, 2 * left[-1]))])
+    allowed = np.maximum(np.maximum(_LEFT_OF_STAKES * stakes.sum(axis=0), _LEFT_OF_SCALE), 2 * left[-1])
+    return int(counts[np.argmax((left <= allowed).all(axis=1))])
 
 
-def _diverges(ladder: Ladder, stakes: dict[Region, float], scale: float) -> bool:
-    near, far = ([stakes[s] for s in ladder.shells if low < s.probability <= high] for low, high in _FAR_SHELLS)
-    return bool(near and far and np.median(far) > max(_SLOW_DECAY * np.median(near), _ROUND_OFF * scale))
+def _divergences(ladders: list[Ladder], stakes: dict[Region, Floats]) -> list[tuple[Flags | bool, str]]:
+    """The cases whose stakes do not fall along a ladder, each under the first such ladder."""
+    failed: list[tuple[Flags | bool, str]] = []
+    known: Flags | bool = False
+    for ladder in ladders:
+        near, far = ([stakes[s] for s in ladder.shells if low < s.probability <= high] for low, high in _FAR_SHELLS)
+        if near and far:
+            cases = np.median(far, axis=0) > np.maximum(_SLOW_DECAY * np.median(near, axis=0), _ROUND_OFF)
+            if (cases := cases > known).any():
+                reason = f"{ladder.text} has a pole or grows as fast as the probability falls"
+                failed.append((cases, f"{reason}: this moment may be infinite"))
+                known = cases | known
+    return failed
 
 
 def _to_sample(regions: list[Region], dimension: int) -> list[Region]:
-    """Those that neither the base law nor the Gaussian of another reaches. A design point's is the sharpest."""
+    """Those that neither the base law nor the Gaussian of another reaches."""
     chosen: list[Region] = []
-    for region in sorted(regions, key=lambda region: -region.probability * (10 if region.is_slab else 1)):
+    for region in sorted(regions, key=lambda region: -region.probability * (_SLAB_PRIORITY if region.is_slab else 1)):
         # Each component gets its least draws, and the base law as many as all of them.
         count = max(len(chosen), 1)
         mixture = Mixture(dimension, False, [known.gaussian for known in chosen], [1 / count] * len(chosen))

@@ -1,128 +1,108 @@
-"""From a round's samples to its estimate and the parts of its half-width."""
+"""From a round's terms to its estimates and the parts of their half-widths."""
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from rbcv_core.estimation.bank import Plan
-from rbcv_core.estimation.intervals import Spread, column_means, spread_along, upper_mean, weighted_scales
-from rbcv_core.estimation.statistics import Statistic
+from rbcv_core.estimation.intervals import (
+    Spread,
+    Tails,
+    along,
+    column_means,
+    spread_along,
+    tails,
+    upper_mean,
+    weighted_scales,
+)
 from rbcv_core.estimation.task import Task
-from rbcv_core.records import Floats
+from rbcv_core.estimation.terms import Terms
+from rbcv_core.estimation.widths import Widths
+from rbcv_core.records import Flags, Floats
 
-_MOST_REDUCTION = 1e32  # The square of round-off.
-
-
-class Widths(NamedTuple):
-    """The parts of a half-width. The first three are independent random errors; the last two are bounds."""
-
-    sampling: float
-    correction: float
-    bank: float
-    surrogate: float
-    round_off: float
-
-    @property
-    def total(self) -> float:
-        return math.hypot(self.sampling, self.correction, self.bank) + self.surrogate + self.round_off
-
-    @property
-    def others(self) -> float:
-        """The total without the sampling part."""
-        return math.hypot(self.correction, self.bank) + self.surrogate + self.round_off
+_LEAST_SPREAD = 1e-16  # relative: a smaller residual is round-off
+_HEAVY_FACTOR = 3.0  # Just above the largest multiplier that a calibration accepts.
 
 
-@dataclass
-class Round:
+class Round(NamedTuple):
+    """Each array has a value for each case."""
+
     plan: Plan
-    risk: float
-    value: float
-    origin: float
+    risk: float  # that an interval misses, if it passes the diagnostics
     means: Floats
-    widths: Widths
-    half_width: float
-    variance_reduction: float
-    doubts: list[str] = field(default_factory=list)
-    hopeless: bool = False  # More samples cannot lift the doubts.
+    value: Floats
+    half_width: Floats
+    widths: Widths[Floats]
+    # The evidence for the diagnostics.
+    plain: Floats  # the standard deviation of one plain Monte Carlo sample
+    main: Spread
+    variance_reduction: Floats
+    constant: Flags  # All samples were equal, up to round-off.
+    unproved: Floats  # how many bounds were infinite
+    unresolved: Flags | None  # The statistic's linearisation does not hold. None if it is linear.
+    tails: Tails | None  # of a direct round
 
 
-class Sample(NamedTuple):
-    """Weighted terms whose means add up to the moments' means. Each has shape (count, moments)."""
-
-    main: Floats
-    correction: Floats | None
-    bank: Floats | None
-    bounds: Floats
-
-
-def residuals(statistic: Statistic, values: Floats, fitted: Floats, weights: Floats) -> Floats:
-    """What the controls leave of each moment."""
-    return weights[:, None] * (statistic.moments(values) - statistic.moments(fitted))
-
-
-def bounded_values(task: Task, plan: Plan, points: Floats, weights: Floats, origin: float) -> tuple[Floats, Floats]:
-    """The fine surrogate's shifted values, and the weighted bounds on their moments."""
-    values, bounds = task.integrand.evaluate(points, plan.fine)
-    values = values - origin
-    return values, weights[:, None] * task.statistic.moment_bounds(values, bounds)
-
-
-def variance_reduction(plain_std: float, reduced_std: float) -> float:
-    if not reduced_std:
-        return _MOST_REDUCTION if plain_std else 1.0
-    return min(min(plain_std / reduced_std, 1e100) ** 2, _MOST_REDUCTION)
-
-
-def summarise(
-    task: Task, plan: Plan, sample: Sample, origin: float, risk: float, values: Floats, weights: Floats
-) -> tuple[Round, Spread, float]:
-    """The round, the spread of its main term, and the standard deviation that plain sampling of `values` has."""
-    statistic, calibration = task.statistic, task.calibration
-    means = column_means(sample.main)
-    for term in (sample.correction, sample.bank):
+def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
+    statistic, means = task.statistic, column_means(terms.main)
+    for term in (terms.correction, terms.bank):
         if term is not None:
             means += column_means(term)
     gradient = statistic.gradient(means)
-    plain, magnitude = weighted_scales(statistic.moments(values), gradient, weights)
+    plain, magnitude = weighted_scales(terms.moments, gradient, terms.weights, terms.origin)
+    round_off = statistic.round_off(means, magnitude)
+    constant = plain <= round_off
+    unreached = _unreached(task, plan, risk, means, terms.origin, constant)
 
-    def widths_along(direction: Floats, floor: float) -> tuple[Widths, Spread, int]:
-        main = spread_along(sample.main, direction)
-        sampling = main.half_width(risk)
-        if plan.method == "bank" and calibration.residual:
-            sampling *= calibration.residual.at(risk)
-        elif plan.method == "bank":
-            # Too heavy-tailed to speak for itself: the worst held-out residual stands in.
-            sampling = 3 * max(sampling, main._replace(std=floor).half_width(risk))
-        correction = bank = 0.0
-        if sample.correction is not None:
-            correction = spread_along(sample.correction, direction).half_width(risk) * calibration.correction.at(risk)
-        if sample.bank is not None:
-            bank = spread_along(sample.bank, direction).half_width(risk) * calibration.bank_factor
-        surrogate, unproved = upper_mean(sample.bounds, direction, risk)
-        return Widths(sampling, correction, bank, surrogate, round_off), main, unproved
-
-    round_off = statistic.round_off(means, origin, abs(origin) + magnitude)
-    widths, main, unproved = widths_along(gradient, calibration.worst_residual * plain)
-    if task.rare.witnesses:
-        unreached = task.rare.unreached(task.mixture(plan), plan.samples, statistic, means, origin)
-        widths = widths._replace(sampling=widths.sampling + unreached)
-    half_width, remainder = widths.total, 0.0
+    random, main, unproved = _widths_along(task, terms, gradient, risk, plain)
+    widths = Widths(*random, round_off, unreached)
+    half_width = widths.total
+    unresolved: Flags | None = None
     if not statistic.linear:
-        first = widths_along(np.eye(len(means))[0], 0.0)[0].total - round_off
-        remainder = statistic.remainder(means, half_width, first)
-    result = Round(
-        plan, risk, statistic.value(means, origin), origin, means, widths, half_width, 1.0, [*task.rare.failed_checks]
-    )
-    if remainder < math.inf:
-        result.half_width += remainder
-    else:
-        result.doubts.append("the weights' mean is not resolved: too few effective samples, or too coarse a basis")
-    if unproved:
-        result.hopeless = True
-        result.doubts.append(
-            f"the model's error has no bound at {unproved} of {len(sample.bounds)} samples, "
-            f"since {task.integrand.model.why_unbounded}; the interval leaves that error out"
-        )
-    return result, main, plain
+        first = np.zeros(means.shape)
+        first[:, 0] = 1.0
+        first_width = Widths(*_widths_along(task, terms, first, risk, 0.0)[0], 0 * plain, 0 * plain).total
+        remainder = statistic.remainder(means, half_width, first_width)
+        unresolved = ~np.isfinite(remainder)
+        half_width += np.where(unresolved, 0.0, remainder)
+
+    # The main term's standard deviation for each draw.
+    reduced = np.maximum(main.std * math.sqrt(plan.samples / main.size), _LEAST_SPREAD * plain)
+    reduction = np.divide(plain, reduced, np.ones(len(plain)), where=reduced > 0) ** 2
+    shape = None if terms.deviations is None else tails(along(terms.deviations, gradient), terms.weights)
+    value = statistic.value(means, terms.origin)
+    evidence = (plain, main, reduction, constant, unproved, unresolved, shape)
+    return Round(plan, risk, means, value, half_width, widths, *evidence)
+
+
+def _widths_along(
+    task: Task, terms: Terms, direction: Floats, risk: float, plain: Floats | float
+) -> tuple[tuple[Floats, Floats, Floats, Floats], Spread, Floats]:
+    """The first four widths of direction . means, the main term's spread, and how many bounds are infinite."""
+    calibration, main = task.calibration, spread_along(terms.main, direction)
+    sampling = main.half_width(risk)
+    correction = bank = np.zeros(len(direction))
+    if terms.correction is not None:
+        correction = spread_along(terms.correction, direction).half_width(risk) * calibration.correction.at(risk)
+    if terms.bank is not None:
+        bank = spread_along(terms.bank, direction).half_width(risk) * calibration.bank_factor
+        sampling *= calibration.residual.at(risk)
+        if calibration.any_heavy_tailed:  # Such a residual cannot speak for itself: the worst held-out one stands in.
+            worst = main._replace(std=np.maximum(main.std, calibration.worst_residual * plain))
+            sampling = np.where(calibration.heavy_tailed, _HEAVY_FACTOR * worst.half_width(risk), sampling)
+    surrogate, unproved = upper_mean(terms.bounds, direction, risk)
+    return (sampling, correction, bank, surrogate), main, unproved
+
+
+def _unreached(task: Task, plan: Plan, risk: float, means: Floats, origin: Floats, constant: Flags) -> Floats:
+    """What the survey found beyond the draws' reach; and where all samples are equal, what may hide among them.
+
+    No event in n draws leaves room for one of probability log(1 / risk) / n, as large as any that the build saw.
+    """
+    found = np.zeros(len(means))
+    if task.rare.witnesses:
+        found += task.rare.unreached(task.mixture(plan), plan.samples, task.statistic, means, origin)
+    if np.count_nonzero(constant) and task.integrand.dimension and not task.integrand.analytic:
+        found += constant * task.calibration.widest_range**task.statistic.power * math.log(1 / risk) / plan.samples
+    return found

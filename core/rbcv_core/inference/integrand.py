@@ -1,7 +1,8 @@
 """The numerator and denominator of a posterior mean, as one integrand."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from rbcv_core.sampling.survey import where_defined
 from rbcv_core.variables.expressions import Values
 from rbcv_core.variables.features import Features, without_terms
 
-ANCHORS = 4  # A transport puts the target's linear part into this many leading coordinates, or nearly.
+LINEAR_COORDINATES = 4  # A transport puts the target's linear part into this many leading coordinates, or nearly.
 _LARGEST_LOG = 100.0  # A weight this far above the mean fails the tail check anyway; it must not overflow first.
 
 
@@ -47,15 +48,16 @@ class PosteriorIntegrand:
     Several transports form a mixture: each maps the same point, and their terms are added.
     """
 
+    cases, analytic = 1, False
+
     def __init__(self, posterior: Posterior, target: Target, transports: list[Transport], scaling: Scaling) -> None:
         self.posterior, self.target, self.transports, self.scaling = posterior, target, transports, scaling
         self.model, self.dimension = posterior.model, posterior.dimension
         each = posterior.evaluations + target.evaluations
         self.evaluations = max(1, sum(each + transport.evaluations(posterior) for transport in transports))
 
-    @property
-    def sizes(self) -> dict[int, float]:
-        return self.posterior.model.sizes
+    def only(self, cases: Sequence[int]) -> Self:
+        return self
 
     @property
     def readable(self) -> bool:
@@ -104,12 +106,12 @@ class PosteriorIntegrand:
 
     def _components(self, w: Floats, t: Floats) -> Floats:
         table = self._summed(w, w * t, w * t * t)
-        table[:, 2] -= table[:, 1] ** 2
+        table[..., 2] -= table[..., 1] ** 2
         return table
 
     def _summed(self, *components: Floats) -> Floats:
-        table = np.stack(components, axis=1)
-        return table if len(self.transports) == 1 else table.reshape(len(self.transports), -1, 3).sum(axis=0)
+        table = np.stack(components, axis=1)[:, None]
+        return table if len(self.transports) == 1 else table.reshape(len(self.transports), -1, 1, 3).sum(axis=0)
 
 
 class PosteriorSource(Record):

@@ -24,8 +24,8 @@ class RoundedPosteriorMean(PosteriorMean):
         super().__init__(centre, scale)
         self.blur = blur
 
-    def round_off(self, means: Floats, origin: float, magnitude: float) -> float:
-        return super().round_off(means, origin, magnitude) + self.blur * max(self.scale, self.std(means))
+    def round_off(self, means: Floats, magnitude: Floats) -> Floats:
+        return super().round_off(means, magnitude) + self.blur * np.maximum(self.scale, self.std(means))
 
 
 def blur(posterior: Posterior, modes: Linearised, spread: Floats) -> float:

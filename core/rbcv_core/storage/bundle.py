@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,6 +24,7 @@ from rbcv_core.models.discretisation import Discretisation
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.models.reduced import ReducedModel
 from rbcv_core.records import Array, Record
+from rbcv_core.storage.migrations import migrate
 from rbcv_core.validation import Positive, Strict
 
 FORMAT_VERSION = 2
@@ -41,8 +43,16 @@ class QueryDefaults(Strict):
 
 
 class OutputBank(Record):
+    """Serves a family of entries: one output's, or those of several outputs."""
+
+    entries: list[str]
     bank: Bank
     sources: Array  # (sources, parameter entries): the parameter values that the greedy picked
+    source_entries: list[list[str]]  # for each of those, the entries that it picked there
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {entry: position for position, entry in enumerate(self.entries)}
 
 
 class PosteriorBank(Record):
@@ -61,7 +71,7 @@ class Bundle(Record):
     build: BuildRecord
     defaults: QueryDefaults
     model: AnyModel
-    banks: dict[str, OutputBank]
+    banks: list[OutputBank]
     discretisation: Discretisation | None = None
     inference_defaults: QueryDefaults
     posterior: PosteriorBank | None = None
@@ -70,7 +80,7 @@ class Bundle(Record):
     checksum: str = Field("", exclude=True)  # of both files; set when they are read
 
     def bank_for(self, entry: str) -> OutputBank:
-        return self.banks[entry]
+        return next(stored for stored in self.banks if entry in stored.positions)
 
 
 def _digest(manifest: dict[str, Any]) -> str:
@@ -120,9 +130,9 @@ def read_bundle(folder: Path) -> Bundle:
         raise BundleError(f"cannot read {ARRAYS}: {error.strerror}") from None
     if hashlib.sha256(data).hexdigest() != (checksums := manifest.pop("checksums")).get(ARRAYS):
         raise BundleError(f"{ARRAYS} does not match its checksum: it is truncated or was altered")
-    del manifest["format_version"]
     manifest["checksum"] = checksums[MANIFEST] + checksums[ARRAYS]
     try:
+        migrate(manifest, manifest.pop("format_version"))
         return Bundle.model_validate(manifest, context=safetensors.numpy.load(data))
-    except (ValidationError, SafetensorError) as error:
+    except (ValidationError, SafetensorError, LookupError, TypeError, AttributeError) as error:
         raise BundleError(f"the bundle does not follow its format: {str(error)[:300]}") from None

@@ -51,6 +51,7 @@ class Features:
     names: frozenset[str]  # of the variables that they use
     groups: list[Group] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
+    analytic: bool = False  # There is no switch, not even one beyond the draws' reach.
 
     def __bool__(self) -> bool:
         return bool(self.groups or self.terms)
@@ -68,7 +69,7 @@ def read_features(expressions: Iterable[Expression], space: Space, *, linear: bo
     names = frozenset().union(*(expression.names for expression in expressions))
     # A term that is written twice is searched once.
     distinct = {(term.fall, term.text if not term.text.endswith("...") else id(term)): term for term in terms}
-    return Features(names, groups if linear else _merged(groups, 1), list(distinct.values()))
+    return Features(names, groups if linear else _merged(groups, 1), list(distinct.values()), reader.analytic)
 
 
 def _merged(groups: list[Group], width: int) -> list[Group]:
@@ -103,7 +104,7 @@ def _switch_of(node: Expression) -> Switch | None:
 
 class _Reader:
     def __init__(self, space: Space) -> None:
-        self.space, self.enclose = space, Encloser(space)
+        self.space, self.enclose, self.analytic = space, Encloser(space), True
 
     def _random(self, node: Expression) -> bool:
         return not node.names.isdisjoint(self.space.inputs)
@@ -118,6 +119,7 @@ class _Reader:
             parts[0] = [g._replace(switches=tuple(s._replace(jumps=True) for s in g.switches)) for g in parts[0]]
         below = [group for part in parts for group in part]
         switch = _switch_of(node)
+        self.analytic &= switch is None
         if switch and self._can_flip(switch, node):
             return _merged([*below, Group((switch,))], node.width) if below else [Group((switch,))]
         scaled = (operation == "*" and not all(parts)) or (operation == "/" and not parts[1])

@@ -16,7 +16,7 @@ from rbcv_core.records import Floats, Integers, Record
 from rbcv_core.variables.expressions import Expression, parse
 from rbcv_core.variables.laws import LAWS
 
-_MOST_KEPT = 256
+_MOST_KEPT = 64  # inputs at recurring draws, of at most a few megabytes each
 
 
 def _slices(variables: Mapping[str, Parameter | RandomInput]) -> dict[str, slice]:
@@ -161,34 +161,36 @@ class Space(Record):
         return frozenset(name for name, law in self.law_arguments.items() if any(argument.names for argument in law))
 
     @cached_property
-    def _transformed(self) -> dict[tuple[str, int], tuple[Floats, Floats]]:
-        """Inputs at read-only draws, which every query reuses. Holding the draws keeps their id unique."""
+    def _transformed(self) -> dict[tuple[str, bytes, int], tuple[bytes, Floats]]:
+        """Inputs at read-only draws, which queries reuse: the draws' bytes and the input, by name, start and length."""
         return {}
 
     def values(self, parameters: Floats, draws: Floats, names: Collection[str] | None = None) -> dict[str, Floats]:
         """Every parameter, and the inputs among `names` (default: all), by name."""
         values = {name: parameters[:, span] for name, span in self.parameter_columns.items()}
-        for name, span in self.input_columns.items():
-            if names is not None and name not in names:
+        content = None if draws.flags.writeable else draws.tobytes()
+        for name in self.inputs if names is None else filter(names.__contains__, self.inputs):
+            if content is None or name in self._varying:
+                values[name] = self._transform(name, values, parameters, draws)
                 continue
-            law, expressions = LAWS[self.inputs[name].law], self.law_arguments[name]
-            fixed = name not in self._varying
-            key = (name, id(draws)) if fixed and not draws.flags.writeable else None
-            if key and (known := self._transformed.get(key)):
-                values[name] = known[1]
-                continue
-            arguments = [expression.evaluate(values) for expression in expressions]
-            if not fixed:
-                valid = law.holds(*arguments)
-                if np.count_nonzero(valid) < valid.size:
-                    raise EvaluationError(
-                        f"random.{name}: the {self.inputs[name].law} law needs {law.requirement}, "
-                        f"which fails at {self.unpack(parameters[int(np.argmin(valid.all(axis=1)))])}"
-                    )
-            values[name] = law.transform(draws[:, span], *arguments)
-            if key and len(self._transformed) < _MOST_KEPT:
-                self._transformed[key] = (draws, values[name])
+            known = self._transformed.get(key := (name, content[:64], len(content)))
+            if known is None or known[0] != content:
+                known = content, self._transform(name, values, parameters, draws)
+                if len(self._transformed) >= _MOST_KEPT:
+                    self._transformed.clear()
+                self._transformed[key] = known
+            values[name] = known[1]
         return values
+
+    def _transform(self, name: str, values: dict[str, Floats], parameters: Floats, draws: Floats) -> Floats:
+        law = LAWS[self.inputs[name].law]
+        arguments = [expression.evaluate(values) for expression in self.law_arguments[name]]
+        if name in self._varying and np.count_nonzero(valid := law.holds(*arguments)) < valid.size:
+            raise EvaluationError(
+                f"random.{name}: the {self.inputs[name].law} law needs {law.requirement}, "
+                f"which fails at {self.unpack(parameters[int(np.argmin(valid.all(axis=1)))])}"
+            )
+        return law.transform(draws[:, self.input_columns[name]], *arguments)
 
     def describe(self, parameters: Floats, draws: Floats, sample: int) -> str:
         """One sample's parameters and inputs, for an error message."""

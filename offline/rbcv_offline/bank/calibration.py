@@ -1,36 +1,57 @@
 """Calibrates the interval on held-out queries, by resampling a large pool of their residuals."""
 
+import bisect
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rbcv_core.estimation.bank import Calibration
+from rbcv_core.estimation.diagnostics import LEAST_REDUCTION, few_contributors, heavy_tail
+from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.intervals import (
     CALIBRATED_RISKS,
     LARGEST_FACTOR,
     Multiplier,
+    along,
     quantile_terms,
     shape,
-    spread,
-    tail_doubt,
+    spread_along,
+    tails,
+    weighted_scales,
 )
-from rbcv_core.estimation.rounds import LEAST_REDUCTION
-from rbcv_core.estimation.statistics import Statistic
-from rbcv_core.estimation.summary import residuals
+from rbcv_core.estimation.statistics import Statistic, combined
+from rbcv_core.estimation.terms import residuals
 from rbcv_core.jit import compiled
-from rbcv_core.records import Floats, Integers
+from rbcv_core.records import Flags, Floats, Integers
+from rbcv_core.sampling.streams import Draws
 
-_RESAMPLES = 2000
-_LARGEST_MULTIPLIER = 2.5
-_NEGLIGIBLE_RESIDUAL = 1e-4
+_RESAMPLES = 2000  # The rarest calibrated risk is then ten of them.
+_LARGEST_MULTIPLIER = 2.5  # A residual that needs more is heavy-tailed.
+NEGLIGIBLE_RESIDUAL = 1e-4  # Relative to the integrand, so small a residual may be heavy-tailed.
 
 
-class HeldOut(NamedTuple):
-    """One query's values, each (draws, components): at the fit points, then on the pool."""
+class Pool(NamedTuple):
+    """Draws that stand for the whole law, and ways to resample them."""
 
-    fit: Floats
-    values: Floats
-    fine: Floats | None  # at the largest size, if there is a second level
+    draws: Draws
+    controls: Floats
+    fit_points: Floats
+    pseudo_inverse: Floats
+    picks: tuple[Integers, Integers]  # (resamples, count): for the residual, and for the correction
+    sizes: tuple[int, int]  # coarse and fine
+
+
+class Evidence(NamedTuple):
+    """What one held-out query shows about one statistic. All but `factors` have a value for each entry."""
+
+    varies: Flags
+    ratio: Floats  # of the residual's standard deviation to the integrand's
+    skewness: Floats
+    wild: Flags  # The integrand's own tail is heavy. The controls would hide that in the bank's means.
+    heavy_tailed: Flags  # The residual's is.
+    factors: Floats  # (2, risks): what the other entries' residuals need, and their corrections
 
 
 @compiled
@@ -42,8 +63,12 @@ def _studentised(pool: Floats, picks: Integers) -> Floats:
             sample[i] = pool[picks[row, i]]
         mean, std, skewness, _ = shape(sample)
         result[0, row] = abs(mean - truth) * np.sqrt(len(sample)) / std if std > 0 else 1e30
-        result[1, row] = abs(skewness)
+        result[1, row] = skewness
     return result
+
+
+def resamples(generator: np.random.Generator, pool: int, count: int) -> Integers:
+    return generator.integers(pool, size=(_RESAMPLES, count))
 
 
 def needed_factors(pool: Floats, picks: Integers) -> list[float]:
@@ -57,55 +82,79 @@ def needed_factors(pool: Floats, picks: Integers) -> list[float]:
     return factors
 
 
-def calibrate(
-    statistic: Statistic,
-    queries: list[HeldOut],
-    controls: Floats,
-    own_parts: Floats | None,
-    solver: Floats,
-    weights: Floats,
-    counts: tuple[int, int],
-    generator: np.random.Generator,
-) -> Calibration:
-    """`counts` are the sample sizes of the residual and of the correction.
+def too_heavy(term: Floats, picks: Integers) -> bool:
+    """For what a control has that the others lack. That is a residual at its worst, so it may need twice the limit."""
+    return max(needed_factors(term, picks)) > 2 * _LARGEST_MULTIPLIER
 
-    `own_parts` has a column for each source: the residual that it would leave if it were not a control.
-    """
-    picks = [generator.integers(len(weights), size=(_RESAMPLES, count)) for count in counts]
+
+def examine(pool: Pool, statistics: Sequence[Statistic], query: Integrand) -> tuple[list[Evidence], Floats]:
+    """The evidence for each statistic, and the query's values on the pool."""
+    (coarse, top), points = pool.sizes, pool.draws.points
+    fit, values = query.approximate(pool.fit_points, coarse), query.approximate(points, coarse)
+    fine = query.approximate(points, top) if coarse < top else None
+    return [_evidence(pool, statistic, fit, values, fine) for statistic in statistics], values
+
+
+def _evidence(pool: Pool, statistic: Statistic, fit: Floats, values: Floats, fine: Floats | None) -> Evidence:
+    weights, origin = pool.draws.weights, statistic.origin(values)
+    values = values - origin
+    moments = statistic.moments(values)
+    means = combined(weights[None], moments)[0] / weights.sum()
+    gradient = statistic.gradient(means)
+    plain, magnitude = weighted_scales(moments, gradient, weights, origin)
+    noise = statistic.round_off(means, magnitude)
+    varies, deviations = plain > noise, moments - means
+    own_tails = tails(along(deviations, gradient), weights)
+    fitted = combined(pool.controls, combined(pool.pseudo_inverse, fit - origin))
+    residual = residuals(statistic, values, fitted, weights)
     factors = np.ones((2, len(CALIBRATED_RISKS)))
-    ratios, skewness, tame = [], 0.0, True
-    for query in queries:
-        origin = statistic.origin(query.values)
-        values = query.values - origin
-        moments = statistic.moments(values)
-        means = weights @ moments / weights.sum()
-        gradient = statistic.gradient(means)
-        influence = (moments - means) @ gradient
-        noise = statistic.round_off(means, origin, abs(origin) + float(np.abs(values[:, 0]).mean()))
-        plain = spread(np.sqrt(weights) * influence).std
-        if plain <= noise:
-            continue
-        # The controls would hide such a tail in the bank's means, where no query could see it.
-        tame = tame and not tail_doubt(influence, weights)
-        skewness = max(skewness, abs(spread(weights * influence).skewness))
-        terms = [residuals(statistic, values, controls @ (solver @ (query.fit - origin)), weights) @ gradient]
-        if query.fine is not None:
-            terms.append(residuals(statistic, query.fine - origin, values, weights) @ gradient)
-        ratios.append(spread(terms[0]).std / plain)
-        for index, term in enumerate(terms):
-            if spread(term).std > noise:
-                factors[index] = np.maximum(factors[index], needed_factors(term, picks[index]))
+    heavy, factors[0] = _heaviest(residual, gradient, noise, pool.picks[0], _LARGEST_MULTIPLIER)
+    if fine is not None:
+        correction = residuals(statistic, fine - origin, values, weights)
+        factors[1] = _heaviest(correction, gradient, noise, pool.picks[1], np.inf)[1]
+    return Evidence(
+        varies,
+        np.divide(spread_along(residual, gradient).std, plain, np.zeros(len(plain)), where=varies),
+        varies * spread_along(weights[:, None, None] * deviations, gradient).skewness,
+        varies & (few_contributors(own_tails) | heavy_tail(own_tails)),
+        varies & heavy,
+        factors,
+    )
 
-    for part in () if own_parts is None else own_parts.T:
-        tame = tame and max(needed_factors(weights * part, picks[0])) <= 2 * _LARGEST_MULTIPLIER
 
-    worst = max(ratios, default=1.0)
-    modest = factors[0].max() <= _LARGEST_MULTIPLIER
-    helpful = bool(ratios) and controls.shape[1] > 1 and np.median(ratios) ** 2 * LEAST_REDUCTION < 1
+def _heaviest(
+    terms: Floats, gradient: Floats, noise: Floats, picks: Integers, limit: float
+) -> tuple[Flags, list[float]]:
+    """The entries that need a factor above `limit`, and the factors of the heaviest one that does not.
+
+    Resampling is dear, so the entries are ranked by how few draws carry their spread, and the border is bisected.
+    """
+    spread, pools = spread_along(terms, gradient), along(terms, gradient)
+    order = np.argsort(spread.contributors / (1 + spread.skewness))
+    ranked = order[spread.std[order] > noise[order]].tolist()
+    factors = functools.cache(lambda entry: needed_factors(pools[entry], picks))
+
+    def modest(entry: int) -> bool:
+        return max(factors(entry)) <= limit
+
+    border = 0 if not ranked or modest(ranked[0]) else bisect.bisect_left(ranked, True, lo=1, key=modest)
+    unit = [1.0] * len(CALIBRATED_RISKS)
+    return np.isin(np.arange(len(pools)), ranked[:border]), factors(ranked[border]) if border < len(ranked) else unit
+
+
+def calibrate(found: Sequence[Evidence], widest_range: Floats, trusted: Flags) -> Calibration:
+    """From all held-out queries. `trusted` says which entries may use the controls at all."""
+    varies, ratios, skewness, wild, heavy_tailed, factors = map(np.array, zip(*found, strict=True))
+    worst, heavy, varying = ratios.max(axis=0), heavy_tailed.any(axis=0), varies.any(axis=0)
+    helped = 2 * (varies & (ratios**2 * LEAST_REDUCTION < 1)).sum(axis=0) > varies.sum(axis=0)
+    usable = trusted & helped & ~wild.any(axis=0) & (~heavy | (worst < NEGLIGIBLE_RESIDUAL))
+    residual, correction = np.maximum(factors.max(axis=0), 1.0)
     return Calibration(
-        residual=Multiplier(factors=factors[0].tolist()) if modest else None,
-        correction=Multiplier(factors=np.minimum(factors[1], LARGEST_FACTOR).tolist()),
-        worst_residual=worst,
-        worst_skewness=skewness,
-        use_controls=bool(tame and helpful and (modest or worst < _NEGLIGIBLE_RESIDUAL)),
+        residual=Multiplier(factors=residual.tolist()),
+        correction=Multiplier(factors=np.minimum(correction, LARGEST_FACTOR).tolist()),
+        use_controls=usable | (~varying & usable.any()),  # A constant entry must not send its array to direct sampling.
+        heavy_tailed=heavy,
+        worst_residual=np.where(varying, worst, 1.0),
+        worst_skewness=skewness.max(axis=0),
+        widest_range=widest_range,
     )

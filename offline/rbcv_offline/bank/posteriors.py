@@ -6,7 +6,7 @@ from rbcv_core.contract.requests import MAX_SAMPLES
 from rbcv_core.errors import BuildError
 from rbcv_core.estimation.statistics import PosteriorMean
 from rbcv_core.inference.explorer import NEGLIGIBLE
-from rbcv_core.inference.integrand import ANCHORS, PosteriorSource
+from rbcv_core.inference.integrand import LINEAR_COORDINATES, PosteriorSource
 from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.proposal import fit_single
@@ -15,7 +15,8 @@ from rbcv_core.inference.search import Search
 from rbcv_core.models.base import Model
 from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import PosteriorBank
-from rbcv_offline.bank.training import Family, train_bank
+from rbcv_offline.bank.family import Family
+from rbcv_offline.bank.training import train_bank
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import held_out_set, parameter_set
 from rbcv_offline.inference.synthetic import synthetic_request
@@ -70,11 +71,11 @@ def posterior_bank(
         [source.integrand(model, table) for source in held_out],
         [PosteriorMean()],
         _IMPORTANCE,
-        min(ANCHORS, space.dimension),
+        min(LINEAR_COORDINATES, space.dimension),
         sizes,
         _LARGEST_CONTROL,
     )
     trained = train_bank(family, settings.bank, context)
-    picked = [training[index] for index in trained.sources]
+    picked = [training[source.query] for source in trained.sources]
     targets = sorted({source.target.name for source in held_out})
     return PosteriorBank(bank=trained.bank, sources=picked, targets=targets, search_size=size), trained.history

@@ -1,240 +1,223 @@
-"""Builds one bank for a family of integrands, from four independent streams: greedy, fit, test and means."""
+"""Builds one bank for a family of integrands. Each step has draws of its own."""
 
 import bisect
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rbcv_core.contract.catalogue import BankHistory
-from rbcv_core.errors import BuildError
-from rbcv_core.estimation import rounds
 from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
 from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.planning import LEAST_CORRECTIONS
 from rbcv_core.estimation.rare_parts import looks_steep
 from rbcv_core.estimation.statistics import Statistic
-from rbcv_core.estimation.summary import Widths
+from rbcv_core.estimation.summary import summarise as summarise_round
 from rbcv_core.estimation.task import Task
-from rbcv_core.records import Floats
+from rbcv_core.estimation.terms import sample
+from rbcv_core.estimation.widths import Widths
+from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Draws, Key, Stream
-from rbcv_offline.bank.calibration import HeldOut, calibrate
-from rbcv_offline.bank.selection import choose_fit, nested_variances, select, summarise
+from rbcv_offline.bank.calibration import NEGLIGIBLE_RESIDUAL, Evidence, Pool, calibrate, examine, resamples, too_heavy
+from rbcv_offline.bank.family import Family, TrainingValues, training_values
+from rbcv_offline.bank.selection import Selection, Source, choose_fit, nested_variances, select, summarise
 from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.settings import BankSettings
 
-_CORRECTIONS = 32
-_LARGEST_VALUE = 1e140
 SCOUTED_QUERIES = 2  # The greedy's first picks are the extremes of the range.
 _STORED_NUMBERS = 1 << 20  # of spare test draws
-_SIZING_QUERIES, _SIZING_DRAWS = 16, 64
-_FAR, _FAR_EXCESS = 2.5, 5.0  # A bounded smooth output stays below this excess; a normal one reaches 8.
-
-
-@dataclass(frozen=True)
-class Family:
-    """Integrands of one dimension. `importance` weighs their components."""
-
-    label: str
-    training: Sequence[Integrand]
-    held_out: Sequence[Integrand]
-    statistics: Sequence[Statistic]
-    importance: tuple[float, ...] = (1.0,)
-    anchors: int = 0
-    least_sizes: tuple[int, int] = (0, 0)  # coarse and fine
-    limit: float | None = None  # as `Controls.limit`
+_USUAL_RISK = 0.05
+# The fine size keeps the bound below this share of the random error, or within this factor of the whole basis's bound.
+_OF_RANDOM_ERROR, _OF_BEST_BOUND = 0.5, 1.5
 
 
 @dataclass(frozen=True)
 class TrainedBank:
     bank: Bank
-    sources: list[int]  # positions in the family's training set
+    sources: list[Source]
     history: BankHistory
 
 
+class _Chosen(NamedTuple):
+    selection: Selection
+    sources: list[Integrand]
+    on_pool: Floats  # the controls
+    trusted: Flags  # the entries that may use them
+
+
 def train_bank(family: Family, settings: BankSettings, context: BuildContext) -> TrainedBank:
-    example = family.training[0]
-    top, importance = max(example.sizes), np.array(family.importance)
+    return _Trainer(family, settings, context).train()
 
-    def draw(stream: Stream, count: int) -> Draws:
-        return streams.independent(context.key(stream), count, example.dimension, widen=settings.widen)
 
-    greedy_draws = draw(Stream.GREEDY, settings.greedy_samples)
-    coarse = max(_coarse_size(family, greedy_draws, settings), family.least_sizes[0]) if settings.two_level else top
-    values = np.stack(
-        context.map(f"{family.label}: training", lambda f: f.approximate(greedy_draws.points, coarse), family.training),
-        axis=1,
-    )
-    if np.abs(values).max() > _LARGEST_VALUE:
-        raise BuildError(
-            f"{family.label}: values reach {np.abs(values).max():.0e}, whose square overflows; rescale them"
+@dataclass(frozen=True)
+class _Trainer:
+    family: Family
+    settings: BankSettings
+    context: BuildContext
+
+    def train(self) -> TrainedBank:
+        family, settings = self.family, self.settings
+        training = training_values(family, self._draw(Stream.GREEDY, settings.greedy_samples), settings, self.context)
+        draws = self._draw(Stream.CALIBRATION, settings.calibration_samples)
+        generator, counts = (
+            self.context.key(Stream.CALIBRATION, 1).generator(),
+            (settings.test_samples, LEAST_CORRECTIONS),
         )
-    selection = select(values, greedy_draws, importance, family.anchors, coarse, settings)
-    controls, sources = selection.controls.replaced(limit=family.limit), [family.training[i] for i in selection.sources]
+        residual_picks, correction_picks = (resamples(generator, len(draws.weights), count) for count in counts)
+        chosen = self._choose(training, draws, residual_picks)
+        sizes = (training.size, max(family.example.model.sizes))
+        pool = Pool(draws, chosen.on_pool, *self._fit(chosen), (residual_picks, correction_picks), sizes)
+        calibrations, fresh = self._calibrate(chosen, pool, training)
+        bank = self._bank(chosen, pool, calibrations, training)
+        return TrainedBank(bank, chosen.selection.sources, self._history(chosen, pool, bank, fresh))
 
-    fit_count = settings.fit_count(len(controls))
-    fit_pool = draw(Stream.FIT, settings.fit_pool(fit_count))
-    rows, solver = choose_fit(
-        controls.at(sources, fit_pool.points),
-        fit_pool.weights,
-        fit_count,
-        context.key(Stream.FIT, 1).generator(),
-    )
-    fit_points = fit_pool.points[rows]
+    def _draw(self, stream: Stream, count: int) -> Draws:
+        dimension = self.family.example.dimension
+        return streams.independent(self.context.key(stream), count, dimension, widen=self.settings.widen)
 
-    pool = draw(Stream.CALIBRATION, settings.calibration_samples)
-    pool_controls = controls.at(sources, pool.points)
-    held_out = context.map(
-        f"{family.label}: calibration",
-        functools.partial(_held_out, fit_points, pool.points, coarse, top),
-        family.held_out,
-    )
-    counts, generator = (settings.test_samples, _CORRECTIONS), context.key(Stream.CALIBRATION, 1).generator()
-    # What each source has that the other controls lack. The greedy finds hard queries that held-out ones miss.
-    own_parts = pool_controls[:, 1:] @ controls.whitening[controls.anchors :].T if family.limit is None else None
-    calibrations = {
-        statistic.name: calibrate(
-            statistic, held_out, pool_controls, own_parts, solver, pool.weights, counts, generator
+    def _choose(self, training: TrainingValues, pool: Draws, picks: Integers) -> _Chosen:
+        """The greedy finds hard queries that held-out ones miss: what each has that the others lack must be tame.
+
+        If only some entries fail, they do without controls, and the others choose again from the same sources.
+        """
+        family, eligible = self.family, np.ones(training.values.shape[1:3], dtype=bool)
+        trusted = np.ones(family.example.cases, dtype=bool)
+        for last in (False, True):
+            selection = select(family, training, eligible, self.settings)
+            controls = selection.controls
+            sources = [family.training[source.query].only(source.cases) for source in selection.sources]
+            on_pool = controls.at(sources, pool.points)
+            own_parts = pool.weights * (controls.whitening[controls.coordinates :] @ on_pool[:, 1:].T)
+            rough = {
+                case
+                for (_, case), part, share in zip(selection.picked, own_parts, selection.own_shares, strict=True)
+                if family.limit is None and share > NEGLIGIBLE_RESIDUAL and too_heavy(part, picks)
+            }
+            if not rough or last or len(rough) == len(training.cases):
+                break
+            trusted[training.cases[list(rough)]] = False
+            eligible = np.isin(np.arange(len(eligible)), [source.query for source in selection.sources])[:, None]
+            eligible = eligible & trusted[training.cases]
+        return _Chosen(selection, sources, on_pool, trusted & (not rough) & bool(len(controls)))
+
+    def _fit(self, chosen: _Chosen) -> tuple[Floats, Floats]:
+        """The fit points, and the matrix that turns values there into coefficients."""
+        controls = chosen.selection.controls
+        count, generator = self.settings.fit_count(len(controls)), self.context.key(Stream.FIT, 1).generator()
+        draws = self._draw(Stream.FIT, self.settings.fit_pool(count))
+        rows, pseudo_inverse = choose_fit(controls.at(chosen.sources, draws.points), draws.weights, count, generator)
+        return draws.points[rows], pseudo_inverse
+
+    def _calibrate(
+        self, chosen: _Chosen, pool: Pool, training: TrainingValues
+    ) -> tuple[dict[str, Calibration], Floats]:
+        """Also the variances that the first 0, 1, ... controls leave of the held-out queries."""
+        family = self.family
+        work = functools.partial(_held_out, pool, family.statistics, training.cases, family.main_component)
+        evidence, variances = zip(*self.context.map(f"{family.label}: calibration", work, family.held_out), strict=True)
+        calibrations = {}
+        for statistic, found in zip(family.statistics, zip(*evidence, strict=True), strict=True):
+            calibration = calibrate(found, training.widest_range, chosen.trusted)
+            # A query with the bank makes no survey of a black box, so it gets no controls if scouts find it steep.
+            if calibration.use_controls.any() and not (family.example.readable or family.coordinates):
+                key, usable = self.context.key(Stream.SURVEY), np.flatnonzero(calibration.use_controls).tolist()
+                scouted = [family.training[source.query] for source in chosen.selection.sources[:SCOUTED_QUERIES]]
+                if any(looks_steep(query.only(usable), statistic, key) for query in scouted):
+                    calibration = calibration.replaced(use_controls=np.zeros_like(calibration.use_controls))
+            calibrations[statistic.name] = calibration
+        return calibrations, np.hstack(variances)
+
+    def _bank(
+        self, chosen: _Chosen, pool: Pool, calibrations: dict[str, Calibration], training: TrainingValues
+    ) -> Bank:
+        family, settings, controls, (coarse, top) = self.family, self.settings, chosen.selection.controls, pool.sizes
+        widen_sobol = settings.widen and training.tails_matter(family.main_component)
+        # A bank that no statistic would use is not worth its means.
+        useful = any(calibration.use_controls.any() for calibration in calibrations.values())
+        keys = [self.context.key(Stream.BANK, replicate=index) for index in range(settings.replicates * useful)]
+        work = functools.partial(_products, controls, chosen.sources, settings, family.example.dimension, widen_sobol)
+        products = self.context.map(f"{family.label}: means", work, keys)
+        spare = min(settings.calibration_samples, _STORED_NUMBERS // max(family.example.dimension, 1))
+        test, corrections = (
+            self._draw(Stream.TEST, max(settings.test_samples, spare) * useful),
+            LEAST_CORRECTIONS * (coarse < top),
         )
-        for statistic in family.statistics
-    }
+        bank = Bank(
+            seed=self.context.seed,
+            widen=settings.widen,
+            widen_sobol=widen_sobol,
+            controls=controls,
+            fit_points=pool.fit_points,
+            pseudo_inverse=pool.pseudo_inverse,
+            test=test,
+            test_controls=controls.at(chosen.sources, test.points) if useful else np.empty((0, 1)),
+            products=np.array(products).reshape(len(keys), 1 + len(controls), 1 + len(controls)),
+            replicate_samples=settings.replicate_samples,
+            first=Plan(method="bank", samples=settings.test_samples, coarse=coarse, fine=top, corrections=corrections),
+            direct_samples=settings.direct_samples,
+            calibrations=calibrations,
+        )
+        return bank.replaced(first=_balanced(family, bank)) if corrections and useful else bank
 
-    widen_sobol = settings.widen and _tails_matter(values[:, :, np.argmax(importance)], greedy_draws)
-    # A bank that no statistic would use is not worth its means.
-    useful = any(calibration.use_controls for calibration in calibrations.values())
-    replicates = range(settings.replicates if useful else 0)
-    keys = [context.key(Stream.BANK, replicate=replicate) for replicate in replicates]
-    products = context.map(
-        f"{family.label}: means", functools.partial(_products, controls, sources, settings, widen_sobol), keys
-    )
-    spare = min(settings.calibration_samples, _STORED_NUMBERS // max(example.dimension, 1))
-    test = draw(Stream.TEST, max(settings.test_samples, spare) if useful else 0)
-
-    bank = Bank(
-        seed=context.seed,
-        widen=settings.widen,
-        widen_sobol=widen_sobol,
-        controls=controls,
-        fit_points=fit_points,
-        solver=solver,
-        test=test,
-        test_controls=controls.at(sources if useful else [], test.points) if useful else np.empty((0, 1)),
-        products=np.array(products).reshape(len(keys), len(solver), len(solver)),
-        replicate_samples=settings.replicate_samples,
-        first=Plan(
-            method="bank",
-            samples=settings.test_samples,
-            coarse=coarse,
-            fine=top,
-            corrections=_CORRECTIONS if coarse < top else 0,
-        ),
-        direct_samples=settings.direct_samples,
-        reach=float(np.ptp(values[:, :, 0], axis=0).max()),
-        calibrations=calibrations,
-    )
-    if coarse < top and useful:
-        bank = bank.replaced(first=_balanced(family, bank, sources))
-    if useful and not family.anchors and not example.readable:
-        bank = bank.replaced(calibrations={s.name: _vetted(s, bank, sources) for s in family.statistics})
-        useful = any(calibration.use_controls for calibration in bank.calibrations.values())
-
-    main = int(np.argmax(importance))
-    fresh = nested_variances(pool_controls, np.column_stack([q.values[:, main] for q in held_out]), pool.weights)
-    shared = len(fit_pool.points) + len(pool.points) + len(test.points) + len(keys) * settings.replicate_samples
-    evaluations = (
-        sum(f.evaluations for f in family.training) * len(greedy_draws.points)
-        + sum(f.evaluations for f in sources) * shared
-        + sum(f.evaluations for f in family.held_out) * (fit_count + len(pool.points) * (1 + (coarse < top)))
-    )
-    stopped = selection.stopped
-    if not useful:
-        stopped += "; on held-out queries the controls gave no trustworthy gain, so queries sample directly"
-    history = BankHistory(
-        training=selection.history,
-        fresh=summarise(fresh),
-        controls=len(controls),
-        evaluations=evaluations,
-        stopped=stopped,
-    )
-    return TrainedBank(bank, selection.sources, history)
+    def _history(self, chosen: _Chosen, pool: Pool, bank: Bank, fresh: Floats) -> BankHistory:
+        family, settings, fit, pooled = self.family, self.settings, len(pool.fit_points), len(pool.draws.points)
+        shared = settings.fit_pool(fit) + pooled + len(bank.test.points) + len(bank.products) * bank.replicate_samples
+        evaluations = (
+            sum(query.evaluations for query in family.training) * settings.greedy_samples
+            + sum(source.evaluations for source in chosen.sources) * shared
+            + sum(query.evaluations for query in family.held_out) * (fit + pooled * len(set(pool.sizes)))
+        )
+        stopped = chosen.selection.stopped
+        if not len(bank.products):
+            stopped += "; on held-out queries the controls gave no trustworthy gain, so queries sample directly"
+        return BankHistory(
+            training=chosen.selection.history,
+            fresh=summarise(fresh),
+            controls=len(bank.controls),
+            evaluations=evaluations,
+            stopped=stopped,
+        )
 
 
-def _coarse_size(family: Family, draws: Draws, settings: BankSettings) -> int:
-    """The least size whose error varies no more than the controls are meant to leave."""
-    sizes, points = list(family.training[0].sizes), draws.points[:_SIZING_DRAWS]
-    if len(sizes) == 1:
-        return sizes[0]
-    queries, importance = family.training[:_SIZING_QUERIES], np.array(family.importance)
-
-    @functools.cache
-    def values(index: int, size: int) -> Floats:
-        return queries[index].approximate(points, size)
-
-    def close(index: int, size: int) -> bool:
-        best = values(index, sizes[-1])
-        left, whole = ((part.var(axis=0) * importance**2).max() for part in (values(index, size) - best, best))
-        return bool(left * settings.variance_reduction <= whole)
-
-    def enough(size: int) -> bool:
-        return all(close(index, size) for index in range(len(queries)))
-
-    return sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)]
-
-
-def _tails_matter(values: Floats, draws: Draws) -> bool:
-    """Whether Sobol draws should be widened: if far draws carry much of some query's variance, or none is seen."""
-    far = (np.abs(draws.points) > _FAR).any(axis=1)
-    if draws.points.shape[1] > streams.WIDENED_SOBOL_DIMENSIONS or not far.any():
-        return False
-    shares = draws.weights / draws.weights.sum()
-    squares = (values - values[0] - shares @ (values - values[0])) ** 2
-    return bool((shares[far] @ squares[far] >= _FAR_EXCESS * shares[far].sum() * (shares @ squares)).any())
-
-
-def _held_out(fit_points: Floats, pool: Floats, coarse: int, top: int, query: Integrand) -> HeldOut:
-    fine = query.approximate(pool, top) if coarse < top else None
-    return HeldOut(query.approximate(fit_points, coarse), query.approximate(pool, coarse), fine)
+def _held_out(
+    pool: Pool, statistics: Sequence[Statistic], cases: Integers, component: int, query: Integrand
+) -> tuple[list[Evidence], Floats]:
+    evidence, values = examine(pool, statistics, query)
+    return evidence, nested_variances(pool.controls, values[:, cases, component], pool.draws.weights)
 
 
 def _products(
-    controls: Controls, sources: Sequence[Integrand], settings: BankSettings, widen: bool, key: Key
+    controls: Controls, sources: Sequence[Integrand], settings: BankSettings, dimension: int, widen: bool, key: Key
 ) -> Floats:
     """One replicate's means of the controls and of their products."""
-    sample = streams.sobol if settings.sampling == "sobol" else streams.independent
-    dimension = sources[0].dimension if sources else controls.anchors
-    draws = sample(key, settings.replicate_samples, dimension, widen=widen)
+    draw = streams.sobol if settings.sampling == "sobol" else streams.independent
+    draws = draw(key, settings.replicate_samples, dimension, widen=widen)
     table = in_batches(functools.partial(controls.at, sources), draws.points)
     products: Floats = table.T @ (draws.weights[:, None] * table) / len(table)
-    # What is known exactly is not estimated: the mean of 1, and of each anchor's coordinate, which is 0.
-    known = 1 + controls.anchors
-    exact = np.concatenate([[1.0], (-controls.centre @ controls.whitening)[: controls.anchors]])
+    # What is known exactly is not estimated: the mean of 1, and of each coordinate, which is 0.
+    known = 1 + controls.coordinates
+    exact = np.concatenate([[1.0], (-controls.centre @ controls.whitening)[: controls.coordinates]])
     products[0, :known] = products[:known, 0] = exact
     return products
 
 
-def _balanced(family: Family, bank: Bank, sources: Sequence[Integrand]) -> Plan:
-    """The first plan with the least fine size whose bound is below the random error on every held-out query."""
-    tasks = [Task(query, family.statistics[0], bank, lambda: sources) for query in family.held_out]
-    sizes = [size for size in family.training[0].sizes if size >= max(bank.first.coarse, family.least_sizes[1])]
+def _balanced(family: Family, bank: Bank) -> Plan:
+    """The first plan with the least fine size whose bound is small beside the random error on every held-out query."""
+    statistic = family.statistics[0]
+    tasks = [Task(query, statistic, bank, bank.calibrations[statistic.name], ()) for query in family.held_out]
+    sizes = [size for size in family.example.model.sizes if size >= max(bank.first.coarse, family.least_sizes[1])]
 
-    def plan(size: int) -> Plan:
-        return bank.first.replaced(fine=size)
+    def widths(task: Task, size: int) -> Widths[Floats]:
+        plan = bank.first.replaced(fine=size)
+        return summarise_round(task, plan, sample(task, plan, 0), _USUAL_RISK).widths
 
-    def widths(size: int) -> list[Widths]:
-        return [rounds.run(task, plan(size), 0.05, 0).widths for task in tasks]
-
-    allowed = [max(0.5 * best._replace(surrogate=0.0).total, 1.5 * best.surrogate) for best in widths(sizes[-1])]
+    best = [widths(task, sizes[-1]) for task in tasks]
+    limits = [np.maximum(_OF_RANDOM_ERROR * (w.random + w.round_off), _OF_BEST_BOUND * w.surrogate) for w in best]
 
     def enough(size: int) -> bool:
-        return all(found.surrogate <= limit for found, limit in zip(widths(size), allowed, strict=True))
+        return all((widths(task, size).surrogate <= limit).all() for task, limit in zip(tasks, limits, strict=True))
 
-    return plan(sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)])
-
-
-def _vetted(statistic: Statistic, bank: Bank, sources: Sequence[Integrand]) -> Calibration:
-    """A black box gets no controls if scouts find it steep, since a query with the bank makes no survey of it."""
-    calibration, key = bank.calibrations[statistic.name], Key(bank.seed, Stream.SURVEY)
-    scouted = sources[:SCOUTED_QUERIES] if calibration.use_controls else []
-    steep = any(looks_steep(source, statistic, key) for source in scouted)
-    return calibration.replaced(use_controls=False) if steep else calibration
+    return bank.first.replaced(fine=sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)])

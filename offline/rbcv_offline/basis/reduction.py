@@ -120,7 +120,7 @@ def _with_rare_samples(model: ReducedModel, samples: Samples, key: Key) -> tuple
     output, space, count = model.output_named(None), model.space, len(samples.draws)
     weights = np.ones(count)
     for row in samples.parameters[: _SURVEYED if space.parameter_count else 1, None]:
-        integrand = OutputIntegrand(model, output, row)
+        integrand = OutputIntegrand(model, (output,), row)
         for region in survey(integrand.landscapes(), key, integrand.dimension).all_regions:
             draws = space.scatter(region.points[:_RARE_SAMPLES], integrand.columns)
             thetas = model.coefficients_at(tuple(model.by_label), row, draws)

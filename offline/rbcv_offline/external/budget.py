@@ -12,6 +12,7 @@ from rbcv_offline.spec.settings import BankSettings
 
 UNSTATED_SECONDS = 3600  # A longer build needs a stated budget.
 _SEARCH_ITERATIONS = 60  # starts times steps, in a typical search for a posterior's mode
+_SOURCES = 24
 _PILOT = 300
 _EXAMPLE = 32 + 16  # for the catalogue's example request, and for the check of the outputs' bounds
 # Halved as far as these; the controls go below their first floor only when nothing else is left.
@@ -22,7 +23,7 @@ _FLOORS = {
     "replicates": 16,
     "calibration_samples": 256,
     "held_out": 6,
-    "max_controls": 6,
+    "max_sources": 6,
 }
 
 
@@ -60,11 +61,11 @@ class Forecast(NamedTuple):
 
 def bank_evaluations(settings: BankSettings, each: int = 1, per_query: int = 0) -> int:
     """The most that one bank takes, with `each` evaluations a draw and `per_query` to set a query up."""
-    s, fit = settings, settings.fit_count(settings.max_controls)
+    s, fit = settings, settings.fit_count(settings.most_controls)
     stored = max(s.test_samples, s.calibration_samples)
     shared = s.fit_pool(fit) + s.calibration_samples + stored + s.replicates * s.replicate_samples
-    draws = s.training * s.greedy_samples + s.max_controls * shared + s.held_out * (fit + s.calibration_samples)
-    draws += min(s.max_controls, SCOUTED_QUERIES) * SCOUTING_POINTS
+    draws = s.training * s.greedy_samples + s.most_sources * shared + s.held_out * (fit + s.calibration_samples)
+    draws += min(s.most_sources, SCOUTED_QUERIES) * SCOUTING_POINTS
     return each * draws + per_query * (s.training + s.held_out)
 
 
@@ -75,7 +76,9 @@ def _fitted(settings: BankSettings, budget: int, each: int = 1, per_query: int =
         return bank_evaluations(candidate, each, per_query)
 
     stated = set(settings.model_fields_set)
-    for floors in (_FLOORS, {"max_controls": 0}):
+    if settings.max_sources is None:
+        settings = settings.model_copy(update={"max_sources": settings.max_controls or _SOURCES})
+    for floors in (_FLOORS, {"max_sources": 0}):
         while cost(settings) > budget:
             smaller = [
                 settings.model_copy(update={key: max(getattr(settings, key) // 2, floor)})

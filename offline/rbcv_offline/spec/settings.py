@@ -6,6 +6,10 @@ from pydantic import AfterValidator, Field, StrictBool
 
 from rbcv_core.validation import Count, Number, Positive, Strict
 
+_LARGEST_BANK = (
+    128  # controls, if the spec sets no limit. A query then takes five times the draws of the smallest bank's.
+)
+
 
 def _power_of_two(value: int) -> int:
     if value & (value - 1):
@@ -27,7 +31,8 @@ class BasisSettings(Strict):
 
 class BankSettings(Strict):
     variance_reduction: Annotated[Number, Field(gt=1)] = 1e9
-    max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] = 24
+    max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] | None = None
+    max_sources: Annotated[int, Field(strict=True, ge=0, le=200)] | None = None
     training: Annotated[Count, Field(le=20_000)] = 128
     grid: Annotated[Count, Field(ge=2)] | None = None
     greedy_samples: Annotated[Count, Field(ge=8, le=1 << 14)] = 512
@@ -42,6 +47,15 @@ class BankSettings(Strict):
     calibration_samples: Annotated[Count, Field(ge=128, le=1 << 16)] = 2048
     direct_samples: Annotated[PowerOfTwo, Field(ge=64)] = 8192
 
+    @property
+    def most_controls(self) -> int:
+        """The greedy needs four draws for each, to tell a control from its noise."""
+        return min(_LARGEST_BANK if self.max_controls is None else self.max_controls, self.greedy_samples // 4)
+
+    @property
+    def most_sources(self) -> int:
+        return self.most_controls if self.max_sources is None else min(self.max_sources, self.most_controls)
+
     def fit_count(self, controls: int) -> int:
         return self.fit_samples or max(32, 3 * (1 + controls))
 
@@ -52,7 +66,7 @@ class BankSettings(Strict):
 
 class PosteriorBankSettings(BankSettings):
     variance_reduction: Annotated[Number, Field(gt=1)] = 1e6
-    max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] = 40
+    max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] | None = 40
     training: Annotated[Count, Field(le=20_000)] = 192
     test_samples: Annotated[Count, Field(ge=4, le=1 << 14)] = 192
     replicate_samples: Annotated[Count, Field(le=1 << 20)] = 512

@@ -40,13 +40,13 @@ def output_moments(integrand: Integrand, samples: int, seed: int, *, widen: bool
 
 
 def _moments(integrand: Integrand, samples: int, seed: int, *, widen: bool) -> dict[str, Reference]:
-    size, count = max(integrand.sizes), per_replicate(samples, integrand.dimension)
-    shift = integrand.approximate(np.zeros((1, integrand.dimension)), size)[0, 0]
+    size, count = max(integrand.model.sizes), per_replicate(samples, integrand.dimension)
+    shift = integrand.approximate(np.zeros((1, integrand.dimension)), size).item()
     moments = np.empty((REPLICATES, 2))
     for replicate in range(REPLICATES):
         draws = streams.sobol(Key(seed, Stream.VERIFY, None, 1, replicate), count, integrand.dimension, widen=widen)
-        values = in_batches(lambda points: integrand.approximate(points, size), draws.points)[:, 0] - shift
-        mean = np.average(values, weights=draws.weights)
+        values = in_batches(lambda points: integrand.approximate(points, size), draws.points).ravel() - shift
+        mean = float(np.average(values, weights=draws.weights))
         moments[replicate] = mean, np.average((values - mean) ** 2, weights=draws.weights)
     mean, error = from_replicates(moments[:, 0])
     return {"mean": Reference(shift + mean, error), "variance": from_replicates(moments[:, 1] + moments[:, 0].var())}

@@ -124,7 +124,7 @@ class _Cases:
         row, output = model.space.pack(request.parameters), model.output_named(request.output)
         reference = self._exact(request, row, output=output)
         if reference is None:
-            moments = output_moments(OutputIntegrand(model, output, row), self.samples, self.seed, widen=self.widen)
+            moments = output_moments(OutputIntegrand(model, (output,), row), self.samples, self.seed, widen=self.widen)
             reference = moments["mean" if request.statistic == "mean" else "variance"]
             if request.statistic == "std" and reference.value > 0:
                 reference = Reference(reference.value**0.5, reference.error / (2 * reference.value**0.5))
