@@ -26,7 +26,12 @@ def build(
     info = rbcv.build(spec, store, seed=seed, jobs=jobs, scheduler=scheduler, progress=True).info
     record = info.build
     lines = [f"The reduced basis {record.basis.stopped}."] if record.basis else []
-    lines += [f"The bank for {output} {bank.stopped}." for output, bank in record.banks.items()]
+    sharing: dict[str, list[str]] = {}  # Outputs that share a bank have equal histories.
+    for output, bank in record.banks.items():
+        sharing.setdefault(bank.model_dump_json(), []).append(output)
+    for outputs in sharing.values():
+        named = ", ".join(outputs) if len(outputs) <= 3 else f"{outputs[0]} and {len(outputs) - 1} more"
+        lines.append(f"The bank for {named} {record.banks[outputs[0]].stopped}.")
     print(*dict.fromkeys([*record.notes, *lines]), sep="\n")
     print(f"Built {info.name} version {info.version} in {record.seconds:.1f} s.")
 

@@ -18,7 +18,7 @@ Settings = Annotated[
     list[str] | None,
     Argument(metavar="[NAME=VALUE]...", help="Parameters. Commas separate a vector's entries."),
 ]
-Output = Annotated[str | None, Option(help="[default: the model's first output]")]
+Output = Annotated[str | None, Option(help="An output, or an entry such as curve[3]. [default: the model's first]")]
 Statistic = Annotated[str, Option(help="mean, variance or std.")]
 Guarantee = Annotated[
     str, Option(help="calibrated; or proved, which is wider, holds at any sample size and needs the output's bounds.")

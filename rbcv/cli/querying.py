@@ -28,8 +28,9 @@ def list_models(store: options.Store = None, as_json: options.Json = False) -> N
         print(f"No models in {opened.path}. Try: rbcv build fin")
     for model in found.models:
         ranges = [f"{key} in [{p.min:g}, {p.max:g}]" for key, p in model.parameters.items()]
+        outputs = [key + f" ({output.size} entries)" * (output.size > 1) for key, output in model.outputs.items()]
         print(f"{model.name} (version {model.version}, {model.kind}) {model.description}".strip())
-        print(f"  parameters: {', '.join(ranges) or 'none'}\n  outputs: {', '.join(model.outputs)}")
+        print(f"  parameters: {', '.join(ranges) or 'none'}\n  outputs: {', '.join(outputs)}")
     for entry in found.unavailable:
         print(f"UNREADABLE {entry.reason}")
 

@@ -3,6 +3,7 @@ import math
 import tomllib
 from pathlib import Path
 
+import numpy as np
 from scipy.stats import norm
 
 from rbcv_offline.examples import example_path
@@ -30,6 +31,18 @@ def formula(expression, parameters=None, random=None, name="model", **tables):
         "bank": SMALL_BANK,
         **tables,
     }
+
+
+def decay(times, **output):
+    """curve = exp(-k t) for k uniform on [0, p], whose mean is `decay_mean`; and the scalar `rate` = k."""
+    parameters = {"p": {"min": 1, "max": 2}, "t": {"min": 0.1, "max": 4, "size": len(times), "default": list(times)}}
+    spec = formula("", parameters, {"k": {"law": "uniform", "min": 0, "max": "p"}}, name="decay")
+    spec["model"]["outputs"] = {"curve": {"expression": "exp(-k * t)", "unit": "g", **output}, "rate": "k"}
+    return spec
+
+
+def decay_mean(p, t):
+    return -np.expm1(-p * np.asarray(t)) / (p * np.asarray(t))
 
 
 def square(conductivity=1, boundaries=None, source=1, step=0.125, parameters=None, random=None, **tables):

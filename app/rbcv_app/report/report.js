@@ -49,6 +49,8 @@
     painters.push(plotCard(cards, "Interval width against cost", caption, (node) => widthPlot(node, cost)));
     cards.append(payoffCard(cost));
   }
+  const unmeasured = Object.keys(info.outputs).length - costs.filter((cost) => cost.label.startsWith("mean of")).length;
+  if (unmeasured) main.append(element("p", { class: "card muted" }, `The costs of the other ${unmeasured} outputs were not measured.`));
   const paint = () => painters.forEach((painter) => painter());
   paint();
   onThemeChange(paint);

@@ -2,6 +2,8 @@
 "use strict";
 
 const rbcvPlots = (() => {
+  const MOST_BANKS = 12; // More plots make a page slow, and nobody reads them.
+
   const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
   // Plotly reads some markup in its labels, so users' text is escaped for it.
@@ -98,18 +100,32 @@ const rbcvPlots = (() => {
     return draw(node, traces, axis("controls", counting(bank.controls)), axis("residual variance", { type: "log" }));
   }
 
+  /** Outputs that share a bank have equal histories. Returns a title and the history for each bank. */
+  function distinctBanks(banks) {
+    const groups = new Map();
+    for (const [output, bank] of Object.entries(banks)) {
+      const key = JSON.stringify(bank);
+      if (!groups.has(key)) groups.set(key, { bank, outputs: [] });
+      groups.get(key).outputs.push(output);
+    }
+    const named = (outputs) => (outputs.length > 3 ? `${outputs[0]} and ${outputs.length - 1} more` : outputs.join(", "));
+    return [...groups.values()].map(({ bank, outputs }) => [`Bank for ${named(outputs)}`, bank]);
+  }
+
   /** Adds a card for each greedy of a build record. Returns the functions that paint them. */
   function convergenceCards(parent, build) {
     const painters = [];
     if (build.basis) {
       painters.push(plotCard(parent, "Reduced basis", `It ${build.basis.stopped}.`, (node) => basisPlot(node, build.basis)));
     }
-    const banks = Object.entries(build.banks).map(([output, bank]) => [`Bank for ${output}`, bank]);
+    const banks = distinctBanks(build.banks);
+    const hidden = banks.splice(MOST_BANKS).length;
     if (build.inference) banks.push(["Bank for posterior means", build.inference]);
     for (const [title, bank] of banks) {
       const caption = `Solid: training queries. Dashed: fresh ones. It ${bank.stopped}.`;
       painters.push(plotCard(parent, title, caption, (node) => bankPlot(node, bank)));
     }
+    if (hidden) parent.append(element("p", { class: "card muted" }, `${hidden} more banks are not drawn. The model's build record has them all.`));
     return painters;
   }
 

@@ -83,7 +83,7 @@ class OptionKeywords(TypedDict, total=False):
 
 class OutputOptions(Options):
     output: str | None = None
-    """Default: the model's first output."""
+    """A scalar output, or an entry of an array such as `curve[3]`. Default: the model's first output."""
     statistic: StatisticName = "mean"
 
 

@@ -67,7 +67,7 @@ function parameterControl(query, name, changed) {
 /** Fills the side panel. Returns a function that shows parameters which were set elsewhere. */
 export function mountControls(parent, query, uses, changed) {
   const parameters = Object.keys(query.info.parameters).map((name) => parameterControl(query, name, changed));
-  const outputs = Object.keys(query.info.outputs).map((name) => [name, query.label(name)]);
+  const outputs = query.outputs.map((name) => [name, query.label(name)]);
   const confidences = CONFIDENCES.map((value) => [value, `${Number((100 * value).toFixed(1))}%`]);
   const tolerances = TOLERANCES.map((value) => [value, value || "default"]);
   const group = (title, ...children) => [element("h2", {}, title), ...children];

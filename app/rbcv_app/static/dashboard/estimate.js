@@ -50,13 +50,13 @@ export const estimateView = {
 
     return async (announce) => {
       const request = announce(query.request("expectation"));
-      const { unit } = query;
+      const { unit, about: { description } } = query;
       // The gain over plain sampling needs the output's spread, which may overflow where the mean does not.
       const compared = query.statistic === "mean" && !query.dear;
       const rough = { statistic: "std", rel_tol: 1, guarantee: "calibrated" };
       const [answer, spread] = await Promise.all([json(request), compared && json(query.request("expectation", rough)).catch(() => null)]);
       return () => {
-        const about = element("p", { class: "muted" }, query.info.outputs[answer.output].description);
+        const about = element("p", { class: "muted" }, description);
         showAnswer(reading, answer, `${STATISTICS[answer.statistic]} of ${answer.output}`, unit, "confidence interval", about);
         budget.replaceChildren(element("h2", {}, "Error budget"), budgetBars(answer), element("p", { class: "muted" }, "Bars are on a log scale."));
         cost.replaceChildren(element("h2", {}, "Cost"), costFacts(answer, spread));

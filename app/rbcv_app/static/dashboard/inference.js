@@ -2,17 +2,13 @@
 
 import { json } from "./api.js";
 import { field, select } from "./controls.js";
-import { withPoint } from "./query.js";
+import { scalars, withPoint } from "./query.js";
 import { digits, percent, showAnswer, warnings } from "./readout.js";
 import * as state from "./state.js";
 
 const { axis, colour, draw, element, facts, line, short } = rbcvPlots;
-const MOST_ENTRIES = 200;
 
-function targets({ outputs, random }) {
-  const entries = ([name, { size }]) => (size === 1 ? [name] : Array.from({ length: Math.min(size, MOST_ENTRIES) }, (_, i) => `${name}[${i}]`));
-  return [...new Set([...Object.keys(outputs), ...Object.entries(random).flatMap(entries)])];
-}
+const targets = ({ outputs, random }) => [...new Set([...scalars(outputs), ...scalars(random)])];
 
 /** Groups as a table that the service reads back, so that an uploaded file can be edited and kept in the address. */
 function asTable(groups, noise) {
@@ -38,11 +34,11 @@ export const inferenceView = {
     const { info } = query;
     const example = info.example_mmse?.observations[0];
     const outputs = Object.keys(info.outputs);
-    const scalars = Object.keys(info.parameters).filter((name) => info.parameters[name].size === 1);
+    const settings = Object.keys(info.parameters).filter((name) => info.parameters[name].size === 1);
     const defaults = {
       data: example?.values.join("\n") ?? "",
       noise_std: String(example?.noise_std ?? ""),
-      ...Object.fromEntries(scalars.map((name) => [`at.${name}`, String(example?.at[name] ?? "")])),
+      ...Object.fromEntries(settings.map((name) => [`at.${name}`, String(example?.at[name] ?? "")])),
     };
     const value = (key) => state.get(key, defaults[key]);
     function number(key) {
@@ -51,7 +47,8 @@ export const inferenceView = {
       return text;
     }
     const measured = () => state.choice("measured", outputs, example?.output ?? outputs[0]);
-    const target = () => state.choice("target", targets(info), info.example_mmse?.target ?? outputs[0]);
+    const offered = targets(info);
+    const target = () => state.choice("target", offered, offered.find((name) => name === info.example_mmse?.target));
     const bound = (tag, key, attributes) => {
       const node = element(tag, { id: key, autocomplete: "off", ...attributes });
       node.value = value(key);
@@ -60,7 +57,7 @@ export const inferenceView = {
     };
 
     /** The service reads pasted text as it reads a file. `output` is for a table that names none itself. */
-    function read(body, mayName, at = scalars) {
+    function read(body, mayName, at = settings) {
       const options = [["output", mayName ? "" : measured()], ["noise_std", number("noise_std")], ["decimal", state.get("decimal")]];
       const reply = json({ path: `${query.path}/observations`, query: [...options, ...at.map((name) => [name, number(`at.${name}`)])], body });
       return reply.catch((error) => (mayName && error.message.includes("Set `output`") ? read(body, false, at) : Promise.reject(error)));
@@ -95,14 +92,14 @@ export const inferenceView = {
         select("Measured output", "measured", pairs(outputs), measured(), changed),
         field("Noise std", bound("input", "noise_std", { placeholder: info.simulated_likelihood ? "simulated" : "" })),
         select("Decimal mark", "decimal", [["", "detect"], [".", "point"], [",", "comma"]], state.get("decimal"), changed),
-        scalars.map((name) => field(`Measured at ${name}`, bound("input", `at.${name}`, { placeholder: "as set" }))),
+        settings.map((name) => field(`Measured at ${name}`, bound("input", `at.${name}`, { placeholder: "as set" }))),
       ),
     );
     const file = element("input", { type: "file", id: "file", accept: ".csv,.tsv,.txt,.xlsx", change: (event) => upload(event).catch(failed) });
     const source = element("div", { class: "stack" }, field("Paste values, or a table", data), field("Or upload CSV, TSV or xlsx", file));
     const reading = element("section", { class: "card result", "aria-live": "polite" });
     const plot = element("div", { class: "plot", role: "img" });
-    const picker = element("div", { class: "fields" }, select("Target to estimate", "target", pairs(targets(info)), target(), changed));
+    const picker = element("div", { class: "fields" }, select("Target to estimate", "target", pairs(offered), target(), changed));
     parent.append(
       element("section", { class: "card" }, element("h2", {}, "Measurements"), element("div", { class: "cards" }, source, inputs), origin, picker),
       element("div", { class: "cards" }, reading, element("section", { class: "card result" }, element("h2", {}, "Prior and posterior"), plot)),

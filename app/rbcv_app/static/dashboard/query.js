@@ -32,16 +32,28 @@ export function parse(p, text) {
   return allowed ? (entries.length === 1 ? entries[0] : entries) : null;
 }
 
+/** The labels of the scalars among some variables: a name, or `curve[3]` for each entry of an array. */
+export const scalars = (variables) =>
+  Object.entries(variables).flatMap(([name, { size = 1 }]) => (size === 1 ? [name] : Array.from({ length: size }, (_, i) => `${name}[${i}]`)));
+
+const owner = (label) => label.replace(/\[.*/, "");
+
 export class Query {
   constructor(info) {
     this.info = info;
     this.path = `v1/models/${encodeURIComponent(info.name)}`;
     // Each of its evaluations may be slow, so the page asks for less.
     this.dear = ["python", "umbridge"].includes(info.kind);
+    this.outputs = scalars(info.outputs);
   }
 
   get output() {
-    return state.choice("output", Object.keys(this.info.outputs));
+    return state.choice("output", this.outputs);
+  }
+
+  /** What the catalogue says of the chosen output, or of the array that holds it. */
+  get about() {
+    return this.info.outputs[owner(this.output)];
   }
 
   get statistic() {
@@ -50,7 +62,7 @@ export class Query {
 
   /** Only an output with bounds has a proved interval. */
   get provable() {
-    return Boolean(this.info.outputs[this.output].bounds);
+    return Boolean(this.about.bounds);
   }
 
   get guarantee() {
@@ -87,12 +99,12 @@ export class Query {
   /** A variable's name with its unit. */
   label(name) {
     const { parameters, outputs, random } = this.info;
-    const unit = (outputs[name] ?? parameters[name] ?? random[name.replace(/\[.*/, "")])?.unit;
+    const unit = (outputs[owner(name)] ?? parameters[name] ?? random[owner(name)])?.unit;
     return unit ? `${name} (${unit})` : name;
   }
 
   get unit() {
-    const { unit } = this.info.outputs[this.output];
+    const { unit } = this.about;
     return unit && this.statistic === "variance" ? `(${unit})²` : unit;
   }
 }
