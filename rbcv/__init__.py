@@ -34,6 +34,7 @@ if TYPE_CHECKING:
         SpecError,
         UnknownModelError,
     )
+    from rbcv_core.queries.field import Field
     from rbcv_core.queries.surface import Surface
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "ErrorBudget",
     "EstimatedModelError",
     "EvaluationError",
+    "Field",
     "Interval",
     "LoadedModel",
     "MmseAnswer",
@@ -72,7 +74,7 @@ _MODULES = (
     "rbcv_core.contract.answers",
     "rbcv_core.contract.catalogue",
     "rbcv_core.contract.verification",
-    "rbcv_core.queries.surface",
+    "rbcv._methods",  # It imports the answer of each kind of query.
     "rbcv._client",
     "rbcv._loading",
     "rbcv._building",
@@ -85,8 +87,9 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("rbcv")
     if name not in __all__:
         raise AttributeError(f"module 'rbcv' has no attribute {name!r}")
-    modules = map(import_module, _MODULES)
-    globals()[name] = next(getattr(module, name) for module in modules if hasattr(module, name))
+    found = (getattr(import_module(module), name, None) for module in _MODULES)
+    # A module may also hold a library's name, such as pydantic's `Field`.
+    globals()[name] = next(value for value in found if value and value.__module__.startswith("rbcv"))
     return globals()[name]
 
 

@@ -12,7 +12,8 @@ from rbcv_core.contract.catalogue import ModelInfo
 from rbcv_core.contract.requests import OptionKeywords, StatisticName, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
-from rbcv_core.queries import expectation, expectations, mmse, surface
+from rbcv_core.queries import expectation, expectations, field, mmse, surface
+from rbcv_core.queries.field import Field
 from rbcv_core.queries.kind import QueryKind, Reply, Request
 from rbcv_core.queries.surface import Surface
 from rbcv_core.readers.limits import MAX_BYTES
@@ -92,6 +93,19 @@ class Queries(ABC):
         return self._ask(
             surface.KIND, parameters, {**fields, "observations": observations, "target": target, **options}
         )
+
+    def field(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        output: str | None = None,
+        statistic: StatisticName = "mean",
+        simultaneous: bool = False,
+        **options: Unpack[OptionKeywords],
+    ) -> Field:
+        """A statistic of every entry of an array output. With `simultaneous`, one band holds at all of them at once."""
+        fields = {"output": output, "statistic": statistic, "simultaneous": simultaneous}
+        return self._ask(field.KIND, parameters, {**fields, **options})
 
     def mmse(
         self,

@@ -1,4 +1,4 @@
-"""rbcv surface."""
+"""rbcv surface, rbcv field."""
 
 import sys
 from pathlib import Path
@@ -9,6 +9,9 @@ from typer import Option
 import rbcv
 from rbcv.cli import inferring, options
 
+Simultaneous = Annotated[bool, Option("--simultaneous", help="A band that holds at all points at once.")]
+Out = Annotated[Path | None, Option(help="The file to write. [default: standard output]")]
+
 
 def surface(
     name: options.Name,
@@ -16,7 +19,7 @@ def surface(
     settings: options.Settings = None,
     output: options.Output = None,
     statistic: options.Statistic = "mean",
-    simultaneous: Annotated[bool, Option("--simultaneous", help="A band that holds at all points at once.")] = False,
+    simultaneous: Simultaneous = False,
     target: inferring.Target = None,
     observations: inferring.Files = None,
     values: inferring.Values = None,
@@ -34,12 +37,11 @@ def surface(
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
-    out: Annotated[Path | None, Option(help="The file to write. [default: standard output]")] = None,
+    out: Out = None,
     as_json: options.Json = False,
 ) -> None:
     """Compute a response surface, as CSV. With observations it is of the posterior mean."""
     from rbcv_core.contract.axes import read_axes
-    from rbcv_core.contract.display import caveats
 
     model = rbcv.load(name, store, version=version)
     asked: dict[str, Any] = {
@@ -55,6 +57,36 @@ def surface(
         asked["observations"] = inferring.groups(model, observations, values, at=options.parameters(at), **how)
     limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples}
     found = model.surface(read_axes(axis), options.parameters(settings), simultaneous=simultaneous, **asked, **limits)
+    _show(found, out, as_json)
+
+
+def field(
+    name: options.Name,
+    settings: options.Settings = None,
+    output: Annotated[str | None, Option(help="An array output. [default: the model's first]")] = None,
+    statistic: options.Statistic = "mean",
+    simultaneous: Simultaneous = False,
+    confidence: options.Confidence = 0.95,
+    guarantee: options.Guarantee = "calibrated",
+    rel_tol: options.RelTol = None,
+    abs_tol: options.AbsTol = None,
+    max_samples: options.MaxSamples = None,
+    seed: options.QuerySeed = None,
+    version: options.Version = None,
+    store: options.Store = None,
+    out: Out = None,
+    as_json: options.Json = False,
+) -> None:
+    """Estimate a statistic of every entry of an array output, as CSV."""
+    asked: dict[str, Any] = {"output": output, "statistic": statistic, "confidence": confidence, "guarantee": guarantee}
+    limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples, "seed": seed}
+    model = rbcv.load(name, store, version=version)
+    _show(model.field(options.parameters(settings), simultaneous=simultaneous, **asked, **limits), out, as_json)
+
+
+def _show(found: "rbcv.Surface | rbcv.Field", out: Path | None, as_json: bool) -> None:
+    from rbcv_core.contract.display import caveats
+
     text = found.model_dump_json() + "\n" if as_json else found.to_csv()
     if out:
         options.write(out, text)

@@ -1,5 +1,6 @@
 """Array outputs by every route. An interval at 99.99% that misses its closed form fails: under 1% for this file."""
 
+import csv
 import json
 
 import numpy as np
@@ -10,7 +11,8 @@ import rbcv
 from rbcv.cli import app
 from rbcv_core.answering.bands import band_fields
 from rbcv_core.estimation.estimates import Estimates, Numbers
-from support.processes import serving
+from rbcv_core.queries.table import KINDS
+from support.processes import fuzz, serving
 from support.specs import decay, decay_mean, formula
 
 URL, TIMES, SURE = "/v1/models/decay", [0.25, 0.5, 1, 2, 3, 4], {"confidence": 0.9999}
@@ -31,6 +33,7 @@ def model(folder):
 @pytest.fixture(scope="module")
 def server(folder):
     with serving(folder, "--deadline", 2) as http:
+        http.get(f"{URL}/expectation?p=1&guarantee=proved")  # Its imports may take longer than that deadline.
         yield http
 
 
@@ -94,3 +97,81 @@ def test_a_band_keeps_the_first_warning_of_each_kind_and_counts_shared_runs_once
     found.numbers.upper[1, 1] = np.inf
     with pytest.raises(OverflowError, match="upper is not finite"):
         band_fields(found, (3, 2), str)
+
+
+def exact(statistic, p, times=TIMES):
+    mean = decay_mean(p, times)
+    variance = decay_mean(2 * p, times) - mean**2
+    return {"mean": mean, "variance": variance, "std": np.sqrt(variance)}[statistic]
+
+
+@pytest.mark.parametrize("statistic", ["mean", "variance", "std"])
+@pytest.mark.parametrize(("guarantee", "widest"), [("calibrated", 1e-3), ("proved", 0.06)])
+def test_a_field_holds_its_closed_form(model, statistic, guarantee, widest):
+    found = model.field({"p": 1.5}, statistic=statistic, guarantee=guarantee, simultaneous=True, **SURE)
+    assert (found.output, found.guarantee, found.coordinates) == ("curve", guarantee, None)
+    assert found.certified == found.converged == [True] * 6
+    assert (np.diff([found.lower, exact(statistic, 1.5), found.upper], axis=0) > 0).all()
+    assert np.subtract(found.upper, found.lower).max() < 2 * widest
+
+
+@pytest.mark.parametrize("guarantee", ["calibrated", "proved"])
+def test_a_band_gives_each_entry_its_share_of_the_risk(model, guarantee):
+    band, shared, single = (
+        model.field({"p": 2}, guarantee=guarantee, **asked)
+        for asked in ({"confidence": 0.94, "simultaneous": True}, {"confidence": 0.99}, {"confidence": 0.94})
+    )
+    assert band.confidence == 0.94
+    assert band.upper == pytest.approx(shared.upper, rel=1e-12)
+    assert (np.array(band.upper) > single.upper).all()
+
+
+def test_a_proved_field_takes_the_runs_of_one_entry_and_goes_on_for_the_widest(model):
+    asked = {"parameters": {"p": 2}, "guarantee": "proved"}
+    assert model.field(**asked).samples == model.expectation(output="curve[2]", **asked).samples
+    found = model.field(rel_tol=0.01, **asked)
+    assert all(found.converged)
+    assert (np.subtract(found.upper, found.estimate) <= 0.01 * np.array(found.estimate)).all()
+    short = model.field(rel_tol=0.01, max_samples=8192, **asked)
+    assert (short.converged[0], short.converged[-1], short.samples) == (True, False, 8192)
+    assert [warning[:27] for warning in short.warnings] == [f"at curve[{short.converged.index(False)}]: not converged:"]
+
+
+def test_every_route_gives_the_same_field(model, server, folder):
+    found = model.field({"p": 1.5}, simultaneous=True)
+    with rbcv.Client(str(server.base_url)) as client:
+        assert client.model("decay").field({"p": 1.5}, simultaneous=True) == found
+    reply = server.get(url := f"{URL}/field?p=1.5&simultaneous=true")
+    assert rbcv.Field(**reply.json()) == found
+    assert server.get(url, headers={"If-None-Match": reply.headers["ETag"]}).status_code == 304
+    table = server.get(url, headers={"Accept": "text/csv", "If-None-Match": reply.headers["ETag"]})
+    assert "decay-field.csv" in table.headers["Content-Disposition"]
+    for text in (table.text, command(folder, "field", "decay", "p=1.5", "--simultaneous").stdout):
+        rows = [(int(row["entry"]), float(row["upper"]), row["certified"]) for row in csv.DictReader(text.splitlines())]
+        assert rows == [(i, upper, "true") for i, upper in enumerate(found.upper)]
+
+
+def test_a_scalar_is_a_field_of_one_entry_but_an_entry_is_no_field(model):
+    assert model.field({"p": 2}, output="rate").estimate == pytest.approx([1], abs=1e-3)
+    with pytest.raises(rbcv.QueryError, match="whole output, such as 'curve'"):
+        model.field({"p": 2}, output="curve[1]")
+    with pytest.raises(rbcv.QueryError, match=r"model\.outputs\.rate\.bounds"):
+        model.field({"p": 2}, output="rate", guarantee="proved")
+
+
+def test_each_kind_has_a_method_and_an_example_that_runs(server):
+    paths = server.get("/openapi.json").json()["paths"]
+    for kind in KINDS:
+        assert callable(getattr(rbcv.RemoteModel, kind.name))
+        routes = paths[f"/v1/models/{{name}}/{kind.name}"]
+        body = routes["post"]["requestBody"]["content"]["application/json"]["examples"]["decay"]["value"]
+        posted = server.post(f"{URL}/{kind.name}", json=body)
+        assert posted.status_code == 200, posted.text
+        if kind.get:
+            pairs = routes["get"]["parameters"][1]["examples"]["decay"]["value"]
+            assert server.get(f"{URL}/{kind.name}", params=pairs).json() == posted.json()
+
+
+def test_fuzzing_a_field(server, tmp_path):
+    fuzz(server, "decay", tmp_path, "--include-path-regex", "/field$", "--phases", "fuzzing", "--max-examples", 20)
+    assert '"status": 500' not in server.process.output()

@@ -5,10 +5,20 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import httpx
 
 RBCV = [sys.executable, "-m", "rbcv"]
+CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+# Most requests name a real model, so that they reach the estimator. Running out of time is a stated reply.
+CONFIG = """
+[checks.not_a_server_error]
+expected-statuses = ["2xx", "3xx", "4xx", "503"]
+
+[parameters]
+"path.name" = "{name}"
+"""
 
 
 def cli(*arguments, cwd=None, env=None):
@@ -67,3 +77,12 @@ def serving(store, *flags, command=(*RBCV, "serve"), env=None, **popen):
         eventually(ready, 400)
         http.process = process
         yield http
+
+
+def fuzz(http, name, folder, *more):
+    """Send the model `name` requests made from the OpenAPI document, and check the replies against it."""
+    (folder / "schemathesis.toml").write_text(CONFIG.format(name=name))
+    command = [Path(sys.executable).with_name("schemathesis"), "run", http.base_url.join("/openapi.json")]
+    options = ["--checks", CHECKS, "--seed", 1, "--max-examples", 30, "--phases", "examples,coverage,fuzzing"]
+    run = subprocess.run(list(map(str, [*command, *options, *more])), cwd=folder, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout[-6000:]

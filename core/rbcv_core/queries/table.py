@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from rbcv_core.queries import expectation, expectations, mmse, surface
+from rbcv_core.queries import expectation, expectations, field, mmse, surface
 from rbcv_core.queries.kind import QueryKind
 
 KINDS: tuple[QueryKind[Any, Any], ...] = (
     expectation.KIND,
     expectations.KIND,
     surface.KIND,
+    field.KIND,
     mmse.KIND,
 )
