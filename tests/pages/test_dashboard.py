@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from support.processes import serving
-from support.specs import formula
+from support.specs import decay, decay_mean, formula
 
 MARKUP = '<img src="x" onerror="alert(1)"> & <b>bold</b> </script>'
 
@@ -277,3 +277,20 @@ def test_proved_intervals_and_what_was_not_seen(page, build, tmp_path):
         expect(page.locator("#guarantee")).to_be_hidden()
         expect(page.locator(".caveat")).to_contain_text(["below 0.02 may have escaped", "1.0e-9 lie at or beyond"])
         page.goto("about:blank")
+
+
+def test_an_array_is_drawn_as_a_curve_and_its_entries_are_outputs(page, build, tmp_path):
+    times = np.linspace(0.2, 4, 8).tolist()
+    build(decay(times, bounds=[0, 1]))
+    with serving(tmp_path / "store") as http:
+        visit(page, http, "p.p=2&guarantee=proved")
+        lower, upper, curve = (trace["y"] for trace in traces(page))
+        assert curve == run_curl(page, http)["estimate"]
+        assert (np.diff([lower, decay_mean(2, times), upper], axis=0) > 0).all()
+        expect(page.get_by_text("One band holds at all 8 entries")).to_be_visible()
+        page.locator("#output").select_option("curve[3]")
+        settle(page)
+        expect(page.locator(".js-plotly-plot")).to_be_hidden()
+        assert float(page.locator(".reading .value").inner_text()) == pytest.approx(decay_mean(2, times[3]), abs=0.004)
+        page.get_by_role("tab", name="Surface").click()
+        expect(page.get_by_role("heading", name="Mean of curve[3]")).to_be_visible()

@@ -40,6 +40,12 @@ export async function send(request, headers = {}) {
 
 export const json = async (request) => (await send(request)).json();
 
+export async function download(request, name) {
+  const url = URL.createObjectURL(await (await send(request)).blob());
+  rbcvPlots.element("a", { href: url, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(url), 1000);
+}
+
 export function curl(request) {
   const quoted = (text) => `'${text.replace(/'/g, "'\\''")}'`;
   const key = hasKey() ? ['-H "X-API-Key: $RBCV_API_KEY"'] : [];

@@ -67,7 +67,8 @@ function parameterControl(query, name, changed) {
 /** Fills the side panel. Returns a function that shows parameters which were set elsewhere. */
 export function mountControls(parent, query, uses, changed) {
   const parameters = Object.keys(query.info.parameters).map((name) => parameterControl(query, name, changed));
-  const outputs = query.outputs.map((name) => [name, query.label(name)]);
+  const arrays = Object.keys(query.info.outputs).filter((name) => uses.includes("arrays") && query.info.outputs[name].size > 1);
+  const outputs = [...arrays, ...query.outputs].map((name) => [name, query.label(name)]);
   const confidences = CONFIDENCES.map((value) => [value, `${Number((100 * value).toFixed(1))}%`]);
   const tolerances = TOLERANCES.map((value) => [value, value || "default"]);
   const group = (title, ...children) => [element("h2", {}, title), ...children];
@@ -76,7 +77,7 @@ export function mountControls(parent, query, uses, changed) {
   const offer = () => (guarantee.hidden = !(uses.includes("output") && query.provable));
   offer();
   const quantity = pair(
-    select("Output", "output", outputs, query.output, () => (offer(), changed())),
+    select("Output", "output", outputs, (arrays.length && query.array) || query.output, () => (offer(), changed())),
     select("Statistic", "statistic", Object.entries(STATISTICS), query.statistic, changed),
   );
   const accuracy = pair(

@@ -1,6 +1,7 @@
-// The estimate at one point, its error budget and its cost.
+// The estimate at one point, its error budget and its cost; or the field of an array output.
 
 import { json } from "./api.js";
+import { mountField } from "./field.js";
 import { STATISTICS } from "./query.js";
 import { reach, showAnswer } from "./readout.js";
 
@@ -39,28 +40,41 @@ function costFacts(answer, spread) {
   ]);
 }
 
+function mountScalar(parent, query) {
+  const [reading, budget, cost] = [0, 1, 2].map(() => element("section", { class: "card result" }));
+  reading.setAttribute("aria-live", "polite");
+  parent.append(reading, element("div", { class: "cards" }, budget, cost));
+
+  return async (announce) => {
+    const request = announce(query.request("expectation"));
+    const { unit, about: { description } } = query;
+    // The gain over plain sampling needs the output's spread, which may overflow where the mean does not.
+    const compared = query.statistic === "mean" && !query.dear;
+    const rough = { statistic: "std", rel_tol: 1, guarantee: "calibrated" };
+    const [answer, spread] = await Promise.all([json(request), compared && json(query.request("expectation", rough)).catch(() => null)]);
+    return () => {
+      const about = element("p", { class: "muted" }, description);
+      showAnswer(reading, answer, `${STATISTICS[answer.statistic]} of ${answer.output}`, unit, "confidence interval", about);
+      budget.replaceChildren(element("h2", {}, "Error budget"), budgetBars(answer), element("p", { class: "muted" }, "Bars are on a log scale."));
+      cost.replaceChildren(element("h2", {}, "Cost"), costFacts(answer, spread));
+    };
+  };
+}
+
 export const estimateView = {
   title: "Estimate",
-  uses: ["output", "parameters"],
+  uses: ["output", "arrays", "parameters"],
 
-  mount(parent, query) {
-    const [reading, budget, cost] = [0, 1, 2].map(() => element("section", { class: "card result" }));
-    reading.setAttribute("aria-live", "polite");
-    parent.append(reading, element("div", { class: "cards" }, budget, cost));
-
-    return async (announce) => {
-      const request = announce(query.request("expectation"));
-      const { unit, about: { description } } = query;
-      // The gain over plain sampling needs the output's spread, which may overflow where the mean does not.
-      const compared = query.statistic === "mean" && !query.dear;
-      const rough = { statistic: "std", rel_tol: 1, guarantee: "calibrated" };
-      const [answer, spread] = await Promise.all([json(request), compared && json(query.request("expectation", rough)).catch(() => null)]);
-      return () => {
-        const about = element("p", { class: "muted" }, description);
-        showAnswer(reading, answer, `${STATISTICS[answer.statistic]} of ${answer.output}`, unit, "confidence interval", about);
-        budget.replaceChildren(element("h2", {}, "Error budget"), budgetBars(answer), element("p", { class: "muted" }, "Bars are on a log scale."));
-        cost.replaceChildren(element("h2", {}, "Cost"), costFacts(answer, spread));
-      };
+  mount(parent, query, events) {
+    let mounted = {};
+    return (announce) => {
+      const mount = query.array ? mountField : mountScalar;
+      if (mounted.mount !== mount) {
+        parent.querySelectorAll(".js-plotly-plot").forEach((plot) => Plotly.purge(plot));
+        parent.replaceChildren();
+        mounted = { mount, update: mount(parent, query, events) };
+      }
+      return mounted.update(announce);
     };
   },
 };

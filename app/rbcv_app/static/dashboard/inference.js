@@ -46,7 +46,8 @@ export const inferenceView = {
       if (text.includes(",")) throw new Error(`${key}: write "${text}" as one number, with no comma.`);
       return text;
     }
-    const measured = () => state.choice("measured", outputs, example?.output ?? outputs[0]);
+    const measurable = [...new Set([...outputs, ...query.outputs])];
+    const measured = () => state.choice("measured", measurable, example?.output ?? outputs[0]);
     const offered = targets(info);
     const target = () => state.choice("target", offered, offered.find((name) => name === info.example_mmse?.target));
     const bound = (tag, key, attributes) => {
@@ -89,7 +90,7 @@ export const inferenceView = {
       element(
         "div",
         { class: "fields" },
-        select("Measured output", "measured", pairs(outputs), measured(), changed),
+        select("Measured output", "measured", pairs(measurable), measured(), changed),
         field("Noise std", bound("input", "noise_std", { placeholder: info.simulated_likelihood ? "simulated" : "" })),
         select("Decimal mark", "decimal", [["", "detect"], [".", "point"], [",", "comma"]], state.get("decimal"), changed),
         settings.map((name) => field(`Measured at ${name}`, bound("input", `at.${name}`, { placeholder: "as set" }))),

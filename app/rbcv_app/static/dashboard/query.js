@@ -47,8 +47,16 @@ export class Query {
     this.outputs = scalars(info.outputs);
   }
 
+  /** The array output that is chosen as a whole; null if a scalar is chosen. */
+  get array() {
+    const { outputs } = this.info;
+    const name = this.outputs.includes(state.get("output")) ? "" : state.choice("output", Object.keys(outputs));
+    return outputs[name]?.size > 1 ? name : null;
+  }
+
+  /** A scalar: where a whole array is chosen, its first entry. */
   get output() {
-    return state.choice("output", this.outputs);
+    return this.array ? `${this.array}[0]` : state.choice("output", this.outputs);
   }
 
   /** What the catalogue says of the chosen output, or of the array that holds it. */

@@ -1,29 +1,18 @@
 // A curve with its band, or a contour map. A click moves the parameters there.
 
-import { json, send } from "./api.js";
+import { download, json } from "./api.js";
+import { bandTraces, doubted, marks, showBand } from "./band.js";
 import { select } from "./controls.js";
 import { fromShare, STATISTICS } from "./query.js";
-import { badge, caveats, percent, showAnswer, warnings } from "./readout.js";
+import { showAnswer } from "./readout.js";
 import * as state from "./state.js";
 
-const { axis, colour, draw, element, line, short } = rbcvPlots;
+const { axis, colour, draw, element } = rbcvPlots;
 
 const transposed = (rows) => rows[0].map((_, j) => rows.map((row) => row[j]));
-const marks = (name, x, y, marker) => ({ name, x, y, type: "scatter", mode: "markers", marker, hoverinfo: "skip" });
 const here = (x, y) => marks("this query", [x], [y], { size: 12, color: colour("card"), line: { color: colour("ink"), width: 3 } });
-const doubted = (points) => marks("not certified", points.map(([x]) => x), points.map(([, y]) => y), { symbol: "x", size: 9, color: colour("bad") });
 
-function curveTraces(surface, answer, [name]) {
-  const x = surface.axes[name];
-  const edge = (y, more) => ({ ...line("band", x, y, "accent", { width: 0 }), hoverinfo: "skip", ...more });
-  return [
-    edge(surface.lower, { showlegend: false }),
-    edge(surface.upper, { fill: "tonexty", fillcolor: `${colour("accent")}44` }),
-    { ...line("estimate", x, surface.estimate, "accent"), hovertemplate: "%{x:.4g}: %{y:.7g}<extra></extra>" },
-    doubted(x.map((value, i) => [value, surface.estimate[i]]).filter((_, i) => !surface.certified[i])),
-    here([answer.parameters[name]].flat()[0], answer.estimate),
-  ];
-}
+const curveTraces = (surface, answer, [name]) => [...bandTraces(surface.axes[name], surface), here([answer.parameters[name]].flat()[0], answer.estimate)];
 
 function mapTraces(surface, answer, names) {
   const [x, y] = names.map((name) => surface.axes[name]);
@@ -40,12 +29,6 @@ function mapTraces(surface, answer, names) {
   };
   const failed = x.flatMap((a, i) => y.filter((_, j) => !surface.certified[i][j]).map((b) => [a, b]));
   return [contour, doubted(failed), here(...names.map((name) => [answer.parameters[name]].flat()[0]))];
-}
-
-async function download(request, name) {
-  const url = URL.createObjectURL(await (await send(request)).blob());
-  element("a", { href: url, download: name }).click();
-  setTimeout(() => URL.revokeObjectURL(url), 1000);
 }
 
 /**
@@ -113,12 +96,7 @@ export const surfaceView = {
       const [surface, answer] = await Promise.all([known.reply, json(query.request("expectation"))]);
       return async () => {
         const title = `${STATISTICS[surface.statistic]} of ${surface.output}`;
-        const [lower, upper, certified, converged] = ["lower", "upper", "certified", "converged"].map((key) => surface[key].flat());
-        const doubts = certified.filter((good) => !good).length;
-        const widest = Math.max(...upper.map((value, i) => (value - lower[i]) / 2));
-        heading.replaceChildren(element("h2", {}, title), badge(!doubts, converged.every(Boolean), surface.guarantee, `${doubts} of ${certified.length} not certified`));
-        const band = `One band holds at all ${certified.length} points with ${percent(surface.confidence)} confidence; its half-width is at most ${short(widest)}.`;
-        notes.replaceChildren(element("p", { class: "muted" }, `${band} Click the plot to query a point.`), ...caveats(surface), ...warnings(surface.warnings));
+        showBand(heading, notes, surface, title, "points", "Click the plot to query a point.");
         const place = axes.map((name) => `${name} = ${answer.parameters[name]}`).join(", ");
         showAnswer(reading, answer, `At ${place}`, unit, "confidence interval");
 
