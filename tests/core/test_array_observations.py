@@ -8,8 +8,11 @@ from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.inference.posterior import Joint, Posterior, Target
 from rbcv_core.inference.question import read_data, read_targets
 from rbcv_core.models.formula import FormulaModel
+from rbcv_core.models.reduced import ReducedModel
+from rbcv_offline.context import BuildContext
+from rbcv_offline.modelling import make_model
 from rbcv_offline.spec.reading import load_spec
-from support.specs import SMALL_BANK
+from support.specs import SMALL_BANK, square
 
 SIZE = 12
 TIMES = np.arange(1, SIZE + 1) / SIZE
@@ -99,7 +102,7 @@ def test_entries_arrays_and_scalars_at_several_settings(models, kind):
 
 @pytest.mark.parametrize(
     ("target", "at", "density"),
-    [("total", {"p": 2}, False), ("b", {}, False)],
+    [("total", {}, False), ("line[5]", {}, True), ("total", {"p": 2}, False), ("b", {}, False)],
 )
 def test_samples_are_the_runs_and_few_are_repeated(models, folder, target, at, density):
     (folder / "rows").write_bytes(b"")
@@ -110,18 +113,27 @@ def test_samples_are_the_runs_and_few_are_repeated(models, folder, target, at, d
     assert len(np.unique(rows, axis=0)) > 0.9 * len(rows)
 
 
-def test_a_setting_is_one_run_and_one_landscape(monkeypatch):
+def test_a_setting_is_one_landscape():
     outputs = {"line": "abs(a + p * b * t)", "total": "max(a, b)"}
     model = FormulaModel(space=load_spec(HEAD | {"model": FORMULA}).spec.space, outputs=outputs)
     groups = [group(), group([1], output="total"), group([1], output="line[2]"), group(at={"p": 2})]
     data = read_data(model, None, MmseRequest(parameters={"p": 1}, observations=groups))[0]
-    posterior = Posterior(model, None, data)
-    assert len(list(posterior.features())) == 2
+    assert len(list(Posterior(model, None, data).features())) == 2
 
-    rows, table = [], FormulaModel.table
-    monkeypatch.setattr(FormulaModel, "table", lambda *call: (rows.append(len(call[3])), table(*call))[1])
-    joint = Joint(posterior, Target(model, data.parameters, *read_targets(model, "line[0]")))
-    joint.evaluate(np.ones((5, 2)), 0)
+
+@pytest.mark.parametrize("kind", [FormulaModel, ReducedModel])
+def test_built_in_models_run_once_for_each_setting(monkeypatch, kind):
+    spec = square("p * exp(w / 4)", parameters={"p": {"min": 1, "max": 2}}, random={"w": {"law": "normal"}})
+    spec["model"]["outputs"]["mean"] = {"region": "all", "average": True}
+    if kind is FormulaModel:
+        spec["model"] = {"kind": "formula", "outputs": {"total": "p * w", "mean": "p + w"}}
+    model = make_model(load_spec(spec), BuildContext()).model
+    groups = [group([1], output=name, at={"p": p}) for name in ("total", "mean") for p in (1, 2)]
+    data = read_data(model, None, MmseRequest(parameters={"p": 1}, observations=groups))[0]
+    joint = Joint(Posterior(model, None, data), Target(model, data.parameters, *read_targets(model, "mean")))
+    rows, table = [], kind.table
+    monkeypatch.setattr(kind, "table", lambda *call: (rows.append(len(call[3])), table(*call))[1])
+    joint.approximate(np.ones((5, 1)), max(model.sizes))
     assert sum(rows) == 5 * joint.evaluations == 10
 
 

@@ -1,11 +1,20 @@
 """Python functions with array outputs."""
 
+import tomllib
+
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.integrate import solve_ivp
 
 import rbcv
+from rbcv_offline.context import BuildContext
+from rbcv_offline.external.budget import forecast
 from rbcv_offline.external.connecting import connect
+from rbcv_offline.external.dispatch import Dispatcher
+from rbcv_offline.journal import Journal
 from rbcv_offline.spec.reading import load_spec
+from support.specs import ROOT, agrees
 
 
 def spec(folder, code, outputs, **more):
@@ -54,3 +63,61 @@ def test_every_entry_is_checked(tmp_path):
 def test_the_entries_are_limited_in_all(tmp_path):
     with pytest.raises(rbcv.SpecError, match="10,000 entries in all, not 12,000"):
         connected(tmp_path, "def f(p, w): return w", {"a": {"size": 6000}, "b": {"size": 6000}})
+
+
+COUNTED = """
+import pathlib
+def f(p, w):
+    with pathlib.Path(__file__).with_name("rows").open("a") as log:
+        log.write("." * len(w))
+    return np.exp(np.outer(p * w, np.linspace(0.1, 0.3, 169)))
+"""
+
+
+def test_more_outputs_take_no_more_runs(build, tmp_path):
+    many = spec(tmp_path, COUNTED, [f"sensor{i}" for i in range(169)], max_evaluations=30_000)
+    plans = []
+    for outputs in (["y"], many["model"]["outputs"], {"curve": {"size": 169}}):
+        loaded = load_spec(spec(tmp_path, COUNTED, outputs)).spec
+        plans.append(forecast(loaded, loaded.model, 1e-3)[1:])
+    assert plans[0] == plans[1] == plans[2]
+    model = build(many)
+    assert (tmp_path / "rows").stat().st_size <= 30_000
+    assert np.exp((1.5 * 0.3) ** 2 / 2) in model.expectation({"p": 1.5}, output="sensor168", confidence=0.9999).interval
+
+
+@pytest.mark.parametrize(("seconds_each", "journalled"), [(1e-6, False), (1.0, True)])
+def test_only_what_is_dear_is_journalled(tmp_path, seconds_each, journalled):
+    model, journal = connected(tmp_path, COUNTED, {"curve": {"size": 169}}), Journal(tmp_path)
+    run = Dispatcher(model, seconds_each, 10, BuildContext(journal=journal))
+    (tmp_path / "rows").write_text("")
+    for _ in range(2):
+        np.testing.assert_allclose(run(np.ones((1, 1)), np.ones((10, 1)))[:, -1], np.exp(0.3))
+    assert (tmp_path / "rows").stat().st_size == 10
+    assert journal.path.exists() == journalled
+    journal.close(finished=True)
+
+
+def test_the_pendulum_example(build):
+    """The reference is a Gauss-Legendre rule about the mode, on solutions by SciPy's adaptive integrator."""
+    folder = ROOT / "examples/pendulum"
+    example = tomllib.loads((folder / "pendulum.toml").read_text())
+    example["model"] |= {"function": f"{folder}/model.py:swing", "max_evaluations": 4000}  # Posteriors use no bank.
+    model = build(example)
+    with pytest.warns(UserWarning, match="Ignored the column 'time'"):
+        swing = model.read_observations(folder / "swing.csv", noise_std=0.02)
+    answer = model.mmse({"start": 0.8}, observations=swing, target="damping", confidence=0.9999)
+
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    length, damping = (grid.ravel() for grid in np.meshgrid(1.02 + 0.025 * nodes, 0.3 + 0.1 * nodes))
+    times, angles = np.loadtxt(folder / "swing.csv", delimiter=",", skiprows=1).T
+
+    def slope(_, state):
+        angle, speed = state.reshape(2, -1)
+        return np.r_[speed, -damping * speed - 9.81 / length * np.sin(angle)]
+
+    solved = solve_ivp(slope, (0, 4), np.repeat([0.8, 0], len(length)), t_eval=times, rtol=1e-9, atol=1e-11).y
+    masses = np.outer(weights, weights).ravel() * stats.lognorm(0.03).pdf(length)
+    masses *= stats.norm(angles, 0.02).pdf(solved[: len(length)]).prod(axis=1)
+    assert answer.certified
+    assert agrees(answer, masses @ damping / masses.sum(), 1e-6)  # The example's own steps err by about so much.

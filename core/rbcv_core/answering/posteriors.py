@@ -29,7 +29,7 @@ from rbcv_core.storage.bundle import Bundle, PosteriorBank
 _PILOT, _LEAST_PILOT, _DENSITY_DRAWS = 256, 32, 4096  # draws
 # Each takes at most one in so many of the budget's evaluations; the density, of those that are left.
 _SEARCH_SHARE, _PILOT_SHARE, _DENSITY_SHARE = 2, 32, 4
-_GROUPS_PER_BUDGET = 4  # A cheap model's default budget is given again for each so many groups.
+_SETTINGS_PER_BUDGET = 4  # A cheap model's default budget is given again for each so many distinct settings.
 _LEAST_DRAWS, _LEAST_JACOBIANS = 512, 4  # A budget that cannot pay for these is refused.
 _LEFT_OUT = 0.05  # of the half-width: what unsampled modes may add to the error
 _BINS, _OUTERMOST = 60, 1e-3  # of the density, and the probability that it leaves out on each side
@@ -83,7 +83,7 @@ class Posteriors:
     def _goal(self, request: MmseRequest, posterior: Posterior) -> Goal:
         goal = goal_of(request, self.bundle.inference_defaults)
         if request.max_samples is None and self.model.cheap:
-            growth = max(1, posterior.evaluations // _GROUPS_PER_BUDGET)
+            growth = max(1, posterior.evaluations // _SETTINGS_PER_BUDGET)
             goal = goal._replace(max_samples=goal.max_samples * growth)
         least = _price(posterior) * (_LEAST_DRAWS + _LEAST_JACOBIANS * posterior.dimension)
         if goal.max_samples < least:
@@ -164,8 +164,8 @@ def _larger_sample(search: Search, proposal: Proposal, seed: int) -> tuple[Float
     count = _power_of_two(search.affordable(_DENSITY_SHARE * integrand.evaluations), _DENSITY_DRAWS)
     search.pay(count * integrand.evaluations)
     points = pilot_draws(seed, integrand.dimension, count)
-    pilot = run_pilot(integrand.posterior, integrand.transports, points, search.size)
-    return integrand.target.approximate(pilot.draws, search.size), pilot.shares
+    pilot = run_pilot(integrand.posterior, integrand.transports, points, search.size, integrand.joint)
+    return cast(Floats, pilot.target), pilot.shares
 
 
 def _failed_checks(proposal: Proposal, statistic: RoundedPosteriorMean, half_width: float) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from rbcv_core.inference.kernel_table import KernelTable
-from rbcv_core.inference.posterior import Posterior, Target, half_squares
+from rbcv_core.inference.posterior import Joint, Posterior, Target, half_squares
 from rbcv_core.inference.question import Data, TargetName
 from rbcv_core.inference.transport import Transport
 from rbcv_core.models.base import Bounded, Model
@@ -15,7 +15,7 @@ from rbcv_core.records import Floats, Record
 from rbcv_core.sampling.landscape import Landscape
 from rbcv_core.sampling.survey import where_defined
 from rbcv_core.variables.expressions import Values
-from rbcv_core.variables.features import Features, without_terms
+from rbcv_core.variables.features import Features
 
 LINEAR_COORDINATES = 4  # A transport puts the target's linear part into this many leading coordinates, or nearly.
 _LARGEST_LOG = 100.0  # A weight this far above the mean fails the tail check anyway; it must not overflow first.
@@ -53,8 +53,10 @@ class PosteriorIntegrand:
     def __init__(self, posterior: Posterior, target: Target, transports: list[Transport], scaling: Scaling) -> None:
         self.posterior, self.target, self.transports, self.scaling = posterior, target, transports, scaling
         self.model, self.dimension = posterior.model, posterior.dimension
-        each = posterior.evaluations + target.evaluations
-        self.evaluations = max(1, sum(each + transport.evaluations(posterior) for transport in transports))
+        self.joint = Joint(posterior, target)
+        self.evaluations = max(
+            1, sum(self.joint.evaluations + transport.evaluations(posterior) for transport in transports)
+        )
 
     def only(self, cases: Sequence[int]) -> Self:
         return self
@@ -64,11 +66,10 @@ class PosteriorIntegrand:
         return self.model.features((self.model.output_named(None),)) is not None
 
     def landscapes(self) -> Iterator[Landscape]:
-        """The target's features and each observed output's, as each transport sees them."""
+        """The target's features and those of what is measured at each setting, as each transport sees them."""
         model, target = self.posterior.model, self.target
         wanted = model.features((target.name.name,)) if target.evaluations else None
-        observed = ((model.features((m.output,)), m.parameters) for m in self.posterior.measurements)
-        found = [(wanted, target.parameters), *((without_terms(f), at) for f, at in observed if f)]
+        found = [(wanted, target.parameters), *self.posterior.features()]
         for transport in self.transports:
             for features, parameters in found:
                 if features:
@@ -79,16 +80,16 @@ class PosteriorIntegrand:
         return self.posterior.model.space.values(parameters, draws, features.names)
 
     def cost(self, size: int, *, bounded: bool) -> float:
-        return self.posterior.cost(size, bounded=bounded) + self.target.cost(size, bounded=bounded)
+        return self.joint.cost(size, bounded=bounded)
 
     def approximate(self, points: Floats, size: int) -> Floats:
         draws, proposal = mapped(self.posterior, self.transports, points)
-        w, t = self._scaled(self.posterior.log_density(draws, size) - proposal, self.target.approximate(draws, size))
-        return self._components(w, t)
+        density, target = self.joint.approximate(draws, size)
+        return self._components(*self._scaled(density - proposal, target))
 
     def evaluate(self, points: Floats, size: int) -> Bounded:
         draws, proposal = mapped(self.posterior, self.transports, points)
-        density, target = self.posterior.bounded_log_density(draws, size), self.target.evaluate(draws, size)
+        density, target = self.joint.evaluate(draws, size)
         log_weights = density.values - proposal
         w, t = self._scaled(log_weights, target.values)
         proved = np.isfinite(density.bounds + target.bounds)

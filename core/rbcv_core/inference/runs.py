@@ -37,7 +37,7 @@ class Runs:
         alike: dict[Entries, list[bytes]] = {}
         for key, setting in zip(found, self.settings, strict=True):
             alike.setdefault(setting.entries, []).append(key)
-        self._batches = {entries: np.concatenate([found[key][0] for key in rows]) for entries, rows in alike.items()}
+        self.batches = {entries: np.concatenate([found[key][0] for key in rows]) for entries, rows in alike.items()}
         counter = itertools.count()
         place = {key: dict(zip(entries, counter, strict=False)) for entries, rows in alike.items() for key in rows}
         order = [place[key][label] for key, (_, entries) in zip(keys, self.wanted, strict=True) for label in entries]
@@ -50,7 +50,7 @@ class Runs:
         return Runs(self.model, [*self.wanted, Wanted(parameters, (entry,))])
 
     def cost(self, size: int, *, bounded: bool) -> float:
-        batches = self._batches.items()
+        batches = self.batches.items()
         return sum(len(rows) * self.model.cost(entries, size, bounded=bounded) for entries, rows in batches)
 
     def table(self, draws: Floats, size: int) -> Floats:
@@ -65,7 +65,7 @@ class Runs:
     ) -> list[Floats]:
         """`function` gives so many `tables`, each (samples, entries)."""
         parts, step = list[tuple[Floats, ...]](), max(1, _ROWS // max(len(draws), 1))
-        for entries, settings in self._batches.items():
+        for entries, settings in self.batches.items():
             for start in range(0, len(settings), step):
                 if len(rows := settings[start : start + step]) == 1:
                     parts.append(function(entries, rows, draws))
@@ -75,4 +75,8 @@ class Runs:
         if not parts:
             return [np.empty((len(draws), 0))] * tables
         joined = parts[0] if len(parts) == 1 else [np.hstack(columns) for columns in zip(*parts, strict=True)]
-        return [table if self._order is None else table[:, self._order] for table in joined]
+        return [self.as_wanted(table) for table in joined]
+
+    def as_wanted(self, table: Floats) -> Floats:
+        """From a last axis that runs over the `batches`, within each over its settings, and then over its entries."""
+        return table if self._order is None else table[..., self._order]

@@ -1,4 +1,4 @@
-"""Fits a build to a budget of evaluations, and forecasts what it will cost."""
+"""Fits a build to a budget of evaluations, and forecasts what it will cost. One evaluation gives all outputs."""
 
 from typing import Any, NamedTuple
 
@@ -12,10 +12,10 @@ from rbcv_offline.spec.settings import BankSettings
 
 UNSTATED_SECONDS = 3600  # A longer build needs a stated budget.
 _SEARCH_ITERATIONS = 60  # starts times steps, in a typical search for a posterior's mode
-_SOURCES = 24
+_SOURCES = 24  # Each costs runs on all of a bank's draws, whereas further controls from it cost few.
 _PILOT = 300
 _EXAMPLE = 32 + 16  # for the catalogue's example request, and for the check of the outputs' bounds
-# Halved as far as these; the controls go below their first floor only when nothing else is left.
+# Halved as far as these; the sources and controls go lower only when nothing else is left.
 _FLOORS = {
     "training": 8,
     "greedy_samples": 64,
@@ -24,6 +24,7 @@ _FLOORS = {
     "calibration_samples": 256,
     "held_out": 6,
     "max_sources": 6,
+    "max_controls": 6,
 }
 
 
@@ -60,7 +61,7 @@ class Forecast(NamedTuple):
 
 
 def bank_evaluations(settings: BankSettings, each: int = 1, per_query: int = 0) -> int:
-    """The most that one bank takes, with `each` evaluations a draw and `per_query` to set a query up."""
+    """The most that a bank takes, whatever its entries, with `each` runs a draw and `per_query` to set a query up."""
     s, fit = settings, settings.fit_count(settings.most_controls)
     stored = max(s.test_samples, s.calibration_samples)
     shared = s.fit_pool(fit) + s.calibration_samples + stored + s.replicates * s.replicate_samples
@@ -75,18 +76,19 @@ def _fitted(settings: BankSettings, budget: int, each: int = 1, per_query: int =
     def cost(candidate: BankSettings) -> int:
         return bank_evaluations(candidate, each, per_query)
 
+    def halved(key: str, floor: int) -> BankSettings | None:
+        value = settings.most_controls if key == "max_controls" else getattr(settings, key)
+        if key == "max_controls" and "max_sources" in stated:
+            floor = max(floor, settings.most_sources)
+        if key in stated or value <= floor:
+            return None
+        return settings.model_copy(update={key: max(value // 2, floor)})
+
     stated = set(settings.model_fields_set)
     if settings.max_sources is None:
         settings = settings.model_copy(update={"max_sources": settings.max_controls or _SOURCES})
-    for floors in (_FLOORS, {"max_sources": 0}):
-        while cost(settings) > budget:
-            smaller = [
-                settings.model_copy(update={key: max(getattr(settings, key) // 2, floor)})
-                for key, floor in floors.items()
-                if key not in stated and getattr(settings, key) > floor
-            ]
-            if not smaller:
-                break
+    for floors in (_FLOORS, {"max_sources": 0, "max_controls": 0}):
+        while cost(settings) > budget and (smaller := list(filter(None, map(halved, floors, floors.values())))):
             settings = min(smaller, key=cost)
     return settings
 
@@ -100,8 +102,8 @@ def _without_controls(spec: Spec) -> Spec:
 
 def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) -> Forecast:
     """The settings depend on the budget alone, never on the clock, so that a build stays reproducible."""
-    defaults, outputs, dimension = _defaults(model), len(model.outputs), spec.space.dimension
-    budget = model.max_evaluations or defaults.build * outputs
+    defaults, dimension = _defaults(model), spec.space.dimension
+    budget = model.max_evaluations or defaults.build
     likelihood = spec.inference.likelihood if spec.inference else None
     spent = (
         likelihood.parameter_nodes**spec.space.parameter_count * likelihood.nodes * likelihood.samples
@@ -117,10 +119,10 @@ def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) 
     def with_default(settings: Any, key: str, value: int) -> Any:
         return settings if key in settings.model_fields_set else settings.model_copy(update={key: value})
 
-    bank = _fitted(spec.bank, (budget - spent) // (outputs * (2 if spec.inference else 1)))
+    bank = _fitted(spec.bank, (budget - spent) // (2 if spec.inference else 1))
     if spec.bank.grid:
         bank = bank.model_copy(update={"training": spec.bank.grid**spec.space.parameter_count})
-    spent += outputs * bank_evaluations(bank)
+    spent += bank_evaluations(bank)
     if spent > budget:
         raise BuildError(f"model.max_evaluations: this build needs {spent:,} evaluations, and the budget is {budget:,}")
     changes = {
@@ -128,8 +130,9 @@ def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) 
         "query": with_default(spec.query, "max_samples", defaults.query),
     }
     if spec.inference:
-        groups = max(1, len(spec.inference.observations))
-        prices = (2 * groups + 1, _SEARCH_ITERATIONS * groups * (dimension + 1) + _PILOT * (2 * groups + 1))
+        # A draw takes two runs at each setting that is measured, and at most one for the target.
+        settings = max(1, len({repr(sorted(template.at.items())) for template in spec.inference.observations}))
+        prices = (2 * settings + 1, _SEARCH_ITERATIONS * settings * (dimension + 1) + _PILOT * (2 * settings + 1))
         bank = _fitted(spec.inference.bank, budget - spent, *prices)
         spent = min(budget, spent + bank_evaluations(bank, *prices))
         bank = with_default(bank, "direct_samples", defaults.direct_samples)

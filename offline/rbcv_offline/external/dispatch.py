@@ -1,6 +1,7 @@
-"""Evaluates an external model for a build: in parallel, within the budget, and never twice."""
+"""Evaluates an external model for a build: in parallel, within the budget, and recalling what it can."""
 
-from collections.abc import Callable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,6 +14,28 @@ from rbcv_offline.designs import Samples
 from rbcv_offline.journal import digest
 
 _TASK_SECONDS = 0.1  # About this much finished work is lost when a job is killed.
+# Results go to the journal only if they come slower than this. Quicker ones are soon computed again, and would fill the
+# disk: at this rate, an hour of the model's time leaves 3.6 GB.
+_JOURNAL_BYTES_A_SECOND = 1e6
+_RECENT_BYTES = 1 << 27
+_KEY_BYTES = 200  # what keeping a call's result costs beside its numbers
+
+
+class _Recent:
+    """Stands in for the journal, and keeps only the latest results: a build soon repeats the few that it repeats."""
+
+    def __init__(self) -> None:
+        self._results, self._bytes = OrderedDict[bytes, Floats](), 0
+
+    def get(self, keys: Sequence[bytes]) -> list[Floats | None]:
+        return list(map(self._results.get, keys))
+
+    def put(self, entries: Iterable[tuple[bytes, Floats]]) -> None:
+        for key, values in entries:
+            if self._results.setdefault(key, values) is values:
+                self._bytes += values.nbytes + _KEY_BYTES
+        while self._bytes > _RECENT_BYTES:
+            self._bytes -= self._results.popitem(last=False)[1].nbytes + _KEY_BYTES
 
 
 class Dispatcher:
@@ -22,6 +45,8 @@ class Dispatcher:
         # The fingerprint's values stand for whatever the checksums miss, such as a server's code.
         settings = model.model_dump_json(exclude={"fingerprint", "timeout", "retries", "concurrency", "url"})
         self._identity = digest(settings, model.fingerprint.values.astype(np.float32) if model.fingerprint else b"")
+        bytes_each = 8 * len(model.by_label) + _KEY_BYTES / model.batch_rows
+        self._kept = context.journal if bytes_each <= _JOURNAL_BYTES_A_SECOND * seconds_each else _Recent()
 
     def __call__(self, parameters: Floats, draws: Floats) -> Floats:
         model, step = self.model, self.model.batch_rows
@@ -29,7 +54,7 @@ class Dispatcher:
         calls = [Samples(parameters[i : i + step], draws[i : i + step]) for i in range(0, len(draws), step)]
         keys = [digest(self._identity, *call) for call in calls]
         self._charge(keys, calls)
-        found = self.context.journal.get(keys)
+        found = self._kept.get(keys)
         missing = [i for i, values in enumerate(found) if values is None]
 
         together = max(1, int(_TASK_SECONDS / (step * self.seconds_each)), model.own_concurrency or 1)
@@ -47,9 +72,7 @@ class Dispatcher:
             for i, part in zip(group, parts, strict=True):
                 found[i] = part
             # A failed evaluation is not kept, so that it is tried again.
-            self.context.journal.put(
-                (keys[i], part) for i, part in zip(group, parts, strict=True) if np.isfinite(part).all()
-            )
+            self._kept.put((keys[i], part) for i, part in zip(group, parts, strict=True) if np.isfinite(part).all())
         width = len(model.by_label)
         return np.concatenate([np.empty((0, width)), *(part.reshape(-1, width) for part in found if part is not None)])
 
