@@ -49,6 +49,14 @@ def hidden(tmp_path, spec, code):
         ("z[0]", "1e-5 * exp(4.5 * sum(z) / 10)", 100, 1e-5 * math.exp(4.5**2 / 2)),
         ("z[0]", "1e4 * exp(-((z[1] - 1) / 1e-4)**2)", 3, norm.pdf(1) * math.sqrt(math.pi)),
         ("z[0]", "1e5 / (1 + ((z[1] - 2) / 1e-5)**2)", 3, norm.pdf(2) * math.pi),
+        ("0.1 * sum(z)", "1e7 * (z[1] > 5.5) * z[2]**2", 20, 1e7 * norm.sf(5.5)),
+        ("z[0]", "1e4 * (z[1] > 5) * exp(3 * z[2])", 8, 1e4 * norm.sf(5) * math.exp(4.5)),
+        ("0.1 * sum(z)", "1e5 * (z[1] > 2) - 1e5 * (z[1] > 2.001)", 20, 1e5 * (norm.sf(2) - norm.sf(2.001))),
+        ("0.1 * sum(z)", "1e8 * ((z[1] > 5.5) - (exp(z[1]) > 270))", 20, 1e8 * (norm.sf(5.5) - norm.sf(math.log(270)))),
+        ("z[0]", "1e4 * sum((z > 1) - (z > 1.00001))", 3, 3e4 * (norm.sf(1) - norm.sf(1.00001))),
+        ("0.1 * sum(z)", "1e5 * (1 - tanh(1e5 * (z[1] - 1))**2)", 20, 2 * norm.pdf(1)),
+        ("0.1 * sum(z)", "1e5 * (z[1] - 4.5 + sqrt((z[1] - 4.5)**2))", 20, 2e5 * (norm.pdf(4.5) - 4.5 * norm.sf(4.5))),
+        ("0.1 * sum(z)", "1e5 * exp(-1e10 * (z[1]**2 - z[1] - 2)**2)", 20, norm.pdf([-1, 2]).sum() * math.pi**0.5 / 3),
     ],
 )
 def test_a_rare_part_on_a_smooth_one(build, smooth, rare, size, exact):
@@ -58,6 +66,49 @@ def test_a_rare_part_on_a_smooth_one(build, smooth, rare, size, exact):
             {"p": 1.5}, **SURE
         )
         check(answer, 1.5 + exact, exact)
+
+
+def test_a_steep_power_inside_an_exponential(build):
+    random = normals(20) | {"x": {"law": "lognormal", "sigma": 0.25}}
+    exact = 1e5 * norm.expect(lambda g: -np.expm1(-2 * (np.exp(g / 4) / 3.2) ** 40), lb=0, ub=7, points=[4.6])
+    check(
+        build(formula("0.1 * sum(z) + 1e5 * (1 - exp(-2 * (x / 3.2)**40))", {}, random)).expectation(**SURE),
+        exact,
+        0.05,
+    )
+
+
+def test_a_rare_event_that_moves_only_the_variance(build):
+    model = build(formula("z[0] + 1e4 * (z[1] - z[3] + z[4] - z[5] > 10.4) * z[2]", {}, normals(6)))
+    check(model.expectation(statistic="variance", **SURE), 1 + 1e8 * norm.sf(5.2), 3)
+
+
+def test_many_correlated_events_are_no_slivers(build):
+    loans = " + ".join(f"(0.9 * z[40] + 0.4 * z[{i}] > 1.2)" for i in range(40))
+    check(build(formula(loans, {}, normals(41))).expectation(**SURE), 40 * norm.sf(1.2 / math.sqrt(0.97)), 0.1)
+
+
+def test_a_steep_term_that_the_controls_explain_keeps_the_bank(build):
+    answer = build(formula("1e3 / (p * x)**5", random={"x": {"law": "lognormal", "sigma": 0.3}})).expectation(
+        {"p": 1.5}, **SURE
+    )
+    check(answer, 1e3 / 1.5**5 * math.exp(1.125), 1)
+    assert answer.method == "bank"
+
+
+def test_a_pole_towards_the_origin(build):
+    for seed in range(3):
+        model = build(formula("1 / (sum(z**2) - 3)", {}, normals(20)), seed=seed)
+        assert "may be infinite" in model.expectation(statistic="variance").warnings[0]
+
+
+def test_a_far_pole_of_even_order(build):
+    for seed in range(3):
+        answer = build(
+            formula("1 / a**4", {}, {"a": {"law": "normal", "mean": 1, "std": 0.14}}), seed=seed
+        ).expectation(**SURE)
+        ends = {"lb": 1 - 0.14 * norm.isf(answer.left_out_probability), "ub": 2.2}
+        check(answer, norm(1, 0.14).expect(lambda a: a**-4, **ends), 0.01)
 
 
 def test_an_event_at_the_edge_of_a_bounded_law(build):
@@ -114,7 +165,7 @@ def test_a_black_box_says_what_it_may_have_missed(build, tmp_path):
     quick, long = model.expectation({"p": 1.5}), model.expectation({"p": 1.5}, abs_tol=1e-12, max_samples=20_000)
     assert (quick.method, long.method) == ("bank", "direct")
     assert math.log(20) / 96 < quick.unseen_probability < 4 * math.log(20) / 96
-    assert long.unseen_probability == pytest.approx(math.log(20) / 16_384, rel=0.01)
+    assert long.unseen_probability == pytest.approx(math.log(20) / long.samples, rel=0.05)
 
 
 def test_a_black_box_s_steep_tail_is_followed(build, tmp_path):

@@ -102,7 +102,7 @@ class Posteriors:
             RoundedPosteriorMean(scaling.centre, scaling.scale, blur(posterior, modes, proposal.spread)),
             self.stored.bank,
             self.stored.bank.calibrations[PosteriorMean.name],
-            self._sources if seed is not None else (),
+            self._sources,
             seed,
             use_controls=proposal.single and trusted,
             two_levels="jumping" not in shapes,

@@ -111,6 +111,10 @@ class Bank(Record):
     direct_samples: int  # the least that direct sampling starts with
     calibrations: dict[str, Calibration]
 
+    @property
+    def draws_behind_means(self) -> int:
+        return len(self.products) * self.replicate_samples
+
     def for_direct(self, statistic: str, dimension: int) -> "Bank":
         """These settings, for sampling another kind of integrand directly."""
         known = next(iter(self.calibrations.values())).of(np.zeros(1, dtype=np.int64))

@@ -12,6 +12,7 @@ from rbcv_core.estimation.task import Task
 from rbcv_core.records import Flags
 
 LEAST_REDUCTION = 4.0  # of the variance: below it, the controls do not repay their fit
+MOST_UNREACHED = 1e-3  # of the integrand's spread: about the half-width of a first direct round
 _QUIET_RESIDUAL = 1e-7  # Relative to the integrand, a residual below this may be round-off.
 _UNLIKE = 10.0  # times the worst residual of the held-out queries
 _MINOR = 0.1  # A residual whose width is this share of the others' cannot make the interval miss.
@@ -82,12 +83,14 @@ def _residual_is_like_the_calibration(task: Task, round: Round) -> Failure:
     return Failure(failing, "the query's residual is unlike those on which the bank was calibrated")
 
 
-def _bank_avoids_poles(task: Task, round: Round) -> Failure | None:
-    """Its draws do not leave a far pole out. One that came near shows as an error above plain Monte Carlo's."""
-    if not task.rare.left_out:
+def _bank_serves_the_rare_parts(task: Task, round: Round) -> Failure | None:
+    """Its draws are not put where they lie, nor kept from a far pole. That may cost more width than controls save."""
+    if task.rare.empty:
         return None
-    failing = round.widths.bank > round.plain / math.sqrt(task.bank.direct_samples)
-    return Failure(failing, "the bank's draws came too near a pole")
+    failing = round.widths.unreached > MOST_UNREACHED * round.plain
+    if task.rare.left_out:
+        failing |= round.widths.bank > round.plain / math.sqrt(task.bank.direct_samples)
+    return Failure(failing, "the bank's draws do not suit the model's rare parts")
 
 
 def _samples_suit_the_skewness(task: Task, round: Round) -> Failure:
@@ -123,7 +126,7 @@ def _above_round_off(round: Round) -> Flags:
 
 _ALWAYS = (_bounds_are_proved, _linearisation_holds, _samples_differ)
 CHECKS: dict[str, tuple[Callable[[Task, Round], Failure | None], ...]] = {
-    "bank": (*_ALWAYS, _controls_reduce_the_variance, _residual_is_like_the_calibration, _bank_avoids_poles),
+    "bank": (*_ALWAYS, _controls_reduce_the_variance, _residual_is_like_the_calibration, _bank_serves_the_rare_parts),
     "direct": (*_ALWAYS, _samples_suit_the_skewness, _many_samples_carry_the_estimate, _variance_is_finite),
 }
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.caveats import calibration_notes, not_converged, unseen_probability
-from rbcv_core.estimation.diagnostics import Failure, diagnose
+from rbcv_core.estimation.diagnostics import MOST_UNREACHED, Failure, diagnose
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.estimation.planning import REPLICATES, Last, Limit, Planner
 from rbcv_core.estimation.rare_parts import NOTHING, find_rare_parts
@@ -58,21 +58,22 @@ def surveyed(task: Task, budget: int) -> Task:
 def planner_for(task: Task) -> Planner:
     integrand, bank, rare, sizes = task.integrand, task.bank, task.rare, task.integrand.model.sizes
     start, dimension = bank.first, integrand.dimension
-    if rare.matter or not dimension:  # A basis that has seldom met an event hardly reacts to it, so all of it serves.
-        start = Plan(method="direct", samples=1, coarse=max(sizes), fine=max(sizes))
-    elif not (task.use_controls and task.calibration.all_use_controls):
+    reached = rare.empty or rare.beyond(task.bank_mixture, bank.draws_behind_means) <= MOST_UNREACHED
+    if not (task.use_controls and task.calibration.all_use_controls and reached and dimension):
         start = start.replaced(method="direct")
     return Planner(
         sizes=sizes,
         cost=integrand.cost,
         start=start,
-        least_samples=max(bank.direct_samples, rare.least_samples),
+        least_samples=max(bank.direct_samples, rare.least_samples) if dimension else 1,
         most_samples=min(REPLICATES * (_MOST_DRAWN // max(dimension, 1)), _MOST_VALUES // integrand.cases),
         runs_per_draw=integrand.evaluations,
         two_levels=task.two_levels and not rare.matter,
-        fit_draws=len(bank.fit_points),
+        # A basis that has seldom met an event hardly reacts to it.
+        least_size=max(sizes) if rare.matter or not dimension else 0,
+        fit_draws=len(bank.fit_points) + (len(rare.witnesses.points) * len(task.sources) if rare.witnesses else 0),
         stored_draws=len(bank.test_controls),
-        bank_draws=len(bank.products) * bank.replicate_samples,
+        bank_draws=bank.draws_behind_means,
         control_runs=0 if task.seed is None else sum(source.evaluations for source in task.sources),
     )
 
@@ -83,9 +84,7 @@ def estimate(task: Task, goal: Goal, spent: int = 0) -> Outcome:
         task = surveyed(task, goal.max_samples - spent)
         spent += task.rare.evaluations
     planner, rounds = planner_for(task), list[Judged]()
-    step: Plan | dict[int, Limit] = (
-        planner.first(goal.max_samples - spent) if task.integrand.dimension else planner.start
-    )
+    step: Plan | dict[int, Limit] = planner.first(goal.max_samples - spent)
     while isinstance(step, Plan):
         spent += planner.runs(step)
         # A black box pays for its survey in runs. While the bank serves, the build's survey stands in.
@@ -100,7 +99,7 @@ def estimate(task: Task, goal: Goal, spent: int = 0) -> Outcome:
 def first_round(task: Task, goal: Goal) -> tuple[Estimates, Flags] | None:
     """The bank's first round at many points that show no rare parts, and the cases that it finishes."""
     planner = planner_for(task)
-    if (plan := planner.first(goal.max_samples)).method != "bank" or not task.integrand.dimension:
+    if (plan := planner.first(goal.max_samples)).method != "bank":
         return None
     judged = run(task, plan, goal, 0, planner.runs(plan))
     notes = calibration_notes(task, judged.round)

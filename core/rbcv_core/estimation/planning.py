@@ -62,7 +62,8 @@ class Planner(NamedTuple):
     most_samples: int  # that fit in memory
     runs_per_draw: int = 1
     two_levels: bool = True
-    fit_draws: int = 0
+    least_size: int = 0  # of the surrogate, in a direct round
+    fit_draws: int = 0  # and whatever else a round with the bank evaluates
     stored_draws: int = 0  # on which the bank knows the controls
     bank_draws: int = 0  # behind the controls' means
     control_runs: int = 0  # for each test draw, if those are fresh
@@ -78,7 +79,8 @@ class Planner(NamedTuple):
         if start.method == "bank" and self.runs(start) <= budget:
             return start
         plan = self._direct(self.least_samples, start.coarse, start.fine, budget)
-        return plan or Plan(method="direct", samples=2, coarse=start.fine, fine=start.fine)
+        size = max(start.fine, self.least_size)
+        return plan or Plan(method="direct", samples=min(2, self.least_samples), coarse=size, fine=size)
 
     def after_failure(self, last: Last, budget: int) -> Plan | Limit:
         """After a failed check: sample directly, or more; on the whole basis if its error was the larger."""
@@ -160,6 +162,7 @@ class Planner(NamedTuple):
 
     def _direct(self, samples: int, coarse: int, fine: int, budget: int) -> Plan | None:
         """The direct round with the most draws, up to `samples`, that the budget pays for."""
+        coarse, fine = max(coarse, self.least_size), max(fine, self.least_size)
         draws, cheap = budget // self.runs_per_draw, self.cost(coarse, bounded=False)
         samples, saving = min(samples, draws, self.most_samples), self.cost(fine, bounded=True) - cheap
         corrections = _corrections(samples)

@@ -17,7 +17,7 @@ from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.growth import CLIMBERS, FAR_POLE
 from rbcv_core.sampling.landscape import POPULATION, Findings, Ladder, Landscape, standard_points
-from rbcv_core.sampling.mixture import BASE_SHARE, Mixture
+from rbcv_core.sampling.mixture import BASE_SHARE, Mixture, log_ratios
 from rbcv_core.sampling.population import KEPT_SHARE, MOVES, RAREST
 from rbcv_core.sampling.regions import COMPONENT_DRAWS, ENOUGH_DRAWS, Region, expected_draws
 from rbcv_core.sampling.streams import Draws, Key
@@ -27,7 +27,8 @@ from rbcv_core.variables.features import Features, Term
 SCOUTING_POINTS = 2 * POPULATION
 _CLIMB_POINTS = CLIMBERS * (MOVES + 1) * math.ceil(math.log(RAREST, KEPT_SHARE))  # with the fits that follow
 _WITNESSES, _PILOT = 16, 64  # for each region, and for the means: both need only be right to a factor of 2
-_NEGLIGIBLE = 1e-7  # A smaller stake is bounded, and leaves the bank in use. That widens few intervals.
+_MOST_WITNESSES = 4096  # Many regions share these, down to four each.
+_NEGLIGIBLE = 1e-7  # A smaller stake is only bounded, which widens few intervals.
 _ROUND_OFF = 1e-9  # A smaller one may be cancellation beside a removable pole, so it cannot show divergence.
 _SAFETY = 4.0  # on a stake that is bounded, for the error of its probability
 _EVENLY = 0.25  # Of the components' draws, this share is divided evenly, and the rest by their stakes, which are rough.
@@ -35,6 +36,7 @@ _EVENLY = 0.25  # Of the components' draws, this share is divided evenly, and th
 _LEFT_OF_STAKES, _LEFT_OF_SCALE, _MOST_SAMPLES = 0.02, 1e-4, 1 << 18
 # A moment may be infinite if the stakes at the second of these probabilities are still a fifth of those at the first.
 _FAR_SHELLS, _SLOW_DECAY = ((1e-11, 1e-9), (1e-14, 1e-12)), 0.2
+_CHECKED = 32  # of a region's points, to see whether it is reached
 _SLAB_PRIORITY = 10.0  # A slab's Gaussian is sharper than a fitted one, so it goes first at a tenth of the probability.
 _LINEAR_ROUND_OFF = 3e-4  # of a black box's spread: what a linear fit leaves below this is no tail
 
@@ -63,11 +65,12 @@ class Witnesses(NamedTuple):
 class RareParts:
     """What the estimator must know of a survey. The default is that of a model with nothing to find."""
 
-    matter: bool = False  # If so, a small sample with controls would miss them.
+    matter: bool = False  # If so, direct sampling must bound every draw, on the whole basis.
     regions: Sequence[Region] = ()  # whose Gaussians are to be sampled
     shares: Sequence[float] = ()
     least_samples: int = 0  # that reach them
     witnesses: Witnesses | None = None
+    stakes: Floats | None = None  # the witnesses', in the case for which each is largest
     kept: Callable[[Floats], Flags] | None = None  # as `Findings.kept`
     left_out: float = 0.0
     complete: bool = True
@@ -85,6 +88,18 @@ class RareParts:
             return draws
         kept = self.kept(draws.points)
         return Draws(points=draws.points * kept[:, None], weights=draws.weights * kept)
+
+    def beyond(self, mixture: Mixture, draws: int) -> float:
+        """What `unreached` would come to, relative to the integrand's scale."""
+        if not self.witnesses or self.stakes is None:
+            return 0.0
+        return _SAFETY * float(self.stakes[self.witnesses.draws_to_reach(mixture) > draws].sum())
+
+    def unexplained(self, mixture: Mixture, draws: int, residuals: Floats) -> Floats:
+        """As `unreached`, for what controls leave: the `residuals` at the witnesses, (witnesses, cases)."""
+        if not (seen := self.witnesses):
+            return np.zeros(residuals.shape[1])
+        return np.asarray(_SAFETY * (seen.masses * (seen.draws_to_reach(mixture) > draws)) @ np.abs(residuals))
 
     def unreached(self, mixture: Mixture, draws: int, statistic: Statistic, means: Floats, origin: Floats) -> Floats:
         """How far the parts that so many draws of the mixture do not reach may move the statistic."""
@@ -137,13 +152,15 @@ class _Weigher:
             rest = (usual if np.array_equal(at, points) else self.influence(self.evaluate(at)[0])) - at @ slopes
             return {"": (np.log(np.maximum(np.abs(rest), floor)) - np.log(scale)).max(axis=1, keepdims=True)}
 
-        return Landscape(Features(frozenset(), terms=[Term(lambda values: values[""], "the output")]), heights)
+        return Landscape(
+            Features(frozenset(), terms=[Term("exponent", lambda values: values[""], "the output")]), heights
+        )
 
 
 def looks_steep(integrand: Integrand, statistic: Statistic, key: Key) -> bool:
     """Whether scouts find a black box steep. It takes `SCOUTING_POINTS`."""
     landscape = _Weigher(integrand, statistic, key, POPULATION, 2 * SCOUTING_POINTS * integrand.evaluations).black_box()
-    return not survey([landscape], key, integrand.dimension, climbs=0).complete
+    return not survey([landscape], key, integrand.dimension, climbs=0, free=False).complete
 
 
 def find_rare_parts(integrand: Integrand, statistic: Statistic, key: Key, budget: int) -> RareParts:
@@ -156,7 +173,7 @@ def find_rare_parts(integrand: Integrand, statistic: Statistic, key: Key, budget
     else:
         weigher = _Weigher(integrand, statistic, key, POPULATION, budget)
         climbs = (points - SCOUTING_POINTS) // _CLIMB_POINTS
-        findings = survey([weigher.black_box()], key, integrand.dimension, climbs=climbs)
+        findings = survey([weigher.black_box()], key, integrand.dimension, climbs=climbs, free=False)
         if not findings.complete:
             notes.append("the output is steep or jumps in a far tail, and max_samples does not allow a search there")
     found = RareParts(
@@ -167,7 +184,7 @@ def find_rare_parts(integrand: Integrand, statistic: Statistic, key: Key, budget
         notes=notes,
     )
     if regions := findings.all_regions:
-        if (each := min(_WITNESSES, (points - _PILOT) // len(regions))) < 1:
+        if (each := min(_WITNESSES, max(_MOST_WITNESSES // len(regions), 4), (points - _PILOT) // len(regions))) < 1:
             found.failed_checks.append((True, "max_samples is too small to weigh the model's rare events"))
         else:
             weigher = weigher or _Weigher(integrand, statistic, key, _PILOT, budget)
@@ -204,6 +221,7 @@ def _weighed(found: RareParts, findings: Findings, weigher: _Weigher, each: int)
     mixture = Mixture(findings.dimension, False, [region.gaussian for region in sampled], shares)
     least = _samples_to_reach(seen.draws_to_reach(mixture), stakes[usable]) if material else 0
     parts = {"matter": bool(material), "regions": sampled, "shares": shares, "least_samples": least}
+    parts["stakes"] = stakes[usable].max(axis=1)
     return replace(found, witnesses=seen, failed_checks=failed, **parts)  # type: ignore[arg-type]
 
 
@@ -231,13 +249,13 @@ def _divergences(ladders: list[Ladder], stakes: dict[Region, Floats]) -> list[tu
 
 
 def _to_sample(regions: list[Region], dimension: int) -> list[Region]:
-    """Those that neither the base law nor the Gaussian of another reaches."""
-    chosen: list[Region] = []
-    for region in sorted(regions, key=lambda region: -region.probability * (_SLAB_PRIORITY if region.is_slab else 1)):
-        # Each component gets its least draws, and the base law as many as all of them.
-        count = max(len(chosen), 1)
-        mixture = Mixture(dimension, False, [known.gaussian for known in chosen], [1 / count] * len(chosen))
-        draws = COMPONENT_DRAWS * count / (1 - BASE_SHARE)
-        if (expected_draws(region.probability, draws, mixture.log_ratio(region.points)) < ENOUGH_DRAWS).any():
+    """Those that the base law and the Gaussians of the others do not reach, if each gets its least draws."""
+    regions = sorted(regions, key=lambda r: -r.probability * (1 if r.nearest is None else _SLAB_PRIORITY))
+    points = np.concatenate([np.empty((0, dimension)), *(region.points[:_CHECKED] for region in regions)])
+    ends, chosen = np.cumsum([0, *(len(region.points[:_CHECKED]) for region in regions)]), list[Region]()
+    log_ratio = np.full(len(points), math.log(1 / BASE_SHARE))
+    for region, start, end in zip(regions, ends, ends[1:], strict=False):
+        if (expected_draws(region.probability, COMPONENT_DRAWS, log_ratio[start:end]) < ENOUGH_DRAWS).any():
             chosen.append(region)
+            log_ratio[end:] = np.logaddexp(log_ratio[end:], log_ratios([region.gaussian], points[end:])[:, 0])
     return chosen

@@ -53,7 +53,7 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
     plain, magnitude = weighted_scales(terms.moments, gradient, terms.weights, terms.origin)
     round_off = statistic.round_off(means, magnitude)
     constant = plain <= round_off
-    unreached = _unreached(task, plan, risk, means, terms.origin, constant)
+    unreached = _unreached(task, plan, terms, means, gradient) + _hidden(task, plan, risk, constant)
 
     random, main, unproved = _widths_along(task, terms, gradient, risk, plain)
     widths = Widths(*random, round_off, unreached)
@@ -95,14 +95,21 @@ def _widths_along(
     return (sampling, correction, bank, surrogate), main, unproved
 
 
-def _unreached(task: Task, plan: Plan, risk: float, means: Floats, origin: Floats, constant: Flags) -> Floats:
-    """What the survey found beyond the draws' reach; and where all samples are equal, what may hide among them.
+def _unreached(task: Task, plan: Plan, terms: Terms, means: Floats, gradient: Floats) -> Floats | float:
+    """What the survey found beyond the draws' reach. With the bank: beyond that of its means, or of the residual."""
+    rare, bank, mixture = task.rare, task.bank, task.mixture(plan) if task.rare.witnesses else None
+    if mixture is None:
+        return 0.0
+    if terms.unexplained is None:
+        return rare.unreached(mixture, plan.samples, task.statistic, means, terms.origin)
+    of_means = rare.unreached(task.bank_mixture, bank.draws_behind_means, task.statistic, means, terms.origin)
+    return of_means + rare.unexplained(mixture, plan.samples, np.vecdot(terms.unexplained, gradient))
 
-    No event in n draws leaves room for one of probability log(1 / risk) / n, as large as any that the build saw.
-    """
-    found = np.zeros(len(means))
-    if task.rare.witnesses:
-        found += task.rare.unreached(task.mixture(plan), plan.samples, task.statistic, means, origin)
-    if np.count_nonzero(constant) and task.integrand.dimension and not task.integrand.analytic:
-        found += constant * task.calibration.widest_range**task.statistic.power * math.log(1 / risk) / plan.samples
-    return found
+
+def _hidden(task: Task, plan: Plan, risk: float, constant: Flags) -> Floats:
+    """n equal samples leave room for an event of probability log(1 / risk) / n, as large as any that the build saw."""
+    if not np.count_nonzero(constant) or not task.integrand.dimension or task.integrand.analytic:
+        return np.zeros(len(constant))
+    return np.asarray(
+        constant * task.calibration.widest_range**task.statistic.power * math.log(1 / risk) / plan.samples
+    )

@@ -42,6 +42,11 @@ class Task(NamedTuple):
     def key(self, stream: Stream, stage: int = 0, replicate: int = 0) -> Key:
         return Key(self.bank.seed, stream, self.seed, stage, replicate)
 
+    @property
+    def bank_mixture(self) -> Mixture:
+        """What the controls' means came from."""
+        return Mixture(self.integrand.dimension, self.bank.widen_sobol)
+
     def mixture(self, plan: Plan) -> Mixture:
         """What a plan's main draws come from. The smallest plans have no draw to spare for a component."""
         dimension, rare = self.integrand.dimension, self.rare

@@ -19,10 +19,12 @@ from rbcv_core.estimation.statistics import Statistic, combined
 from rbcv_core.estimation.task import Task
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Stream
+from rbcv_core.sampling.survey import where_defined
 
 _BATCH_DRAWS, _BATCH_NUMBERS = 4096, 1 << 20  # Small replicates are evaluated together, up to these.
 _DRAWS_PER_COORDINATE, _MOST_COORDINATES = 128, 64  # A fit on the round's own draws then takes 1% off their variance.
 _COORDINATE_NUMBERS = 1 << 23  # kept for that fit
+_UNKNOWN = 1e100  # for a residual that cannot be computed: so large that the round fails its check
 _LEAST_GAIN = 2.0  # in the half-width, for the linear part to be taken off. Chance alone does not give that.
 
 
@@ -37,6 +39,7 @@ class Terms(NamedTuple):
     moments: Floats  # at each of the main draws
     weights: Floats
     deviations: Floats | None = None  # In a direct round, what the main term averages at each draw.
+    unexplained: Floats | None = None  # With the bank, what the controls leave at each witness of a rare region.
 
 
 def residuals(statistic: Statistic, values: Floats, fitted: Floats, weights: Floats) -> Floats:
@@ -82,9 +85,17 @@ def _with_bank(task: Task, plan: Plan, stage: int) -> Terms:
     coefficients = combined(bank.pseudo_inverse, coarse[:fitting])
     moments, weights = statistic.moments(values), draws.test.weights
     main = weights[:, None, None] * (moments - statistic.moments(combined(controls, coefficients)))
-    return Terms(
-        main, correction, statistic.bank_moments(bank.products, coefficients), bounds, origin, moments, weights
-    )
+    unexplained = None
+    if (seen := task.rare.witnesses) and len(seen.points):
+        fitted = combined(_controls_where_defined(task, seen.points), coefficients)
+        unexplained = np.nan_to_num(statistic.moments(seen.values - origin) - statistic.moments(fitted), nan=_UNKNOWN)
+    from_bank = statistic.bank_moments(bank.products, coefficients)
+    return Terms(main, correction, from_bank, bounds, origin, moments, weights, unexplained=unexplained)
+
+
+def _controls_where_defined(task: Task, points: Floats) -> Floats:
+    controls = task.bank.controls
+    return where_defined(lambda part: controls.at(task.sources, part), points, 1 + len(controls))
 
 
 def _direct(task: Task, plan: Plan, stage: int) -> Terms:

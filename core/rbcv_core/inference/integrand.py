@@ -70,10 +70,13 @@ class PosteriorIntegrand:
         model, target = self.posterior.model, self.target
         wanted = model.features((target.name.name,)) if target.evaluations else None
         found = [(wanted, target.parameters), *self.posterior.features()]
-        for transport in self.transports:
+        for transport in self.transports if any(features for features, _ in found) else ():
+            both = (transport, transport.replaced(gain=transport.gain[:0]))  # The bend takes runs of the model.
             for features, parameters in found:
                 if features:
-                    yield Landscape(features, functools.partial(self._variables, transport, features, parameters))
+                    yield Landscape(
+                        features, *(functools.partial(self._variables, t, features, parameters) for t in both)
+                    )
 
     def _variables(self, transport: Transport, features: Features, parameters: Floats, points: Floats) -> Values:
         draws = where_defined(functools.partial(transport.forward, self.posterior), points, self.dimension)

@@ -16,7 +16,7 @@ from rbcv_core.models.projected import ProjectedSystem
 from rbcv_core.records import EPSILON, Array, Floats, Integers, Record
 from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import Values
-from rbcv_core.variables.features import DIP_FALL, Features, Term, read_features
+from rbcv_core.variables.features import Features, Term, read_features
 
 _NOT_DEFINITE = "The operator is singular or not positive definite there. "
 _NO_MATRIX, _UNIT_LOAD = np.empty((0, 0)), np.ones((1, 1))
@@ -97,7 +97,7 @@ class ReducedModel(Model):
             def bound(values: Values) -> Floats:
                 return coercivity_bound(self.proofs, operator(values, max(map(len, values.values()))))[:, None]
 
-            features.terms.append(Term(bound, "the loss of coercivity", DIP_FALL))
+            features.terms.append(Term("dip", bound, "the loss of coercivity"))
         return features
 
     def features(self, entries: Entries) -> Features:

@@ -25,6 +25,7 @@ class Landscape(NamedTuple):
 
     features: Features
     variables: Callable[[Floats], Values]
+    sketch: Callable[[Floats], Values] | None = None  # nearly the same and quicker, for a first look
 
 
 def _standard(key: Key, count: int, dimension: int) -> Floats:
@@ -57,6 +58,7 @@ class Findings:
     key: Key
     dimension: int
     climbs: int  # how many more populations may be sent out
+    free: bool = True  # Looking costs no runs of the model.
     regions: list[Region] = field(default_factory=list)
     ladders: list[Ladder] = field(default_factory=list)
     beyond_poles: list[Callable[[Floats], Flags]] = field(default_factory=list)  # each says which points to leave out

@@ -22,6 +22,7 @@ KEPT_SHARE = 1 / 8  # A smaller share takes fewer levels, but loses separate reg
 MOVES = 5  # For each level. After these, about one point in ten is still a copy of another.
 _LAST_MOVES = 15  # For the level that reaches the goal, whose points are the result.
 _PATIENCE = 1.2  # times the levels that lead to `rarest`. A population that is stuck on a summit makes no headway.
+_FIRST_STEP = 0.6
 _ACCEPTANCE = 0.4  # Near the best for Markov chains that are this short (Papaioannou et al. 2015).
 
 
@@ -31,16 +32,23 @@ class Level(NamedTuple):
     points: Floats
     scores: Floats
     probability: float  # Of that condition. An estimate: at 1e-9, from 256 points, good to a factor of 3 or so.
+    axis: Floats | None = None  # the one direction on which the score depends, if that is known
 
 
 def climb(
-    score: Score, points: Floats, generator: np.random.Generator, goal: float = np.inf, rarest: float = RAREST
+    score: Score,
+    points: Floats,
+    generator: np.random.Generator,
+    goal: float = np.inf,
+    rarest: float = RAREST,
+    probability: float = 1.0,
 ) -> Iterator[Level]:
     """Ever rarer levels, from the standard normal `points`, until all scores are above `goal` or `rarest` is passed.
 
+    If the points are a sample of an event, `probability` is that event's.
     A level takes `MOVES * len(points)` evaluations of the score.
     """
-    count, probability, step = len(points), 1.0, 0.6
+    count, step = len(points), _FIRST_STEP
 
     def ranked(points: Floats) -> tuple[Floats, Floats]:
         """Ties go to the point that is farther out, which carries the population across a plateau."""

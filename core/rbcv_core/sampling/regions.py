@@ -11,7 +11,7 @@ from scipy import special
 from rbcv_core.deadline import checkpoint
 from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.mixture import Gaussian, log_ratios
-from rbcv_core.sampling.population import Score
+from rbcv_core.sampling.population import Level, Score
 from rbcv_core.variables.laws import FARTHEST
 
 COMPONENT_DRAWS = 256  # The least that each component of a mixture gets.
@@ -22,10 +22,12 @@ _STAND_OFF = 1e-4  # Gradients are taken this far outside a region, so that no d
 _STENCIL_NUMBERS = 1 << 21  # in one call
 _ITERATIONS, _CONVERGED = 12, 1e-3  # A plane takes two steps; the curved surfaces that take more are seldom helped.
 _OFFSETS = 2.0 ** np.arange(-24, 4)  # Along a normal, to find how deep a region is.
+_SLAB_POINTS, _OFF_THE_LINE = 32, 1e-9
 _GRADIENTS = 24
 _AXIS_COUNTS = (1, 2, 4, 8, _GRADIENTS)
 # A region's own spread makes too light a tail for the weights. Twice as much reaches all but e^-9 of a half-space.
 _INFLATION = 2.0
+_NARROWEST = 1e-11  # Draws are rounded to 1e-15 or so, and their weights must not feel that.
 _LEAST_REST = 0.72  # Below 1 / sqrt(2), the weights' variance would be infinite.
 
 
@@ -34,11 +36,7 @@ class Region:
     points: Floats  # typical of the region
     probability: float  # an estimate
     fit: Callable[[], Gaussian]
-
-    @property
-    def is_slab(self) -> bool:
-        """Found from a design point, and not by a population."""
-        return len(self.points) == 1
+    nearest: Floats | None = None  # For a slab, a point just inside its design point. A fitted region has none.
 
     @cached_property
     def gaussian(self) -> Gaussian:
@@ -94,45 +92,61 @@ def design_points(score: Score, starts: Floats) -> tuple[Floats, Floats]:
     return distances, normals
 
 
-def slabs(score: Score, starts: Floats) -> list[Region]:
-    """The regions score > 0 that the starts lead to, each taken as distance < normal.z < distance + depth."""
-    found: list[Region] = []
-    if not len(starts):
-        return found
-    for distance, normal in zip(*design_points(score, starts), strict=True):
-        if not abs(distance) < FARTHEST:
-            continue
-        line = ((distance + _OFFSETS)[:, None] * normal).clip(-FARTHEST, FARTHEST)
-        inside = np.append(score(line) > 0, False)
-        first = int(np.argmax(inside))
-        end = first + int(np.argmin(inside[first:]))
-        if not inside[first]:
-            continue
-        depth, reach = _OFFSETS[min(end, len(_OFFSETS) - 1)], 1 / max(distance, 1.0)  # The mass falls by e in `reach`.
-        witness = np.clip(np.searchsorted(_OFFSETS, min(depth / 4, reach)), first, end - 1)
-        edge = distance + (_OFFSETS[first - 1] if first else 0.0)
-        gaussian = Gaussian((edge + min(depth, reach) / 2) * normal, normal[None], np.array([min(depth, 1.0)]))
-        if (probability := float(special.ndtr(-edge) - special.ndtr(-distance - depth))) > 0:
-            found.append(Region(line[[witness]], probability, lambda gaussian=gaussian: gaussian))  # type: ignore[misc]
-    return found
+def slabs(score: Score, starts: Floats, across: Floats) -> list[Region]:
+    """The regions score > 0 that the starts lead to, each taken as distance < normal.z < distance + depth.
+
+    `across` are standard normal points. The regions' own points take their other coordinates from them.
+    """
+    found = zip(*design_points(score, starts), strict=True) if len(starts) else ()
+    regions = (_slab(score, distance, normal, across) for distance, normal in found if abs(distance) < FARTHEST)
+    return [region for region in regions if region]
 
 
-def sampled_region(score: Score, training: Floats, points: Floats, probability: float) -> Region:
+def _slab(score: Score, distance: float, normal: Floats, across: Floats) -> Region | None:
+    inside = np.append(score(((distance + _OFFSETS)[:, None] * normal).clip(-FARTHEST, FARTHEST)) > 0, False)
+    first = int(np.argmax(inside))
+    end = first + int(np.argmin(inside[first:]))
+    depth, reach = _OFFSETS[min(end, len(_OFFSETS) - 1)], 1 / max(distance, 1.0)  # The mass falls by e in `reach`.
+    edge = distance + (_OFFSETS[first - 1] if first else 0.0)
+    beyond = special.ndtr([-edge, -distance - depth])
+    if not inside[first] or not beyond[0] > beyond[1]:
+        return None
+    gaussian = Gaussian((edge + min(depth, reach) / 2) * normal, normal[None], np.array([min(depth, 1.0)]))
+    offset = _OFFSETS[np.clip(np.searchsorted(_OFFSETS, min(depth / 4, reach)), first, end - 1)]
+    nearest = ((distance + offset) * normal[None]).clip(-FARTHEST, FARTHEST)
+
+    along = across[:_SLAB_POINTS] @ normal
+    distances = -special.ndtri(beyond[1] + (beyond[0] - beyond[1]) * special.ndtr(along))
+    points = (across[:_SLAB_POINTS] + np.outer(distances - along, normal)).clip(-FARTHEST, FARTHEST)
+    points = points[score(points) > 0]
+    # On the line itself most inputs are at their median, where a formula such as x / x fails.
+    points = points if len(points) else nearest + _OFF_THE_LINE * across[:1]
+    return Region(points, float(beyond[0] - beyond[1]), lambda: gaussian, nearest)
+
+
+def sampled_region(score: Score, training: Level, sample: Level) -> Region:
     """From two independent samples of it. A fit would seem to reach its own `training` points, however poor it is."""
 
     def best_fit() -> Gaussian:
-        fits = list(_fits(score, training))
-        return fits[int(np.nanargmax(log_ratios(fits, points).mean(axis=0)))]
+        fits = list(_fits(score, training.points, training.axis))
+        return fits[int(np.nanargmax(log_ratios(fits, sample.points).mean(axis=0)))]
 
-    return Region(points, probability, best_fit)
+    return Region(sample.points, math.sqrt(training.probability * sample.probability), best_fit)
 
 
-def _fits(score: Score, points: Floats) -> Iterator[Gaussian]:
+def _inflated(spreads: Floats) -> Floats:
+    return np.asarray(np.maximum(spreads, np.minimum(_INFLATION * spreads, 1.0)).clip(_NARROWEST))
+
+
+def _fits(score: Score, points: Floats, axis: Floats | None) -> Iterator[Gaussian]:
     """Gaussians with the points' moments in more and more of the directions in which the score changes.
 
     Each direction that is fitted adds noise, whose cost grows exponentially with their number (Uribe et al. 2021).
     """
     dimension, mean = points.shape[1], points.mean(axis=0)
+    if axis is not None:
+        yield Gaussian((axis @ mean) * axis, axis[None], _inflated((points @ axis).std(keepdims=True)))
+        return
     slopes = gradients(score, points[:_GRADIENTS])[1]
     slopes = np.nan_to_num(slopes / np.linalg.norm(slopes, axis=1, keepdims=True), posinf=0, neginf=0)
     directions = np.linalg.svd(slopes, full_matrices=False)[2]
@@ -140,7 +154,7 @@ def _fits(score: Score, points: Floats) -> Iterator[Gaussian]:
         along = (points - mean) @ directions[:count].T / math.sqrt(len(points))
         _, spreads, rotation = np.linalg.svd(along, full_matrices=False)
         axes, spreads = (rotation @ directions[:count])[::-1], spreads[::-1]  # The narrowest first.
-        scales = np.maximum(spreads, np.minimum(_INFLATION * spreads, 1.0)).clip(1e-100)
+        scales = _inflated(spreads)
         for centre in ((axes @ mean) @ axes, mean):
             yield Gaussian(centre, axes, scales)
             if count < dimension:

@@ -17,19 +17,25 @@ _SMALLEST_BATCH = 4
 
 
 def survey(
-    landscapes: Iterable[Landscape], key: Key, dimension: int, power: int = 1, climbs: int = MOST_CLIMBS
+    landscapes: Iterable[Landscape],
+    key: Key,
+    dimension: int,
+    power: int = 1,
+    climbs: int = MOST_CLIMBS,
+    *,
+    free: bool = True,
 ) -> Findings:
     """For a statistic that averages the model's `power`-th power."""
-    findings = Findings(key, dimension, climbs)
+    findings = Findings(key, dimension, climbs, free)
     with np.errstate(all="ignore"):
         for index, landscape in enumerate(landscapes):
             if index == _MOST_LANDSCAPES:
                 findings.complete = False
                 break
-            if landscape.features.terms:
-                find_growth(landscape, findings, power)
             if landscape.features.groups:
                 find_events(landscape, findings)
+            if landscape.features.terms:
+                find_growth(landscape, findings, power)
     return findings
 
 

@@ -5,7 +5,7 @@ What interval arithmetic shows to be harmless at all parameters is left out: mos
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from rbcv_core.variables.space import Space
 
 # A denominator that stays within this factor, or an exponential, makes no peak that a sample could miss.
 _FLAT = 20.0
-# For `Term.fall`. A denominator that may reach zero needs less of a hint than one that can only dip.
-_POLE_FALL, DIP_FALL = 2.0, 16.0
-_LINEAR = ("+", "-", "sum", "[]")
+_SUMS, _SIGNS = ("+", "-", "sum"), ("negative", "positive", "[]")
+_PRODUCTS = ("*", "/", "**", *_SIGNS)
+_LEVEL = 2.0  # Beyond this argument, tanh is within 4% of its limit.
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
@@ -39,11 +39,14 @@ class Group(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A part of the model that may be huge where draws are rare: exp(evaluate), or for a denominator 1 / |evaluate|."""
+    """A part of the model that may be huge where draws are rare.
 
+    `evaluate` gives its `value`, its `exponent`, or its denominator: a `pole` may reach zero, and a `dip` cannot.
+    """
+
+    kind: Literal["value", "exponent", "pole", "dip"]
     evaluate: Callable[[Values], Floats]
     text: str
-    fall: float = 0.0  # For a denominator: it is searched if scouts make it so many times smaller than usual.
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,10 @@ def read_features(expressions: Iterable[Expression], space: Space, *, linear: bo
     """Without `linear`, the model is a nonlinear function of all of them, as a system is of its coefficients."""
     reader, expressions = _Reader(space), list(expressions)
     groups = [group for expression in expressions for group in reader.groups(expression)]
-    terms = [term for expression in expressions for term in reader.terms(expression, summand=True)]
+    terms = [term for expression in expressions for term in reader.terms(expression)]
     names = frozenset().union(*(expression.names for expression in expressions))
     # A term that is written twice is searched once.
-    distinct = {(term.fall, term.text if not term.text.endswith("...") else id(term)): term for term in terms}
+    distinct = {(term.kind, term.text if not term.text.endswith("...") else id(term)): term for term in terms}
     return Features(names, groups if linear else _merged(groups, 1), list(distinct.values()), reader.analytic)
 
 
@@ -83,23 +86,26 @@ def _difference(first: Expression, second: Expression) -> Expression:
     return apply("-", np.subtract, first, second)
 
 
-def _switch_of(node: Expression) -> Switch | None:
+def _switches_of(node: Expression) -> list[Switch]:
     operation, operands = node.operation, node.operands
     if operation in ("==", "!="):
-        return Switch(apply("abs", np.abs, _difference(*operands)), True, operation == "!=")
+        return [Switch(apply("abs", np.abs, _difference(*operands)), True, operation == "!=")]
     if operation in _COMPARISONS:  # a >= b is the opposite of b > a, which matters where the two can be equal.
         margin = _difference(*(operands if operation in (">", "<=") else operands[::-1]))
-        return Switch(margin, True, operation in ("<", ">"))
-    if operation in ("abs", "tanh"):  # A steep tanh is a step.
-        return Switch(operands[0], False)
+        return [Switch(margin, True, operation in ("<", ">"))]
+    if operation == "abs":
+        return [Switch(operands[0], False)]
+    if operation == "tanh":  # A steep one is a step, with a thin layer in which it rises.
+        layer = apply("-", lambda size: size - _LEVEL, apply("abs", np.abs, *operands))
+        return [Switch(operands[0], False), Switch(layer, False)]
     if operation in ("min", "max") and len(operands) == 2:
-        return Switch(_difference(*operands), False, operation == "max")
+        return [Switch(_difference(*operands), False, operation == "max")]
     if operation in ("min", "max") and (width := operands[0].width - 1):  # Each entry, against those before it.
         running = (np.maximum if operation == "max" else np.minimum).accumulate
         later = apply("[]", lambda x: x[:, 1:], *operands, width=width)
         earlier = apply("[]", lambda x: running(x, axis=1)[:, :-1], *operands, width=width)
-        return Switch(_difference(later, earlier), False, operation == "max")
-    return None
+        return [Switch(_difference(later, earlier), False, operation == "max")]
+    return []
 
 
 class _Reader:
@@ -110,6 +116,7 @@ class _Reader:
         return not node.names.isdisjoint(self.space.inputs)
 
     def groups(self, node: Expression) -> list[Group]:
+        """Groups stay apart through whatever is linear in them: sums, and products with a factor that has no switch."""
         if not self._random(node):
             return []
         parts, operation = [self.groups(operand) for operand in node.operands], node.operation
@@ -117,55 +124,71 @@ class _Reader:
             parts = [[g for g in part if any(switch.jumps for switch in g.switches)] for part in parts]
         if operation == "where":
             parts[0] = [g._replace(switches=tuple(s._replace(jumps=True) for s in g.switches)) for g in parts[0]]
-        below = [group for part in parts for group in part]
-        switch = _switch_of(node)
-        self.analytic &= switch is None
-        if switch and self._can_flip(switch, node):
-            return _merged([*below, Group((switch,))], node.width) if below else [Group((switch,))]
-        scaled = (operation == "*" and not all(parts)) or (operation == "/" and not parts[1])
-        return below if scaled or operation in _LINEAR else _merged(below, node.width)
+        below, switches = [group for part in parts for group in part], _switches_of(node)
+        self.analytic &= not switches
+        if own := [Group((switch,)) for switch in switches if self._can_flip(switch, node)]:
+            return _merged(below + own, node.width) if below else own
+        linear = (
+            operation in _SUMS + _SIGNS or (operation == "*" and not all(parts)) or (operation == "/" and not parts[1])
+        )
+        return below if linear else _merged(below, node.width)
 
     def _can_flip(self, switch: Switch, node: Expression) -> bool:
-        low, high = self.enclose(switch.margin)
-        gentle = node.operation == "tanh" and (high - low).max() <= _FLAT
+        (low, high), (least, most) = self.enclose(switch.margin), self.enclose(node.operands[0])
+        gentle = node.operation == "tanh" and (most - least).max() <= _FLAT
         return bool(((low <= 0) & (high > 0)).any()) and not gentle
 
-    def terms(self, node: Expression, *, summand: bool) -> Iterator[Term]:
+    def terms(self, node: Expression, parent: str = "") -> Iterator[Term]:
+        """Each exponent, each denominator, and each whole product that has a steep factor."""
         operation, operands = node.operation, node.operands
         if not self._random(node) or operation in _COMPARISONS:
             return
         if operation == "exp":
             low, high = self.enclose(operands[0])
             if (high - low).max() > np.log(_FLAT):
-                yield Term(operands[0].evaluate, node.text)
-        elif summand and operation not in ("+", "-", "sum") and self._steepness(node) > 1:
-            yield Term(lambda values: np.log(np.abs(node.evaluate(values))), node.text)
+                yield Term("exponent", operands[0].evaluate, node.text)
+        elif parent not in _PRODUCTS and operation not in _SUMS and self._is_steep(node):
+            yield Term("value", node.evaluate, node.text)
         if operation == "/":
-            yield from self._denominator(operands[1])
+            yield from self._denominators(operands[1])
         elif operation == "**" and self.enclose(operands[1]).low.min() < 0:
-            yield from self._denominator(operands[0])
+            yield from self._denominators(operands[0])
         for operand in operands:
-            yield from self.terms(operand, summand=operation in ("+", "-", "sum"))
+            yield from self.terms(operand, operation)
 
-    def _steepness(self, node: Expression) -> int:
-        """1 for a single exponential, which is a term of its own; more for anything else that may grow steeply."""
-        if not self._random(node) or node.operation in (*_COMPARISONS, "sin", "cos", "tanh"):
-            return 0
+    def _is_steep(self, node: Expression) -> bool:
+        """An exponential is a term of its own, so it counts only beside another, or beside a switch."""
+        factors = list(self._factors(node))
+        exponentials = sum(factor.operation == "exp" for factor in factors)
+        gated = exponentials and any(factor.operation in (*_COMPARISONS, "where", "max", "min") for factor in factors)
+        return exponentials > 1 or bool(gated) or any(map(self._is_steep_factor, factors))
+
+    def _factors(self, node: Expression) -> Iterator[Expression]:
+        """The random nodes whose size can pass on to `node`'s."""
+        if self._random(node):
+            yield node
+            if node.operation not in (*_COMPARISONS, "exp", "sin", "cos", "tanh"):
+                for operand in node.operands:
+                    yield from self._factors(operand)
+
+    def _is_steep_factor(self, node: Expression) -> bool:
         if not node.operands:
-            return 2 * LAWS[self.space.inputs[min(node.names)].law].steep
-        if node.operation == "exp":
-            return 1
-        steep = node.operation == "**" or (node.operation == "/" and self._random(node.operands[1]))
-        return 2 * steep + sum(map(self._steepness, node.operands))
+            return LAWS[self.space.inputs[min(node.names)].law].steep
+        return node.operation == "**" or (node.operation == "/" and self._random(node.operands[1]))
 
-    def _denominator(self, node: Expression) -> Iterator[Term]:
+    def _denominators(self, node: Expression) -> Iterator[Term]:
+        """Of a product or a power, each factor: it has the simpler zero."""
         if not self._random(node):
+            return
+        if node.operation in (*_PRODUCTS, "abs", "sqrt") and node.operation != "[]":
+            for factor in node.operands if node.operation == "*" else node.operands[:1]:
+                yield from self._denominators(factor)
             return
         low, high = self.enclose(node)
         if ((low <= 0) & (high >= 0)).any():
-            yield Term(node.evaluate, f"the division by {node.text}", _POLE_FALL)
+            yield Term("pole", node.evaluate, f"the division by {node.text}")
         elif np.maximum(high / low, low / high).max() > _FLAT:
-            yield Term(node.evaluate, f"the division by {node.text}", DIP_FALL)
+            yield Term("dip", node.evaluate, f"the division by {node.text}")
 
 
 def without_terms(features: Features) -> Features:
