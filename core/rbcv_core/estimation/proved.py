@@ -8,7 +8,7 @@ range and the surrogate's bound, so an event that no draw hits is covered too. O
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -68,7 +68,7 @@ class Enclosure:
     entries: int
     low: float
     high: float
-    statistic: str  # mean, variance or std
+    statistic: Literal["mean", "variance", "std"]  # Another one needs a term of its own.
 
     @property
     def points(self) -> int:

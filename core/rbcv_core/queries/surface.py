@@ -9,7 +9,16 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 from rbcv_core.contract.answers import Source
 from rbcv_core.contract.axes import MAX_SURFACE_POINTS, Axis
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
-from rbcv_core.contract.requests import Groups, Guarantee, MmseRequest, Options, OutputOptions, Parameters, few_keys
+from rbcv_core.contract.requests import (
+    Groups,
+    Guarantee,
+    MmseRequest,
+    Options,
+    OutputOptions,
+    Parameters,
+    StatisticName,
+    few_keys,
+)
 from rbcv_core.queries.kind import QueryKind
 from rbcv_core.validation import invalid
 
@@ -53,7 +62,7 @@ class Surface(Source):
     output: str | None
     target: str | None
     """A posterior mean has a target in place of an output."""
-    statistic: Literal["mean", "variance", "std", "posterior_mean"]
+    statistic: Literal[StatisticName, "posterior_mean"]
     axes: dict[str, list[float]]
     parameters: dict[str, float | list[float]]
     confidence: float
