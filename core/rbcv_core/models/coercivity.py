@@ -45,17 +45,6 @@ def _least_piece(lower: Floats, upper: Floats, centre: Floats, base: Floats, the
         best[sample] = max(best[sample], least[sample])
 
 
-def least_coercivity(proofs: list[CoercivityProof], low: Floats, high: Floats) -> float:
-    """A lower bound on `coercivity_bound` for every theta from `low` to `high`, each (terms,)."""
-
-    def least(proof: CoercivityProof) -> float:
-        steps = [(theta - proof.centre) * end for theta in (low, high) for end in (proof.lower, proof.upper)]
-        return float((proof.base + np.min(steps, axis=0).sum(axis=1)).min())
-
-    with np.errstate(invalid="ignore"):
-        return float(np.fmax.reduce([-np.inf, *map(least, proofs)]))
-
-
 def coercivity_bound(proofs: list[CoercivityProof], theta: Floats) -> Floats:
     """The best bound that any proof gives, for theta (samples, terms). It proves nothing unless positive."""
     best, by_term = np.full(len(theta), -np.inf), np.ascontiguousarray(theta.T)

@@ -11,16 +11,17 @@ from rbcv_core.jit import compiled
 from rbcv_core.models import kernel
 from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Scaling, Thetas
-from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound, least_coercivity
+from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
 from rbcv_core.models.projected import ProjectedSystem
 from rbcv_core.records import EPSILON, Array, Floats, Integers, Record
-from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import Values
 from rbcv_core.variables.features import Features, Term, read_features
+from rbcv_core.variables.laws import FARTHEST
 
 _NOT_DEFINITE = "The operator is singular or not positive definite there. "
 _NO_MATRIX, _UNIT_LOAD = np.empty((0, 0)), np.ones((1, 1))
-_FIRMLY_COERCIVE = 1e-3  # The coercivity bound is about 1 in the middle of the ranges. Above this, it makes no pole.
+# A query looks for a pole if scouts lower the bound 16 times. These try harder, and ask less, at corners and inside.
+_FAR_DRAWS, _FAR_SCALE, _TRIED_ROWS, _FALL = 512, 3.5, 32, 8.0
 _ROUNDING = 8 * EPSILON  # The relative error allowed for in each entry of the operator, and in an output.
 _COEFFICIENT_COST = 150.0  # The laws and expressions behind one term take as long as so many multiply-adds.
 _KEPT_SELECTIONS = 256
@@ -90,15 +91,26 @@ class ReducedModel(Model):
     @cached_property
     def _features(self) -> Features:
         """The coefficients'. The coercivity bound is a denominator too, since the solution is at most load / bound."""
-        features, operator = read_features(self.thetas.expressions, self.space, linear=False), self.thetas.operator
-        low, high = (np.hstack(ends)[0] for ends in zip(*map(Encloser(self.space), operator.expressions), strict=True))
-        if self.proofs and len(self.thetas.columns) and not least_coercivity(self.proofs, low, high) > _FIRMLY_COERCIVE:
-
-            def bound(values: Values) -> Floats:
-                return coercivity_bound(self.proofs, operator(values, max(map(len, values.values()))))[:, None]
-
-            features.terms.append(Term("dip", bound, "the loss of coercivity"))
+        features = read_features(self.thetas.expressions, self.space, linear=False)
+        if self.proofs and len(self.thetas.columns) and self._coercivity_can_fall():
+            features.terms.append(Term("dip", self._coercivity, "the loss of coercivity"))
         return features
+
+    def _coercivity(self, values: Values) -> Floats:
+        return coercivity_bound(self.proofs, self.thetas.operator(values, max(map(len, values.values()))))[:, None]
+
+    def _coercivity_can_fall(self) -> bool:
+        """Whether far draws lower it much, at some parameters. Most models are so spared a look at each query."""
+        space, generator = self.space, np.random.default_rng(0)
+        draws = (_FAR_SCALE * generator.standard_normal((_FAR_DRAWS, space.dimension))).clip(-FARTHEST, FARTHEST)
+        draws[0], unit = 0.0, generator.random((_TRIED_ROWS if space.parameter_count else 1, space.parameter_count))
+        unit[::2] = unit[::2].round()
+        unit[:2] = np.arange(len(unit[:2]))[:, None]
+        with np.errstate(all="ignore"):
+            bounds = (
+                self._coercivity(space.values(row[None], draws, self.thetas.names)) for row in space.from_unit(unit)
+            )
+            return not all(_FALL * bound.min() > bound[0, 0] for bound in bounds)
 
     def features(self, entries: Entries) -> Features:
         return self._features
