@@ -26,7 +26,7 @@ def _plain(value: Any) -> Any:
     """Lists and Python numbers in place of tuples, arrays and numpy scalars."""
     if type(value) in _SCALARS:  # The tests for abstract classes below are slow.
         return value
-    if isinstance(value, dict | Mapping):
+    if type(value) is dict or isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         return value.tolist()

@@ -54,7 +54,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     # Queries are matched first, and our own /openapi.json shadows FastAPI's.
     built_in, app.router.routes = app.router.routes, []
     for module in (models, health, umbridge, pages):
-        app.include_router(module.router)
+        app.router.routes += module.router.routes  # `include_router` would add a level of matching to each request.
     app.mount("/static", StaticFiles(directory=STATIC))
     app.router.routes += built_in
     for route in built_in:
