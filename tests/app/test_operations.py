@@ -178,4 +178,10 @@ def test_bad_settings_are_named(http):
 def test_threads_share_a_model(stored):
     fin, points = stored("fin"), [POINT | {"k2": 0.1 + i / 8} for i in range(64)]
     with ThreadPoolExecutor(8) as pool:
-        assert list(pool.map(fin.expectation, points)) == fin.expectations(points)
+        singles = list(pool.map(fin.expectation, points))
+    assert singles == [fin.expectation(point) for point in points]
+    # A batch sums in another order, so it agrees only to round-off.
+    for single, batched in zip(singles, fin.expectations(points), strict=True):
+        assert (batched.certified, batched.samples) == (single.certified, single.samples)
+        assert batched.estimate == pytest.approx(single.estimate, abs=1e-4 * single.interval.half_width)
+        assert batched.interval.half_width == pytest.approx(single.interval.half_width, rel=1e-4)
