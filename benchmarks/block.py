@@ -1,21 +1,22 @@
 """Many parameters: a 3 x 3 thermal block with eight conductivities and a random field of six modes.
 
-Run `python -m benchmarks.block`. It takes a few minutes.
+Run `python -m benchmarks.block [base|centre]`. It takes a few minutes.
 """
 
 import itertools
+import sys
 from typing import Any
 
 QUERIES = 24
+OUTPUTS = {"base": {"boundary": "base"}, "centre": {"region": "block4"}}  # The first is compliant; the second needs a dual.
 
 
-def block() -> dict[str, Any]:
-    """The ninth conductivity is 1. The source is uniform, and the outline is held at zero."""
+def block(output: str) -> dict[str, Any]:
+    """Heat enters through the base, and the top is held at zero. The ninth conductivity is 1."""
     regions = {
         f"block{index}": {
             "rectangles": [{"x": [i / 3, (i + 1) / 3], "y": [j / 3, (j + 1) / 3]}],
             "conductivity": f"k{index}" if index < 8 else 1,
-            "source": 1,
             "field": "grain",
         }
         for index, (j, i) in enumerate(itertools.product(range(3), repeat=2))
@@ -28,8 +29,33 @@ def block() -> dict[str, Any]:
             "kind": "diffusion",
             "mesh": {"step": "1 / 48"},
             "regions": regions,
-            "boundaries": {"outline": {"segments": [{}], "dirichlet": 0}},
+            "boundaries": {"base": {"segments": [{"y": 0}], "flux": 1}, "top": {"segments": [{"y": 1}], "dirichlet": 0}},
             "fields": {"grain": {"input": "z", "std": 0.2, "length": 0.5}},
-            "outputs": {"total": {"region": "block4"}},
+            "outputs": {output: OUTPUTS[output]},
         },
     }
+
+
+def main() -> None:
+    spec = block(sys.argv[1] if len(sys.argv) > 1 else "base")
+    with tempfile.TemporaryDirectory() as store:
+        wall, processor = time.perf_counter(), time.process_time()
+        model = rbcv.build(spec, store, jobs=2)
+        heading("Build", "Processor time", "Basis")
+        row(duration(time.perf_counter() - wall), duration(time.process_time() - processor), model.info.build.basis.stopped)
+        points = 10 ** np.random.default_rng(0).uniform(-1, 1, (QUERIES, 8))
+        queries = [{f"k{index}": k for index, k in enumerate(point.tolist())} for point in points]
+        heading("Asked", "Relative half-width, median", "Largest", "Median time", "Certified")
+        for options in ({}, {"rel_tol": 1e-5}):
+            answers, times = [], []
+            for query in queries:
+                start = time.perf_counter()
+                answers.append(model.expectation(query, **options))
+                times.append(time.perf_counter() - start)
+            widths = [answer.interval.half_width / answer.estimate for answer in answers]
+            certified = f"{sum(answer.certified for answer in answers)} of {QUERIES}"
+            row(str(options), f"{np.median(widths):.1e}", f"{max(widths):.1e}", duration(np.median(times)), certified)
+
+
+if __name__ == "__main__":
+    main()

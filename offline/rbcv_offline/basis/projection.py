@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from rbcv_core.jit import compiled
 from rbcv_core.models.projected import SPARSE_COST, AssembledResidual, ProjectedSystem
-from rbcv_core.records import Floats
+from rbcv_core.records import Floats, Integers
 from rbcv_offline.basis.system import Matrix
 
 _DEPENDENT = 1e-11
@@ -62,10 +63,20 @@ class OrthonormalRows:
         return True
 
 
+@compiled
+def _absolute_form(starts: Integers, columns: Integers, entries: Floats, sizes: Floats) -> float:
+    totals = np.zeros(sizes.shape[1])
+    for row in range(len(sizes)):
+        for k in range(starts[row], starts[row + 1]):
+            for vector in range(len(totals)):
+                totals[vector] += abs(entries[k]) * sizes[row, vector] * sizes[columns[k], vector]
+    return float(totals.max())
+
+
 def sensitivity(operators: list[Matrix], vectors: Floats) -> Floats:
     """For each term A, the largest |v|' |A| |v| over the rows v of `vectors`."""
     sizes = np.ascontiguousarray(np.abs(vectors).T)
-    return np.array([np.einsum("ij,ij->j", sizes, abs(term) @ sizes).max() for term in operators])
+    return np.array([_absolute_form(term.indptr, term.indices, term.data, sizes) for term in operators])
 
 
 class Projection:
@@ -89,6 +100,7 @@ class Projection:
         self._slack: list[Floats] = []
         self._sensitivity = np.zeros(len(operators))
         self._expanding = True
+        self._expansion: tuple[Floats, Integers] | None = None
         self._add_residual_terms(loads)
 
     def __len__(self) -> int:
@@ -156,9 +168,10 @@ class Projection:
             block += span.remove_from(rest)
             norms = span.norms(rest)
         self._blocks.append(block)
+        self._expansion = None
         self._slack.append(norms)
 
-    def projected(self) -> ProjectedSystem:
+    def _joined_blocks(self) -> tuple[Floats, Integers]:
         rank = len(self._residual_basis.rows)
         residual, starts = np.zeros((rank, sum(map(len, self._slack)))), np.zeros(rank, dtype=np.int64)
         column = known = 0
@@ -166,6 +179,10 @@ class Projection:
             residual[: len(block), column : column + block.shape[1]] = block
             starts[known : len(block)] = column
             column, known = column + block.shape[1], len(block)
+        return residual, starts
+
+    def projected(self) -> ProjectedSystem:
+        residual, starts = self._expansion = self._expansion or self._joined_blocks()
         return ProjectedSystem(
             lower=np.concatenate(self._lower),
             upper=np.concatenate(self._upper),

@@ -28,6 +28,9 @@ _SMALLEST_SCALE = 1e-3  # An output near zero is measured against this share of 
 # A bound without a dual solution overstates an entry's error at least so many times, and may exceed the tolerance
 # by as much. Holding it to the tolerance itself would nearly double the basis. benchmarks/sensors.py checks this.
 _FIRST_ORDER_ALLOWANCE = 100.0
+# Once a bound costs so many multiply-adds, all samples are bounded only at every few sizes. In between, the greedy
+# chooses among that share of them that was worst, and the curve of the fresh samples is interpolated.
+_DEAR_BOUND, _SWEEP_EVERY = 3e5, 8
 _RIESZ_NUMBERS = 1 << 22  # in the Riesz representers that are held at one time
 _SURVEYED, _RARE_SAMPLES = 8, 4  # parameter values, and samples from each region, for each check
 _LABEL = "Reduced basis"
@@ -115,6 +118,22 @@ def _errors(
     return errors.max(axis=1), np.where(found.reduction > found.round_off, errors, 0).max(axis=1)
 
 
+def _swept(model: ReducedModel, size: int) -> bool:
+    """Whether all samples are bounded at this size."""
+    return size % _SWEEP_EVERY == 0 or model.cost(tuple(model.by_label), size, bounded=True) < _DEAR_BOUND
+
+
+def _curve(model: ReducedModel, samples: Samples, measure: str, context: BuildContext) -> list[float]:
+    """The largest bound at each size from 0."""
+    top = len(model.decay) - 1
+    sizes = [size for size in range(top + 1) if size == top or _swept(model, size)]
+    found = context.map("Checking the basis", lambda size: _errors(model, samples, size, measure)[0].max(), sizes)
+    curve = np.exp(np.interp(range(top + 1), sizes, np.log(np.maximum(found, 1e-300))))
+    curve[sizes] = found
+    curve[0] = curve.max()
+    return list(map(float, curve))
+
+
 def _with_rare_samples(model: ReducedModel, samples: Samples, key: Key) -> tuple[Samples, Floats]:
     """Adds points of the coefficients' rare regions, which may need vectors of their own. The rarer count for less."""
     output, space, count = model.output_named(None), model.space, len(samples.draws)
@@ -140,13 +159,21 @@ def reduce(
     reducer = Reducer(system, geometry, settings.tolerance)
     snapshots = Snapshots(system, tuple(reducer.duals), settings.batch, context)
     history: dict[int, float] = {}
-    latest, weights = np.empty(0), np.ones(settings.training)
+    latest, weights, shortlist = np.empty(0), np.ones(settings.training), list[int]()
 
     def errors() -> Floats:
-        nonlocal latest
+        nonlocal latest, shortlist
         context.progress(_LABEL, reducer.size, None)
-        bounds, unresolved = _errors(reducer.model(), training, reducer.size, settings.measure, weights)
-        history[reducer.size] = float(bounds.max())
+        model, size = reducer.model(), reducer.size
+        if len(latest) == len(weights) and size < settings.max_size and not _swept(model, size):
+            bounds, unresolved = _errors(model, training.take(shortlist), size, settings.measure, weights[shortlist])
+            if unresolved.max() > settings.tolerance:  # Only all samples can end the greedy.
+                history[size], latest = float(bounds.max()), np.zeros(len(weights))
+                latest[shortlist] = unresolved
+                return latest
+        bounds, unresolved = _errors(model, training, size, settings.measure, weights)
+        history[size] = float(bounds.max())
+        shortlist = np.argsort(-unresolved)[: 1 + len(weights) // _SWEEP_EVERY].tolist()
         # The empty basis is never enough, unless the solution is zero.
         latest = unresolved if reducer.size else np.where(bounds > 0, bounds + settings.tolerance, 0)
         return latest
@@ -174,12 +201,7 @@ def reduce(
     decay = [history[size] for size in range(reducer.size + 1)]
     decay[0] = max(decay)
     model = reducer.model(decay)
-    on_fresh = context.map(
-        "Checking the basis",
-        lambda size: float(_errors(model, fresh, size, settings.measure)[0].max()),
-        range(reducer.size + 1),
-    )
-    on_fresh[0] = max(on_fresh)
+    on_fresh = _curve(model, fresh, settings.measure, context)
     stopped = _reason(stop, decay[-1], on_fresh[-1], reducer.size, settings)
     if stop is not Stop.TOLERANCE or decay[-1] > settings.tolerance:
         context.notes.append(f"The reduced basis {stopped}.")
