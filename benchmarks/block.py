@@ -5,10 +5,20 @@ Run `python -m benchmarks.block [base|centre]`. It takes a few minutes.
 
 import itertools
 import sys
+import tempfile
+import time
 from typing import Any
 
-QUERIES = 24
-OUTPUTS = {"base": {"boundary": "base"}, "centre": {"region": "block4"}}  # The first is compliant; the second needs a dual.
+import numpy as np
+
+import rbcv
+from benchmarks.timing import duration, heading, row
+
+QUERIES, JOBS = 24, 2
+OUTPUTS = {
+    "base": {"boundary": "base"},
+    "centre": {"region": "block4"},
+}  # The first is compliant; the second needs a dual.
 
 
 def block(output: str) -> dict[str, Any]:
@@ -29,7 +39,10 @@ def block(output: str) -> dict[str, Any]:
             "kind": "diffusion",
             "mesh": {"step": "1 / 48"},
             "regions": regions,
-            "boundaries": {"base": {"segments": [{"y": 0}], "flux": 1}, "top": {"segments": [{"y": 1}], "dirichlet": 0}},
+            "boundaries": {
+                "base": {"segments": [{"y": 0}], "flux": 1},
+                "top": {"segments": [{"y": 1}], "dirichlet": 0},
+            },
             "fields": {"grain": {"input": "z", "std": 0.2, "length": 0.5}},
             "outputs": {output: OUTPUTS[output]},
         },
@@ -40,9 +53,13 @@ def main() -> None:
     spec = block(sys.argv[1] if len(sys.argv) > 1 else "base")
     with tempfile.TemporaryDirectory() as store:
         wall, processor = time.perf_counter(), time.process_time()
-        model = rbcv.build(spec, store, jobs=2)
+        model = rbcv.build(spec, store, jobs=JOBS)
         heading("Build", "Processor time", "Basis")
-        row(duration(time.perf_counter() - wall), duration(time.process_time() - processor), model.info.build.basis.stopped)
+        row(
+            duration(time.perf_counter() - wall),
+            duration(time.process_time() - processor),
+            model.info.build.basis.stopped,
+        )
         points = 10 ** np.random.default_rng(0).uniform(-1, 1, (QUERIES, 8))
         queries = [{f"k{index}": k for index, k in enumerate(point.tolist())} for point in points]
         heading("Asked", "Relative half-width, median", "Largest", "Median time", "Certified")

@@ -50,7 +50,7 @@ class Family:
 
 class TrainingValues(NamedTuple):
     draws: Draws
-    size: int  # of the surrogate
+    size: int  # of the surrogate, for the controls
     cases: Integers  # the entries that stand for all
     values: Floats  # (draws, queries, cases, components)
     widest_range: Floats  # for every entry
@@ -65,10 +65,7 @@ class TrainingValues(NamedTuple):
         return bool((shares[far] @ squares[far] >= _FAR_EXCESS * shares[far].sum() * (shares @ squares)).any())
 
 
-def training_values(family: Family, draws: Draws, settings: BankSettings, context: BuildContext) -> TrainingValues:
-    size = max(family.example.model.sizes)
-    if settings.two_level:
-        size = max(_coarse_size(family, draws.points[:_TRIAL_DRAWS], settings), family.least_sizes[0])
+def training_values(family: Family, draws: Draws, size: int, context: BuildContext) -> TrainingValues:
     trial = [query.approximate(draws.points, size) for query in family.training[:_TRIAL_QUERIES]]
     cases = _representatives(trial, family.main_component)
 
@@ -92,9 +89,12 @@ def _representatives(trial: list[Floats], component: int) -> Integers:
     return np.sort(linalg.qr(scaled, mode="r", pivoting=True)[1][:_REPRESENTATIVES])
 
 
-def _coarse_size(family: Family, points: Floats, settings: BankSettings) -> int:
+def coarse_size(family: Family, draws: Draws, settings: BankSettings) -> int:
     """The least size whose error varies no more than the controls are meant to leave."""
     sizes, queries = list(family.example.model.sizes), family.training[:_TRIAL_QUERIES]
+    points = draws.points[:_TRIAL_DRAWS]
+    if not settings.two_level:
+        return sizes[-1]
 
     @functools.cache
     def values(index: int, size: int) -> Floats:
@@ -108,4 +108,4 @@ def _coarse_size(family: Family, points: Floats, settings: BankSettings) -> int:
     def enough(size: int) -> bool:
         return all(close(index, size) for index in range(len(queries)))
 
-    return sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)]
+    return max(sizes[bisect.bisect_left(sizes, True, hi=len(sizes) - 1, key=enough)], family.least_sizes[0])

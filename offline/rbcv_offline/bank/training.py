@@ -22,7 +22,7 @@ from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Draws, Key, Stream
 from rbcv_offline.bank.calibration import NEGLIGIBLE_RESIDUAL, Evidence, Pool, calibrate, examine, resamples, too_heavy
-from rbcv_offline.bank.family import Family, TrainingValues, training_values
+from rbcv_offline.bank.family import Family, TrainingValues, coarse_size, training_values
 from rbcv_offline.bank.selection import Selection, Source, choose_fit, nested_variances, select, summarise
 from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.settings import BankSettings
@@ -30,6 +30,9 @@ from rbcv_offline.spec.settings import BankSettings
 SCOUTED_QUERIES = 2  # The greedy's first picks are the extremes of the range.
 _STORED_NUMBERS = 1 << 20  # of spare test draws
 _USUAL_RISK = 0.05
+# The multiply-adds that all sources may take for one draw of the bank's means, which then take under a minute.
+# benchmarks/block.py checks this.
+_CONTROL_WORK = 6e6
 # The fine size keeps the bound below this share of the random error, or within this factor of the whole basis's bound.
 _OF_RANDOM_ERROR, _OF_BEST_BOUND = 0.5, 1.5
 
@@ -60,7 +63,9 @@ class _Trainer:
 
     def train(self) -> TrainedBank:
         family, settings = self.family, self.settings
-        training = training_values(family, self._draw(Stream.GREEDY, settings.greedy_samples), settings, self.context)
+        greedy_draws = self._draw(Stream.GREEDY, settings.greedy_samples)
+        coarse = coarse_size(family, greedy_draws, settings)
+        training = self._training(greedy_draws, coarse)
         draws = self._draw(Stream.CALIBRATION, settings.calibration_samples)
         generator, counts = (
             self.context.key(Stream.CALIBRATION, 1).generator(),
@@ -68,7 +73,7 @@ class _Trainer:
         )
         residual_picks, correction_picks = (resamples(generator, len(draws.weights), count) for count in counts)
         chosen = self._choose(training, draws, residual_picks)
-        sizes = (training.size, max(family.example.model.sizes))
+        sizes = (coarse, max(family.example.model.sizes))
         pool = Pool(draws, chosen.on_pool, *self._fit(chosen), (residual_picks, correction_picks), sizes)
         calibrations, fresh = self._calibrate(chosen, pool, training)
         bank = self._bank(chosen, pool, calibrations, training)
@@ -77,6 +82,25 @@ class _Trainer:
     def _draw(self, stream: Stream, count: int) -> Draws:
         dimension = self.family.example.dimension
         return streams.independent(self.context.key(stream), count, dimension, widen=self.settings.widen)
+
+    def _training(self, draws: Draws, coarse: int) -> TrainingValues:
+        """At the coarse size, or at the largest that the controls' work allows.
+
+        A control's mean is that of the control as it is evaluated, so a smaller size brings no bias. And many rough
+        controls span a query far better than a few exact ones. A trial at the least size shows how many there will be.
+        """
+        family, settings = self.family, self.settings
+        sizes = [size for size in family.example.model.sizes if family.least_sizes[0] <= size <= coarse] or [coarse]
+
+        def affordable(sources: int) -> int:
+            within = (size for size in sizes if sources * family.example.cost(size, bounded=False) <= _CONTROL_WORK)
+            return max(within, default=sizes[0]) if settings.two_level else coarse
+
+        trial = training_values(family, draws, affordable(settings.most_sources), self.context)
+        if trial.size == coarse:
+            return trial
+        size = affordable(len(select(family, trial, np.ones(trial.values.shape[1:3], dtype=bool), settings).sources))
+        return trial if size == trial.size else training_values(family, draws, size, self.context)
 
     def _choose(self, training: TrainingValues, pool: Draws, picks: Integers) -> _Chosen:
         """The greedy finds hard queries that held-out ones miss: what each has that the others lack must be tame.

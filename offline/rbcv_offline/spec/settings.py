@@ -23,7 +23,7 @@ PowerOfTwo = Annotated[Count, Field(le=1 << 20), AfterValidator(_power_of_two)]
 class BasisSettings(Strict):
     tolerance: Positive = 1e-8
     measure: Literal["output", "solution"] = "output"
-    max_size: Annotated[Count, Field(le=300)] = 100
+    max_size: Annotated[Count, Field(le=300)] = 160
     training: Annotated[Count, Field(le=1 << 20)] = 512
     check: Annotated[Count, Field(le=1 << 20)] = 512
     batch: Annotated[Count, Field(le=64)] | None = None
