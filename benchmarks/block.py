@@ -62,16 +62,16 @@ def main() -> None:
         )
         points = 10 ** np.random.default_rng(0).uniform(-1, 1, (QUERIES, 8))
         queries = [{f"k{index}": k for index, k in enumerate(point.tolist())} for point in points]
-        heading("Asked", "Relative half-width, median", "Largest", "Median time", "Certified")
-        for options in ({}, {"rel_tol": 1e-5}):
-            answers, times = [], []
-            for query in queries:
-                start = time.perf_counter()
-                answers.append(model.expectation(query, **options))
-                times.append(time.perf_counter() - start)
-            widths = [answer.interval.half_width / answer.estimate for answer in answers]
-            certified = f"{sum(answer.certified for answer in answers)} of {QUERIES}"
-            row(str(options), f"{np.median(widths):.1e}", f"{max(widths):.1e}", duration(np.median(times)), certified)
+        answers, times = [], []
+        for query in queries:
+            start = time.perf_counter()
+            answers.append(model.expectation(query))
+            times.append(time.perf_counter() - start)
+        widths = np.array([answer.interval.half_width / answer.estimate for answer in answers])
+        heading("Relative half-width: median", "Largest", "Within 1e-5", "Certified", "Median time")
+        counts = (np.count_nonzero(widths <= 1e-5), sum(answer.certified for answer in answers))
+        shares = (f"{count} of {QUERIES}" for count in counts)
+        row(f"{np.median(widths):.1e}", f"{widths.max():.1e}", *shares, duration(np.median(times)))
 
 
 if __name__ == "__main__":

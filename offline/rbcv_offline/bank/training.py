@@ -3,7 +3,7 @@
 import bisect
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ from rbcv_offline.spec.settings import BankSettings
 SCOUTED_QUERIES = 2  # The greedy's first picks are the extremes of the range.
 _STORED_NUMBERS = 1 << 20  # of spare test draws
 _USUAL_RISK = 0.05
-# The multiply-adds that all sources may take for one draw of the bank's means, which then take under a minute.
+# The multiply-adds that all sources may take for one draw of the bank's means, which then take about a minute.
 # benchmarks/block.py checks this.
 _CONTROL_WORK = 6e6
 # The fine size keeps the bound below this share of the random error, or within this factor of the whole basis's bound.
@@ -76,7 +76,9 @@ class _Trainer:
         sizes = (coarse, max(family.example.model.sizes))
         pool = Pool(draws, chosen.on_pool, *self._fit(chosen), (residual_picks, correction_picks), sizes)
         calibrations, fresh = self._calibrate(chosen, pool, training)
-        bank = self._bank(chosen, pool, calibrations, training)
+        if family.example.model.cheap:  # The runs of any other are budgeted in advance.
+            settings = settings.for_sources(len(chosen.sources))
+        bank = replace(self, settings=settings)._bank(chosen, pool, calibrations, training)
         return TrainedBank(bank, chosen.selection.sources, self._history(chosen, pool, bank, fresh))
 
     def _draw(self, stream: Stream, count: int) -> Draws:

@@ -154,12 +154,12 @@ def reduce(
     system: AffineSystem, geometry: Geometry, settings: BasisSettings, context: BuildContext
 ) -> tuple[ReducedModel, BasisHistory]:
     space = system.space
-    training = sample_set(space, context.key(Stream.BASIS), settings.training)
+    training = sample_set(space, context.key(Stream.BASIS), settings.training_count(space.parameter_count))
     require_proof(system, geometry, training)
     reducer = Reducer(system, geometry, settings.tolerance)
     snapshots = Snapshots(system, tuple(reducer.duals), settings.batch, context)
     history: dict[int, float] = {}
-    latest, weights, shortlist = np.empty(0), np.ones(settings.training), list[int]()
+    latest, weights, shortlist = np.empty(0), np.ones(len(training.draws)), list[int]()
 
     def errors() -> Floats:
         nonlocal latest, shortlist

@@ -1,6 +1,6 @@
 """How hard the builder works. Every key has a default."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool
 
@@ -9,6 +9,8 @@ from rbcv_core.validation import Count, Number, Positive, Strict
 _LARGEST_BANK = (
     128  # controls, if the spec sets no limit. A query then takes five times the draws of the smallest bank's.
 )
+_MANY_SOURCES = 64  # Half of the largest bank. benchmarks/block.py checks what `for_sources` makes of it.
+_MOST_TRAINING_FACTOR = 4  # The greedy's time grows with the samples.
 
 
 def _power_of_two(value: int) -> int:
@@ -23,10 +25,16 @@ PowerOfTwo = Annotated[Count, Field(le=1 << 20), AfterValidator(_power_of_two)]
 class BasisSettings(Strict):
     tolerance: Positive = 1e-8
     measure: Literal["output", "solution"] = "output"
-    max_size: Annotated[Count, Field(le=300)] = 160
+    max_size: Annotated[Count, Field(le=300)] = 200
     training: Annotated[Count, Field(le=1 << 20)] = 512
     check: Annotated[Count, Field(le=1 << 20)] = 512
     batch: Annotated[Count, Field(le=64)] | None = None
+
+    def training_count(self, parameters: int) -> int:
+        """With many parameter entries, a basis would fit the default samples ten times better than fresh ones."""
+        if "training" in self.model_fields_set:
+            return self.training
+        return self.training * min(max(parameters // 2, 1), _MOST_TRAINING_FACTOR)
 
 
 class BankSettings(Strict):
@@ -55,6 +63,17 @@ class BankSettings(Strict):
     @property
     def most_sources(self) -> int:
         return self.most_controls if self.max_sources is None else min(self.max_sources, self.most_controls)
+
+    def for_sources(self, sources: int) -> Self:
+        """With many sources, the counts that the spec leaves open grow.
+
+        The fit then takes most of a query's draws, so more test draws cost little. And the means' error decides
+        whether a tolerance sends a query to direct sampling, which takes a hundred times as long.
+        """
+        if sources <= _MANY_SOURCES:
+            return self
+        larger = {"test_samples": 3 * self.test_samples, "replicate_samples": 2 * self.replicate_samples}
+        return self.model_copy(update={key: n for key, n in larger.items() if key not in self.model_fields_set})
 
     def fit_count(self, controls: int) -> int:
         return self.fit_samples or max(32, 3 * (1 + controls))
