@@ -6,6 +6,7 @@ from scipy import io, sparse
 from scipy.sparse.linalg import splu, spsolve
 
 import rbcv
+from rbcv_offline.builder import build_bundle
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
 from rbcv_offline.fem.problem import discretise
@@ -98,14 +99,18 @@ def test_all_kinds_of_output_share_a_table(tmp_path):
     assert np.array(model.bounded_table(entries, *samples, 3)) == pytest.approx(alone, rel=1e-12)
 
 
+def mean_in_the_middle():
+    """At k = 0.5, by Gauss quadrature over SciPy's solutions."""
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    return weights @ [spsolve((0.5 * LAPLACIAN + (40 + 30 * z) * LEFT).tocsc(), np.ones(N))[60] for z in nodes] / 2
+
+
 def test_an_entry_of_a_stored_array_has_the_mean_of_full_solves(build, tmp_path):
     io.mmwrite(tmp_path / "C.mtx", sparse.coo_array(SENSORS[2:4]))
     build(rod(tmp_path, sensors={"matrix": str(tmp_path / "C.mtx")}))
     answer = rbcv.load("rod", store=tmp_path / "store").expectation({"k": 0.5}, output="sensors[1]", confidence=0.9999)
-    nodes, weights = np.polynomial.legendre.leggauss(20)
-    values = [spsolve((0.5 * LAPLACIAN + (40 + 30 * z) * LEFT).tocsc(), np.ones(N))[60] for z in nodes]
     assert answer.certified
-    assert agrees(answer, weights @ values / 2)
+    assert agrees(answer, mean_in_the_middle())
     assert answer.interval.half_width < 1e-3 * answer.estimate
 
 
@@ -170,3 +175,13 @@ def test_each_of_many_outputs_gets_its_own_mesh_error(many):
     coarse, fine = (np.array(list(s.truth(np.array([[1.7]]), np.zeros((1, 3))).values())) for s in systems)
     found = many.discretisation.estimates(entries, "mean", coarse, spec.space.to_unit(np.array([[1.7]])))
     assert [error.mesh for error in found] == pytest.approx(4 / 3 * np.abs(fine - coarse), rel=0.2)
+
+
+def test_controls_on_a_smaller_basis_bring_no_bias(monkeypatch, build, tmp_path):
+    monkeypatch.setattr("rbcv_offline.bank.training._CONTROL_WORK", 0)
+    bank = build_bundle(load_spec(rod(tmp_path)), BuildContext()).bank_for("sensors[3]").bank
+    assert bank.controls.size == 1 < bank.first.coarse
+    answer = build(rod(tmp_path)).expectation({"k": 0.5}, output="sensors[3]", confidence=0.9999)
+    assert answer.certified
+    assert answer.method == "bank"
+    assert agrees(answer, mean_in_the_middle())
