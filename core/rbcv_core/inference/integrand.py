@@ -50,13 +50,11 @@ class PosteriorIntegrand:
 
     cases, analytic = 1, False
 
-    def __init__(self, posterior: Posterior, target: Target, transports: list[Transport], scaling: Scaling) -> None:
-        self.posterior, self.target, self.transports, self.scaling = posterior, target, transports, scaling
+    def __init__(self, joint: Joint, transports: list[Transport], scaling: Scaling) -> None:
+        posterior, self.joint, self.transports, self.scaling = joint.posterior, joint, transports, scaling
+        self.posterior, self.target = posterior, joint.target
         self.model, self.dimension = posterior.model, posterior.dimension
-        self.joint = Joint(posterior, target)
-        self.evaluations = max(
-            1, sum(self.joint.evaluations + transport.evaluations(posterior) for transport in transports)
-        )
+        self.evaluations = max(1, sum(joint.evaluations + transport.evaluations(posterior) for transport in transports))
 
     def only(self, cases: Sequence[int]) -> Self:
         return self
@@ -128,4 +126,4 @@ class PosteriorSource(Record):
 
     def integrand(self, model: Model, table: KernelTable | None) -> PosteriorIntegrand:
         target = Target(model, self.data.parameters, self.target)
-        return PosteriorIntegrand(Posterior(model, table, self.data), target, [self.transport], self.scaling)
+        return PosteriorIntegrand(Joint(Posterior(model, table, self.data), target), [self.transport], self.scaling)

@@ -1,6 +1,7 @@
 """The posterior density of the standard draws, and the target whose mean is wanted."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,6 +32,10 @@ def off_median(draws: Floats) -> Floats:
     return np.asarray(draws + (np.abs(draws) < STEP**2) * STEP / np.sqrt(np.arange(2, draws.shape[-1] + 2)))
 
 
+def _flat(parts: Iterable[float | list[float]]) -> Floats:
+    return np.array(list(itertools.chain.from_iterable(part if isinstance(part, list) else [part] for part in parts)))
+
+
 class Measured(NamedTuple):
     """What one residual compares."""
 
@@ -56,8 +61,7 @@ class Posterior:
         self.evaluations = self.runs.count
         self.shapes = {model.shape(entries) for entries in {setting.entries for setting in self.runs.settings}}
         self.rough = not self.shapes.isdisjoint(("kinked", "jumping"))
-        self.means = np.hstack([[], *(m.mean for m in ordered)])
-        self.stds = np.hstack([[], *(m.std for m in ordered)])
+        self.means, self.stds = _flat(m.mean for m in ordered), _flat(m.std for m in ordered)
         self._kernels = [
             KernelLikelihood(table, model.space.to_unit(k.parameters)[0], k.values, k.bandwidth, k.cutoff)
             for k in data.kernels
@@ -101,17 +105,20 @@ class Posterior:
 
     def bounded_log_density(self, draws: Floats, size: int) -> Bounded:
         parts = [self.given_bounded(part, self.runs.bounded_table(part, size)) for part in self.blocks(draws)]
-        return Bounded(*map(np.concatenate, zip(*parts, strict=True)))
+        return parts[0] if len(parts) == 1 else Bounded(*np.hstack(parts))
 
     def given(self, draws: Floats, measured: Floats) -> Floats:
         """The log density, from the measured entries' values at `draws`."""
-        prior = sum((kernel.log(draws) for kernel in self._kernels), -half_squares(draws))
-        return prior - half_squares(self._misfits(measured))
+        return self._without_misfits(draws) - half_squares(self._misfits(measured))
 
     def given_bounded(self, draws: Floats, measured: Bounded) -> Bounded:
         """If each residual is within e_j of the truth, the log density is within sum_j e_j (|r_j| + e_j / 2)."""
         misfits, errors = self._misfits(measured.values), measured.bounds / self.stds
-        return Bounded(self.given(draws, measured.values), (errors * (np.abs(misfits) + errors / 2)).sum(axis=1))
+        bounds = np.vecdot(errors, np.abs(misfits) + errors / 2)
+        return Bounded(self._without_misfits(draws) - half_squares(misfits), bounds)
+
+    def _without_misfits(self, draws: Floats) -> Floats:
+        return sum((kernel.log(draws) for kernel in self._kernels), -half_squares(draws))
 
 
 class Target:

@@ -49,7 +49,7 @@ def propose(search: Search, modes: Linearised, target: Target, points: Draws) ->
     proposal = fit_single(search, modes, target, points)
     if proposal is None:
         transports, pilot, count = fit_mixture(search, modes, points)
-        proposal = _scaled(search, target, transports, pilot)
+        proposal = _scaled(search, Joint(search.posterior, target), transports, pilot)
         if count < len(modes.points):
             proposal = replace(proposal, left_out=_left_out(search, modes, count, proposal))
     if search.log_evidence > proposal.integrand.scaling.log_weight + _EVIDENCE_ERROR:
@@ -66,8 +66,9 @@ def fit_single(search: Search, modes: Linearised, target: Target, points: Draws)
         search.pay(price)
         gradient = target.gradient(modes.points[0], search.size)
     transport = laplace(modes, search.size, gradient, bend=True)
-    pilot = _tested(search, transport, points, Joint(search.posterior, target))
-    return None if pilot is None else _scaled(search, target, [transport], pilot)
+    joint = Joint(search.posterior, target)
+    pilot = _tested(search, transport, points, joint)
+    return None if pilot is None else _scaled(search, joint, [transport], pilot)
 
 
 def _tested(search: Search, transport: Transport, points: Draws, joint: Joint) -> Pilot | None:
@@ -93,9 +94,9 @@ def _tested(search: Search, transport: Transport, points: Draws, joint: Joint) -
         lambda draws: transport.inverse(posterior, draws), search.witnesses(count), shift_price, dimension
     )
     standard = np.concatenate([points.points, tails, witnesses[~np.isnan(witnesses[:, 0])]])
-    # Only the sample gets the target from its runs: a tail must be tested even where the target has no value.
-    split = count if joint.shared else 0
-    table = np.concatenate([tried(standard[:split], targeted=True), tried(standard[split:], targeted=False)])
+    table = tried(standard, targeted=joint.shared)
+    if joint.shared and len(again := count + np.flatnonzero(np.isnan(table[count:, dimension]))):
+        table[again] = tried(standard[again], targeted=False)  # A tail is tested even where the target has no value.
     draws, (density, log_weights, values) = table[:, :dimension], table[:, dimension:].T
     # The bend may leave the model's domain; if the posterior does, a mixture fails.
     if np.isnan(density[:count]).any():
@@ -109,9 +110,9 @@ def _tested(search: Search, transport: Transport, points: Draws, joint: Joint) -
     return None if (heavy & (density > np.nanmax(density) - NEGLIGIBLE)).any() else pilot
 
 
-def _scaled(search: Search, target: Target, transports: list[Transport], pilot: Pilot) -> Proposal:
+def _scaled(search: Search, joint: Joint, transports: list[Transport], pilot: Pilot) -> Proposal:
     """With the target's mean and standard deviation under the pilot as the integrand's units."""
-    counted = pilot.shares > 0  # Draws with no share may lie where the target is undefined.
+    target, counted = joint.target, pilot.shares > 0  # Draws with no share may lie where the target is undefined.
     draws, shares = pilot.draws[counted], pilot.shares[counted]
     if pilot.target is None:
         search.pay(target.evaluations * len(draws))
@@ -120,7 +121,7 @@ def _scaled(search: Search, target: Target, transports: list[Transport], pilot: 
     centre = float(start + shares @ (values - start))
     scale = math.hypot(*(np.sqrt(shares) * (values - centre)).tolist())
     scaling = Scaling(log_weight=pilot.log_mean, centre=centre, scale=max(scale, EPSILON * abs(centre)) or 1.0)
-    integrand = PosteriorIntegrand(search.posterior, target, transports, scaling)
+    integrand = PosteriorIntegrand(joint, transports, scaling)
     return Proposal(integrand, pilot.efficiency, values, shares, np.sqrt(shares @ (draws - shares @ draws) ** 2))
 
 

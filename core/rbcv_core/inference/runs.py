@@ -17,12 +17,16 @@ class Wanted(NamedTuple):
     entries: Entries
 
 
+def _key(parameters: Floats) -> bytes:
+    return (parameters + 0.0).tobytes()  # The sum turns -0 into 0.
+
+
 class Runs:
     """The columns of its tables are the `wanted` entries, one after another. `count` is the runs that a draw takes."""
 
     def __init__(self, model: Model, wanted: Iterable[Wanted]) -> None:
         self.model, self.wanted = model, list(wanted)
-        keys = [(parameters + 0.0).tobytes() for parameters, _ in self.wanted]  # The sum turns -0 into 0.
+        keys = [_key(parameters) for parameters, _ in self.wanted]
         found: dict[bytes, tuple[Floats, set[str]]] = {}
         for key, (parameters, entries) in zip(keys, self.wanted, strict=True):
             found.setdefault(key, (parameters, set()))[1].update(entries)
@@ -31,7 +35,7 @@ class Runs:
             Wanted(parameters, tuple(sorted(entries, key=lambda label: model.by_label[label].column)))
             for parameters, entries in found.values()
         ]
-        self.count = len(self.settings)
+        self.count, self._keys = len(found), set(found)
 
         # Settings with the same entries share their calls.
         alike: dict[Entries, list[bytes]] = {}
@@ -45,7 +49,7 @@ class Runs:
 
     def extended(self, parameters: Floats, entry: str) -> "Runs | None":
         """With one more column, if that takes no further run."""
-        if not any((setting.parameters == parameters).all() for setting in self.settings):
+        if _key(parameters) not in self._keys:
             return None
         return Runs(self.model, [*self.wanted, Wanted(parameters, (entry,))])
 
@@ -55,6 +59,9 @@ class Runs:
 
     def table(self, draws: Floats, size: int) -> Floats:
         """Shape (draws, wanted entries)."""
+        if self.count == 1:  # The usual case, in a search's many small calls.
+            ((parameters, entries),) = self.settings
+            return self.as_wanted(self.model.table(entries, parameters, draws, size))
         return self._gathered(lambda e, p, g: (self.model.table(e, p, g, size),), draws, 1)[0]
 
     def bounded_table(self, draws: Floats, size: int) -> Bounded:
