@@ -8,7 +8,7 @@ import pytest
 import rbcv
 from benchmarks.hard_cases import CASES
 from rbcv.cli.checking import verification_text
-from rbcv_core.estimation import intervals, summary
+from rbcv_core.estimation.widths import Widths
 from rbcv_core.models.reduced import ReducedModel
 from support.processes import cli
 from support.specs import DATA, SMALL_BANK, example, formula
@@ -51,13 +51,12 @@ def test_the_computed_posterior_reference_is_right():
 
 
 def test_intervals_that_are_too_narrow_fail(monkeypatch):
-    honest = intervals.Spread.half_width
-    monkeypatch.setattr(intervals.Spread, "half_width", lambda self, risk: honest(self, risk) / 3)
+    monkeypatch.setattr(Widths, "total", property(lambda self: self.random / 3 + self.round_off))
     assert not rbcv.verify(formula("exp(p * w / 2)"), rebuilds=30, requests=[{"parameters": {"p": 1.5}}], jobs=1).passed
 
 
 def test_leaving_out_the_bank_error_fails(monkeypatch):
-    monkeypatch.setattr(summary.Widths, "total", property(lambda self: self.sampling + self.round_off))
+    monkeypatch.setattr(Widths, "total", property(lambda self: self.sampling + self.round_off))
     spec, requests = formula("p * w**2"), [{"parameters": {"p": 1.5}}]
     assert not rbcv.verify(spec, rebuilds=10, requests=requests, known=lambda _: 1.5, jobs=1).passed
 

@@ -43,14 +43,17 @@ def heavy_tail(tails: Tails) -> Flags:
     return (tails.largest_share > _LARGEST_SHARE) & (tails.pareto_index > _HEAVIEST_TAIL)
 
 
-def _bounds_are_proved(task: Task, round: Round) -> Failure:
+def _bounds_are_proved(task: Task, round: Round) -> Failure | None:
+    if not np.count_nonzero(round.measures.unproved):
+        return None
+
     def reason(case: int) -> str:
         return (
-            f"the model's error has no bound at {round.unproved[case]:.0f} samples, "
+            f"the model's error has no bound at {round.measures.unproved[case]:.0f} samples, "
             f"since {task.integrand.model.why_unbounded}; the interval leaves that error out"
         )
 
-    return Failure(round.unproved > 0, reason, final=True)
+    return Failure(round.measures.unproved > 0, reason, final=True)
 
 
 def _linearisation_holds(task: Task, round: Round) -> Failure | None:
@@ -76,8 +79,8 @@ def _controls_reduce_the_variance(task: Task, round: Round) -> Failure:
 def _residual_is_like_the_calibration(task: Task, round: Round) -> Failure:
     """In its size; and in how many draws carry it: a few, and one in 32 more, but never over a quarter."""
     count, widths = round.plan.samples, round.widths
-    usual = np.maximum(task.calibration.worst_residual, _QUIET_RESIDUAL) * round.plain
-    failing = (round.main.std > _UNLIKE * usual) | (round.main.contributors < min(4 + count / 32, count / 4))
+    usual = (task.calibration.worst_residual + _QUIET_RESIDUAL) * round.plain
+    failing = (round.measures.std > _UNLIKE * usual) | (round.measures.contributors < min(4 + count / 32, count / 4))
     if np.count_nonzero(failing):
         failing &= (widths.sampling > _MINOR * widths._replace(sampling=0 * usual).total) & ~round.constant
     return Failure(failing, "the query's residual is unlike those on which the bank was calibrated")

@@ -33,8 +33,12 @@ class Judged(NamedTuple):
 
     round: Round
     failures: list[Failure]
-    numbers: Numbers  # each of shape (cases,)
+    table: Floats  # (fields of `Numbers`, cases)
     tolerances: Floats | None
+
+    @property
+    def numbers(self) -> Numbers:
+        return Numbers(*self.table)
 
     @property
     def finished(self) -> Flags:
@@ -49,7 +53,7 @@ class Outcome(NamedTuple):
 def surveyed(task: Task, budget: int) -> Task:
     """With the rare parts at the task's own parameters. A model that shows nothing to search needs no survey."""
     integrand = task.integrand
-    if task.rare is not NOTHING or not integrand.dimension or (integrand.readable and not any(integrand.landscapes())):
+    if task.rare is not NOTHING or not integrand.dimension or integrand.featureless:
         return task
     budget = int(_SURVEY_SHARE * budget) if integrand.readable else budget
     return task._replace(rare=find_rare_parts(integrand, task.statistic, task.key(Stream.SURVEY), budget))
@@ -80,7 +84,7 @@ def planner_for(task: Task) -> Planner:
 
 def estimate(task: Task, goal: Goal, spent: int = 0) -> Outcome:
     """For the entries of one point, with `spent` runs of the budget already gone."""
-    if task.integrand.readable:
+    if readable := task.integrand.readable:
         task = surveyed(task, goal.max_samples - spent)
         spent += task.rare.evaluations
     planner, rounds = planner_for(task), list[Judged]()
@@ -88,7 +92,7 @@ def estimate(task: Task, goal: Goal, spent: int = 0) -> Outcome:
     while isinstance(step, Plan):
         spent += planner.runs(step)
         # A black box pays for its survey in runs. While the bank serves, the build's survey stands in.
-        if step.method == "direct" and not task.integrand.readable and task.rare is NOTHING:
+        if step.method == "direct" and not readable and task.rare is NOTHING:
             task = surveyed(task, goal.max_samples - spent)
             spent += task.rare.evaluations
         rounds.append(run(task, step, goal, len(rounds), spent))
@@ -104,7 +108,7 @@ def first_round(task: Task, goal: Goal) -> tuple[Estimates, Flags] | None:
     judged = run(task, plan, goal, 0, planner.runs(plan))
     notes = calibration_notes(task, judged.round)
     warnings = {(0, case): notes for case in range(task.integrand.cases)} if notes else {}
-    return Estimates(np.array(judged.numbers)[:, None], warnings), judged.finished
+    return Estimates(judged.table[:, None], warnings), judged.finished
 
 
 def _risk(goal: Goal, stage: int) -> float:
@@ -114,23 +118,36 @@ def _risk(goal: Goal, stage: int) -> float:
 def run(task: Task, plan: Plan, goal: Goal, stage: int = 0, spent: int = 0) -> Judged:
     """Draw and evaluate, summarise, diagnose."""
     round = summarise(task, plan, sample(task, plan, stage), _risk(goal, stage))
-    failures, widths, reported = diagnose(task, round), round.widths, task.statistic.reported
-    table = np.empty((len(Numbers._fields), len(round.value)))
-    table[0], table[1], table[2] = round.value, round.value - round.half_width, round.value + round.half_width
-    table[:3] = reported(table[:3])
-    table[3] = not failures or ~np.any([failure.cases for failure in failures], axis=0)
-    tolerances = goal.tolerances(table[0])
-    table[4] = tolerances is None or np.maximum(table[2] - table[0], table[0] - table[1]) <= tolerances
-    table[5], table[6], table[7] = np.hypot(widths.sampling, widths.correction) + widths.unreached, *widths[2:4]
-    if not task.statistic.linear:
-        table[5:8] *= _scale(round, table[1], table[2])
-    table[8] = round.variance_reduction
-    controls, unseen = (
-        len(task.bank.controls) * (plan.method == "bank"),
-        unseen_probability(task, plan, 1 - goal.confidence),
+    failures, statistic, widths = diagnose(task, round), task.statistic, round.widths
+    estimate = statistic.reported(round.value)
+    lower, upper = (
+        statistic.reported(round.value - round.half_width),
+        statistic.reported(round.value + round.half_width),
     )
-    table[9:].T[:] = controls, plan.fine, spent, unseen, task.rare.left_out
-    return Judged(round, failures, Numbers(*table), tolerances)
+    tolerances, parts = (
+        goal.tolerances(estimate),
+        [np.hypot(widths.sampling, widths.correction) + widths.unreached, widths.bank, widths.surrogate],
+    )
+    if not statistic.linear:
+        parts = list(parts * _scale(round, lower, upper))
+    numbers = (
+        estimate,
+        lower,
+        upper,
+        not failures or ~np.any([failure.cases for failure in failures], axis=0),
+        tolerances is None or np.maximum(upper - estimate, estimate - lower) <= tolerances,
+        *parts,
+        round.variance_reduction,
+        len(task.bank.controls) * (plan.method == "bank"),
+        plan.fine,
+        spent,
+        unseen_probability(task, plan, 1 - goal.confidence),
+        task.rare.left_out,
+    )
+    table = np.empty((len(numbers), len(estimate)))
+    for row, value in enumerate(numbers):
+        table[row] = value
+    return Judged(round, failures, table, tolerances)
 
 
 def _scale(round: Round, lower: Floats, upper: Floats) -> Floats:
@@ -142,7 +159,7 @@ def _scale(round: Round, lower: Floats, upper: Floats) -> Floats:
 def _decide(planner: Planner, rounds: list[Judged], goal: Goal, budget: int) -> Plan | dict[int, Limit]:
     """The plan for the neediest case that a further round can help; if there is none, each open case's limit."""
     last = rounds[-1]
-    if not last.failures and last.tolerances is None:
+    if not last.failures and (last.tolerances is None or last.finished.all()):
         return {}
     round, numbers, limits = last.round, last.numbers, dict[int, Limit]()
     cases = np.flatnonzero(~last.finished)
@@ -182,18 +199,18 @@ def _best(rounds: list[Judged]) -> list[int]:
 
 
 def _outcome(task: Task, rounds: list[Judged], goal: Goal, limits: dict[int, Limit], spent: int) -> Outcome:
-    table, best = np.array(rounds[-1].numbers), [0] * task.integrand.cases
+    table, best = rounds[-1].table, [0] * task.integrand.cases
     if len(rounds) > 1:
         best = _best(rounds)
-        table = np.array([judged.numbers for judged in rounds])[best, :, range(len(best))].T
+        table = np.array([judged.table for judged in rounds])[best, :, range(len(best))].T
         Numbers(*table).samples[:] = spent
     notes, warnings = [task.rare.notes + calibration_notes(task, judged.round) for judged in rounds], {}
     for case in range(len(best)) if any(notes) else limits:
         judged = rounds[best[case]]
+        numbers = Numbers(*table[:, case].tolist())
         found = [f"not certified: {failure.explain(case)}" for failure in judged.failures if failure.cases[case]]
-        if judged.tolerances is not None and not judged.numbers.converged[case]:
-            one = Numbers(*table[:, case].tolist())
-            found.append(not_converged(one, judged.tolerances[case], limits.get(case, Limit.BUDGET), goal))
+        if judged.tolerances is not None and not numbers.converged:
+            found.append(not_converged(numbers, judged.tolerances[case], limits.get(case, Limit.BUDGET), goal))
         if found := found + notes[best[case]]:
             warnings[0, case] = found
     return Outcome(Estimates(table[:, None], warnings), rounds[best[0]].round)

@@ -33,6 +33,10 @@ class Integrand(Protocol):
         """Whether `landscapes` shows all of its jumps, kinks, poles and steep terms."""
 
     @property
+    def featureless(self) -> bool:
+        """Whether it is readable, and has no landscape."""
+
+    @property
     def analytic(self) -> bool:
         """Whether it is read to have no switch at all, so that it is constant if it is so on a sample."""
 
@@ -57,22 +61,20 @@ class OutputIntegrand:
     evaluations = 1
 
     def __init__(self, model: Model, entries: Entries, parameters: Floats, columns: Integers | None = None) -> None:
-        self.model, self.entries, self.parameters = model, entries, np.atleast_2d(parameters)
+        self.model, self.entries, self.parameters = (
+            model,
+            entries,
+            parameters if parameters.ndim == 2 else parameters[None],
+        )
         self.columns = model.columns(entries) if columns is None else columns
         self.dimension, self.cases = len(self.columns), len(self.parameters) * len(entries)
-
-    @property
-    def readable(self) -> bool:
-        return self.model.features(self.entries) is not None
-
-    @property
-    def analytic(self) -> bool:
-        features = self.model.features(self.entries)
-        return features is not None and features.analytic
+        self._features = features = model.features(entries)
+        self.readable = features is not None
+        self.featureless, self.analytic = self.readable and not features, features is not None and features.analytic
 
     def landscapes(self) -> Iterator[Landscape]:
         space = self.model.space
-        if features := self.model.features(self.entries):
+        if features := self._features:
             (row,), names = self.parameters[:, None], features.names
             yield Landscape(features, lambda at: space.values(row, space.scatter(at, self.columns), names))
 
@@ -92,8 +94,9 @@ class OutputIntegrand:
     def _samples(self, points: Floats) -> tuple[Floats, Floats]:
         """Each draw with each row."""
         draws, rows = self.model.space.scatter(points, self.columns), len(self.parameters)
-        if rows > 1:
-            draws = np.repeat(draws, rows, axis=0)
+        if draws is points and rows == 1:
+            return self.parameters, draws
+        draws = np.repeat(draws, rows, axis=0)
         draws.flags.writeable = points.flags.writeable  # `Space.values` remembers its work on read-only draws.
         return np.tile(self.parameters, (len(points), 1)) if rows > 1 else self.parameters, draws
 

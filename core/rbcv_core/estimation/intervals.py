@@ -14,21 +14,16 @@ CALIBRATED_RISKS = (0.2, 0.07, 0.02, 0.005)
 LARGEST_FACTOR = 20.0  # A calibration factor is capped here: a pool that asks for more is too small to say how much.
 # A sample that missed its tail understates its skewness too, so Edgeworth's term is taken this many times.
 _SKEW_ALLOWANCE = 1.5
+_HEAVY_FACTOR = 3.0
 _LEAST_TAIL = 8  # Hill's estimate takes at least so many values, and at most one in so many.
 
 
 class Spread(NamedTuple):
-    """Of a sample of `size` terms, for each case."""
+    """Of a sample of terms, for each case."""
 
-    size: int
     std: Floats
     skewness: Floats  # its absolute value
     contributors: Floats  # (sum |x|)^2 / sum x^2 about the mean: how many terms carry the spread
-
-    def half_width(self, risk: float) -> Floats:
-        """(t + a |skewness|) std / sqrt(n): Student's half-width, widened by the first Edgeworth term."""
-        (base, per_skewness), root = quantile_terms(risk, self.size), math.sqrt(self.size)
-        return (base / root + per_skewness / root * self.skewness) * self.std
 
 
 @functools.lru_cache(maxsize=1024)
@@ -41,7 +36,7 @@ def quantile_terms(risk: float, count: int) -> tuple[float, float]:
 
 @compiled
 def shape(x: Floats) -> tuple[float, float, float, float]:
-    """The mean, and the fields of `Spread` after the size."""
+    """The mean, and the fields of `Spread`."""
     count = len(x)
     mean = x.sum() / count
     largest = 0.0
@@ -83,7 +78,7 @@ def _spreads(terms: Floats, direction: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def spread_along(terms: Floats, direction: Floats) -> Spread:
-    return Spread(len(terms), *_spreads(terms, direction))
+    return Spread(*_spreads(terms, direction))
 
 
 @compiled
@@ -99,8 +94,8 @@ def column_means(terms: Floats) -> Floats:
 
 
 @compiled
-def weighted_scales(moments: Floats, direction: Floats, weights: Floats, origin: Floats) -> tuple[Floats, Floats]:
-    """The standard deviation of the combined moments under the inputs' own law, and the values' mean magnitude."""
+def weighted_scales(moments: Floats, direction: Floats, weights: Floats, origin: Floats) -> Floats:
+    """The standard deviation of the combined moments under the inputs' own law, above the values' mean magnitude."""
     x, result = along(moments, direction), np.zeros((2, len(direction)))
     roots, total = np.sqrt(weights), weights.sum()
     for case in range(len(x)):
@@ -112,29 +107,88 @@ def weighted_scales(moments: Floats, direction: Floats, weights: Floats, origin:
             row[i] = roots[i] * (row[i] - first - mean)
         result[0, case] = shape(row)[1]
         result[1, case] += abs(origin[case, 0])
-    return result[0], result[1]
+    return result
 
 
 @compiled
-def _upper_means(bounds: Floats, direction: Floats, margin: float) -> tuple[Floats, Floats]:
-    x, result = along(bounds, np.abs(direction)), np.zeros((2, len(direction)))
+def means_of_sum(main: Floats, correction: Floats, bank: Floats) -> Floats:
+    """A term that a round does not have is empty."""
+    means = column_means(main)
+    for term in (correction, bank):
+        if len(term):
+            means += column_means(term)
+    return means
+
+
+class Measures(NamedTuple):
+    """What `measure` finds, for each case."""
+
+    sampling: Floats  # the half-widths of the three terms' means
+    correction: Floats
+    bank: Floats
+    surrogate: Floats  # an upper limit on the bounds' mean
+    unproved: Floats  # how many bounds were infinite, and left out
+    std: Floats  # of the main term, as in `Spread`
+    contributors: Floats
+
+
+def measure(
+    terms: tuple[Floats, Floats, Floats],
+    bounds: Floats,
+    direction: Floats,
+    risk: float,
+    factors: tuple[float, float, float],
+    heavy_std: Floats,
+) -> Measures:
+    """Of the mean of direction . term, for the main term, the correction and the bank's.
+
+    Each half-width is factor (t + a |skewness|) std / sqrt(n): Student's, widened by the first Edgeworth term. Where
+    `heavy_std` is positive, the main term is too heavy-tailed to speak for itself: it takes at least that standard
+    deviation, and a factor above any that a calibration accepts. The bounds' limit is mean + t rms / sqrt(n), with the
+    root mean square, since the bounded errors may vary by their whole size.
+    """
+    quantiles = _quantiles(risk, len(terms[0]), len(terms[1]), len(terms[2]), len(bounds))
+    return Measures(*_measure(*terms, bounds, direction, quantiles, *factors, heavy_std))
+
+
+@functools.lru_cache(maxsize=1024)
+def _quantiles(risk: float, *counts: int) -> Floats:
+    """t / sqrt(n) and a / sqrt(n) for each count; zero for a term that is no sample."""
+    return np.array([np.divide(quantile_terms(risk, n), math.sqrt(n)) if n > 1 else (0.0, 0.0) for n in counts])
+
+
+@compiled
+def _measure(
+    main: Floats,
+    correction: Floats,
+    bank: Floats,
+    bounds: Floats,
+    direction: Floats,
+    quantiles: Floats,
+    main_factor: float,
+    correction_factor: float,
+    bank_factor: float,
+    heavy_std: Floats,
+) -> Floats:
+    result, factors = np.zeros((7, len(direction))), (main_factor, correction_factor, bank_factor)
+    for row, term in enumerate((main, correction, bank)):
+        x = along(term, direction)
+        for case in range(len(x) if len(term) else 0):
+            (_, std, skewness, contributors), factor = shape(x[case]), factors[row]
+            if row == 0:
+                result[5, case], result[6, case] = std, contributors
+                if heavy_std[case] > 0:
+                    std, factor = max(std, heavy_std[case]), _HEAVY_FACTOR
+            result[row, case] = factor * (quantiles[row, 0] + quantiles[row, 1] * skewness) * std
+    x = along(bounds, np.abs(direction))
     for case in range(len(x)):
         for i in range(len(bounds)):
             if not np.isfinite(x[case, i]):
                 x[case, i] = 0.0
-                result[1, case] += 1
+                result[4, case] += 1
         mean, std, _, _ = shape(x[case])
-        result[0, case] = mean + margin * math.hypot(mean, std)
-    return result[0], result[1]
-
-
-def upper_mean(bounds: Floats, direction: Floats, risk: float) -> tuple[Floats, Floats]:
-    """mean + t rms / sqrt(n), an upper limit on the combined bounds' mean; and how many were infinite, and left out.
-
-    It takes the root mean square for the standard deviation: the bounded errors may vary by their whole size.
-    """
-    count = len(bounds)
-    return _upper_means(bounds, direction, quantile_terms(risk, count)[0] / math.sqrt(count) if count > 1 else 0.0)
+        result[3, case] = mean + quantiles[3, 0] * math.hypot(mean, std)
+    return result
 
 
 class Tails(NamedTuple):
@@ -158,7 +212,7 @@ def tails(values: Floats, weights: Floats) -> Tails:
 
 
 class Multiplier(Record):
-    """By how much `Spread.half_width` had to grow to hold on every held-out query, at `CALIBRATED_RISKS`."""
+    """By how much a half-width of `measure` had to grow to hold on every held-out query, at `CALIBRATED_RISKS`."""
 
     factors: list[float]
 
@@ -176,7 +230,8 @@ def _interpolated(factors: tuple[float, ...], risk: float) -> float:
 
 def compile_kernels() -> None:
     terms = np.ones((2, 1, 1))
-    spread_along(terms, means := column_means(terms))
+    spread_along(terms, means := means_of_sum(terms, terms, terms))
+    column_means(terms)
     weighted_scales(terms, means, np.ones(2), means)
-    upper_mean(terms, means, 0.5)
+    measure((terms, terms, terms), terms, means, 0.5, (1.0, 1.0, 1.0), np.ones(1))
     along(terms, means)

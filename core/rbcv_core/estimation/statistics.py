@@ -88,7 +88,9 @@ class Mean:
         return (origin + means)[:, 0]
 
     def gradient(self, means: Floats) -> Floats:
-        return np.ones(means.shape)
+        gradient = np.empty(means.shape)
+        gradient.fill(1.0)
+        return gradient
 
     def remainder(self, means: Floats, half_width: Floats, first_half_width: Floats) -> Floats:
         return np.zeros(len(means))

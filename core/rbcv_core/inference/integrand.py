@@ -63,6 +63,10 @@ class PosteriorIntegrand:
     def readable(self) -> bool:
         return self.model.features((self.model.output_named(None),)) is not None
 
+    @property
+    def featureless(self) -> bool:
+        return self.readable and not any(self.landscapes())
+
     def landscapes(self) -> Iterator[Landscape]:
         """The target's features and those of what is measured at each setting, as each transport sees them."""
         model, target = self.posterior.model, self.target

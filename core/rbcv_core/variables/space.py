@@ -99,8 +99,8 @@ class Space(Record):
 
     def unpack(self, row: Floats) -> dict[str, float | list[float]]:
         """The inverse of `pack`."""
-        entries = {name: row.reshape(-1)[span].tolist() for name, span in self.parameter_columns.items()}
-        return {name: values[0] if len(values) == 1 else values for name, values in entries.items()}
+        flat, columns = row.ravel().tolist(), self.parameter_columns.items()
+        return {name: flat[span.start] if span.stop - span.start == 1 else flat[span] for name, span in columns}
 
     @cached_property
     def _ranges(self) -> tuple[Any, Floats, Floats]:
