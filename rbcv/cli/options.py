@@ -1,10 +1,11 @@
 """Arguments and flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
+from rbcv_core.contract.requests import StatisticName
 from rbcv_core.errors import QueryError, RbcvError, shown
 from rbcv_core.text import number_or_text
 
@@ -19,7 +20,7 @@ Settings = Annotated[
     Argument(metavar="[NAME=VALUE]...", help="Parameters. Commas separate a vector's entries."),
 ]
 Output = Annotated[str | None, Option(help="An output, or an entry such as curve[3]. [default: the model's first]")]
-Statistic = Annotated[str, Option(help="mean, variance or std.")]
+Statistic = Annotated[str, Option(help=" or ".join(", ".join(get_args(StatisticName)).rsplit(", ", 1)) + ".")]
 Guarantee = Annotated[
     str, Option(help="calibrated; or proved, which is wider, holds at any sample size and needs the output's bounds.")
 ]

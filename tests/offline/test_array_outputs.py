@@ -173,7 +173,8 @@ def test_each_of_many_outputs_gets_its_own_mesh_error(many):
     systems = many.system, discretise(spec.model, spec.space, []).refined()
     # The field is weak, so the shift of the mean is near that at the median.
     coarse, fine = (np.array(list(s.truth(np.array([[1.7]]), np.zeros((1, 3))).values())) for s in systems)
-    found = many.discretisation.estimates(entries, "mean", coarse, spec.space.to_unit(np.array([[1.7]])))
+    unit = spec.space.to_unit(np.array([[1.7]]))
+    found = [many.discretisation.estimate(entry, "mean", y, unit) for entry, y in zip(entries, coarse, strict=True)]
     assert [error.mesh for error in found] == pytest.approx(4 / 3 * np.abs(fine - coarse), rel=0.2)
 
 

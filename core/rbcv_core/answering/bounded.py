@@ -8,7 +8,7 @@ from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import OutputOptions
 from rbcv_core.errors import EvaluationError, QueryError
 from rbcv_core.estimation.estimates import Estimates, Numbers
-from rbcv_core.estimation.proved import Enclosure, Proved, prove, round_off
+from rbcv_core.estimation.proved import PROVABLE, Enclosure, Proved, prove, round_off
 from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Key, Stream
@@ -36,6 +36,9 @@ def table_within(bounds: list[float], model: Model, entries: Entries, parameters
 def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
     """The proved estimates of entries of one output, at each row of parameters."""
     model, output = bundle.model, bundle.model.by_label[entries[0]].output
+    if options.statistic not in PROVABLE:
+        message = f"guarantee: {options.statistic!r} has no proved interval; these have one: {', '.join(PROVABLE)}"
+        raise QueryError(message, "guarantee", options.guarantee, "calibrated")
     if (bounds := bundle.outputs[output].bounds) is None:
         message = (
             f"guarantee: a proved interval needs the output's range, and {output!r} has none: "

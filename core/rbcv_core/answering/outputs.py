@@ -73,9 +73,9 @@ def _template(bundle: Bundle, entries: Entries, name: str, points: int) -> tuple
         OutputIntegrand(model, entries, np.empty((0, 0)), columns),
         statistic,
         stored.bank,
-        stored.bank.calibrations[statistic.name].of(np.tile(positions, points)),
+        stored.bank.calibration(statistic.name).of(np.tile(positions, points)),
         [OutputIntegrand(model, tuple(picked), row, columns) for picked, row in sources],
-        # A rare jump may show in the bound alone, so every draw needs one.
-        two_levels=model.shape(entries) != "jumping",
+        # A rare jump may show in the bound alone, so every draw needs one. And corrections need a calibration.
+        two_levels=model.shape(entries) != "jumping" and statistic.name in stored.bank.calibrations,
     )
     return task, columns

@@ -102,8 +102,12 @@ class ObservationGroup(Strict):
     output: str | None = None
     """Default: the model's first output."""
     values: Annotated[list[Moderate], Field(min_length=1, max_length=MAX_VALUES, fail_fast=True)]
+    """For an array output, whole readings one after another."""
     noise_std: Width | Annotated[list[Width], Field(max_length=MAX_VALUES, fail_fast=True)] | None = None
-    """Of the Gaussian noise; one for all values, or one each. Leave it out to use the simulated likelihood."""
+    """Of the Gaussian noise: one for all values, one each, or one for each entry of an array output.
+
+    Leave it out to use the simulated likelihood.
+    """
     at: Parameters = Field(default_factory=dict)
     """The settings of the measurement, where they differ from the query's parameters."""
     bandwidth: Width | None = None

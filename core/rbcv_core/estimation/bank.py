@@ -115,6 +115,14 @@ class Bank(Record):
     def draws_behind_means(self) -> int:
         return len(self.products) * self.replicate_samples
 
+    def calibration(self, statistic: str) -> Calibration:
+        """For a statistic that the build did not know, one that sends every entry to direct sampling."""
+        if statistic in self.calibrations:
+            return self.calibrations[statistic]
+        known = next(iter(self.calibrations.values()))
+        skewness = np.full(len(known.worst_skewness), _UNKNOWN_SKEWNESS)
+        return known.replaced(use_controls=np.zeros_like(known.use_controls), worst_skewness=skewness)
+
     def for_direct(self, statistic: str, dimension: int) -> "Bank":
         """These settings, for sampling another kind of integrand directly."""
         known = next(iter(self.calibrations.values())).of(np.zeros(1, dtype=np.int64))

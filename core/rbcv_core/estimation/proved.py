@@ -8,7 +8,7 @@ range and the surrogate's bound, so an event that no draw hits is covered too. O
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -55,6 +55,27 @@ def round_off(low: float, high: float) -> float:
     return 64 * EPSILON * max(abs(low), abs(high))
 
 
+def _mean(expectation: Floats, low: float, high: float) -> Floats:
+    return (low + (high - low) * expectation).clip(low, high)
+
+
+def _std(expectation: Floats, low: float, high: float) -> Floats:
+    """No variance on a range exceeds a quarter of its square."""
+    return np.asarray((high - low) * np.sqrt((expectation / 2).clip(0, 0.25)))
+
+
+class Provable(NamedTuple):
+    points: int  # that one term of `Enclosure` takes: 1 for the mean's, 2 for the variance's
+    reported: Callable[[Floats, float, float], Floats]  # from the term's expectation and the range; increasing
+
+
+PROVABLE = {
+    "mean": Provable(1, _mean),
+    "variance": Provable(2, lambda expectation, low, high: _std(expectation, low, high) ** 2),
+    "std": Provable(2, _std),
+}
+
+
 @dataclass(frozen=True)
 class Enclosure:
     """A statistic of each entry, as an increasing function of the expectation of a term in [0, 1].
@@ -68,12 +89,11 @@ class Enclosure:
     entries: int
     low: float
     high: float
-    statistic: Literal["mean", "variance", "std"]  # Another one needs a term of its own.
+    statistic: str  # a key of `PROVABLE`
 
     @property
     def points(self) -> int:
-        """That one term takes."""
-        return 1 if self.statistic == "mean" else 2
+        return PROVABLE[self.statistic].points
 
     def terms(self, draws: Floats) -> Floats:
         """Shape (3, samples, entries): the surrogate's term, and the least and the most that the true one can be.
@@ -101,11 +121,7 @@ class Enclosure:
         return 4 * round_off(self.low, self.high) / self.span + 4 * EPSILON * self.dimension
 
     def reported(self, expectation: Floats) -> Floats:
-        if self.statistic == "mean":
-            return (self.low + self.span * expectation).clip(self.low, self.high)
-        # No variance on a range exceeds a quarter of its square.
-        std: Floats = self.span * np.sqrt((expectation / 2).clip(0, 0.25))
-        return std if self.statistic == "std" else std * std
+        return PROVABLE[self.statistic].reported(expectation, self.low, self.high)
 
 
 class Proved(NamedTuple):

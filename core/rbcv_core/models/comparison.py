@@ -82,10 +82,6 @@ class Comparison(Record):
     # For "mean" and "variance", (samples, finer dimension): so many that their first half would do.
     draws: dict[str, Array] = Field(default_factory=dict)
 
-    def shifts(self, entry: str, parameters: Floats, draws: Floats) -> Shifts:
-        """`shift_table` for one entry, without that axis."""
-        return Shifts(*(part[:, 0] for part in self.shift_table((entry,), parameters, draws)))
-
     def shift_table(self, entries: Entries, parameters: Floats, draws: Floats) -> Shifts:
         """At each row of `parameters` and each draw."""
         rows = len(parameters)

@@ -1,8 +1,6 @@
 """Estimates of a discretised model's distance from the continuous one."""
 
-import contextlib
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +8,12 @@ from pydantic import Field
 
 from rbcv_core.contract.answers import EstimatedModelError
 from rbcv_core.errors import EvaluationError
-from rbcv_core.models.base import Entries
 from rbcv_core.models.comparison import Comparison
 from rbcv_core.records import Array, Floats, Record
 
 TABLE_CELLS = 12  # along each parameter entry
+# The statistics that have an estimate, each with the one whose shift the build measured for it.
+_MEASURED = {"mean": "mean", "variance": "variance", "std": "variance"}
 
 
 class ErrorSource(Record):
@@ -32,24 +31,21 @@ class ErrorSource(Record):
     def _resolved(self) -> frozenset[str]:
         return frozenset(self.resolved)
 
-    def errors(self, entries: Entries, statistic: str, sizes: Sequence[float], unit: Floats) -> list[float | None]:
-        """The size of the error in each entry's "mean" or "variance", given its size, at the parameters `unit`."""
-        tables, resolved = self.tables[statistic], [entry for entry in entries if entry in self._resolved]
-        shifts = {entry: _interpolated(tables[entry], unit) if entry in tables else math.nan for entry in resolved}
-        if missing := tuple(entry for entry, shift in shifts.items() if math.isnan(shift)):
-            with contextlib.suppress(EvaluationError):
+    def error(self, entry: str, statistic: str, size: float, unit: Floats) -> float | None:
+        """The size of the error in the entry's "mean" or "variance", given its size, at the parameters `unit`."""
+        if entry not in self._resolved:
+            return 0.0 if entry in self.exact else None
+        table = self.tables[statistic].get(entry)
+        shift = math.nan if table is None else _interpolated(table, unit)
+        if math.isnan(shift):
+            try:
                 row = self.comparison.base.space.from_unit(unit.reshape(1, -1))
-                solved = self.comparison.shift_of(missing, statistic, row)[:, 0]
-                shifts.update(zip(missing, solved.tolist(), strict=True))
-        relative = statistic != "mean" and self.comparison.relative
-
-        def error(entry: str, size: float) -> float | None:
-            if entry not in shifts:
-                return 0.0 if entry in self.exact else None
-            shift = shifts[entry] * size if relative else shifts[entry]
-            return self.extrapolation * abs(shift) if math.isfinite(shift) else None
-
-        return list(map(error, entries, sizes))
+                shift = self.comparison.shift_of((entry,), statistic, row).item()
+            except EvaluationError:
+                return None
+        if statistic != "mean" and self.comparison.relative:
+            shift *= size
+        return self.extrapolation * abs(shift) if math.isfinite(shift) else None
 
 
 def _interpolated(table: Floats, unit: Floats) -> float:
@@ -88,20 +84,12 @@ class Discretisation(Record):
 
     def estimate(self, entry: str, statistic: str, value: float, unit: Floats) -> EstimatedModelError:
         """For a statistic whose estimate is `value`, at the parameters `unit` in the unit cube."""
-        return self.estimates((entry,), statistic, [value], unit)[0]
-
-    def estimates(
-        self, entries: Entries, statistic: str, values: Sequence[float], unit: Floats
-    ) -> list[EstimatedModelError]:
-        """`estimate` for several entries, which share the reduced solves."""
-        moment, sizes = ("variance", [value**2 for value in values]) if statistic == "std" else (statistic, values)
-        by_source = {name: source.errors(entries, moment, sizes, unit) for name, source in self.sources.items()}
-        estimates = []
-        for index, (entry, value, size) in enumerate(zip(entries, values, sizes, strict=True)):
-            found = {name: errors[index] for name, errors in by_source.items()}
-            for name, probed in self.errors.get(entry, {}).items():
-                found[name] = probed.error(moment, size, self.probes, unit)
-            if statistic == "std":
-                found = {name: error and error / (math.sqrt(size + error) + value) for name, error in found.items()}
-            estimates.append(EstimatedModelError(**found))
-        return estimates
+        if (measured := _MEASURED.get(statistic)) is None:
+            return EstimatedModelError()
+        size = value**2 if statistic == "std" else value
+        found = {name: source.error(entry, measured, size, unit) for name, source in self.sources.items()}
+        for name, probed in self.errors.get(entry, {}).items():
+            found[name] = probed.error(measured, size, self.probes, unit)
+        if statistic == "std":
+            found = {name: error and error / (math.sqrt(size + error) + value) for name, error in found.items()}
+        return EstimatedModelError(**found)

@@ -2,7 +2,7 @@
 
 from rbcv_core.contract.catalogue import BankHistory
 from rbcv_core.estimation.integrands import OutputIntegrand
-from rbcv_core.estimation.statistics import Mean, Variance
+from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.models.base import Entries, Model
 from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import OutputBank
@@ -45,7 +45,7 @@ def output_bank(
         f"Bank for {first}{f' and {len(others)} more' * bool(others)}",
         [OutputIntegrand(model, entries, row, columns) for row in training],
         [OutputIntegrand(model, entries, row, columns) for row in held_out],
-        [Mean(), Variance()],
+        [statistic for name, statistic in STATISTICS.items() if name == statistic.name],
     )
     trained = train_bank(family, settings, context)
     stored = OutputBank(

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Key, Stream
@@ -25,6 +27,16 @@ def per_replicate(samples: int, dimension: int) -> int:
 
 def from_replicates(values: Floats) -> Reference:
     return Reference(float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))
+
+
+def output_reference(integrand: Integrand, name: str, samples: int, seed: int, *, widen: bool) -> Reference:
+    """For any statistic that reports a function of the mean or of the variance."""
+    statistic, moments = STATISTICS[name], output_moments(integrand, samples, seed, widen=widen)
+    if statistic.name not in moments:
+        raise QueryError(f"statistic: verification has no reference for {name!r}; give its exact value", "statistic")
+    value, error = moments[statistic.name]
+    lower, middle, upper = statistic.reported(value + error * np.array([-1.0, 0.0, 1.0])).tolist()
+    return Reference(middle, (upper - lower) / 2)
 
 
 def output_moments(integrand: Integrand, samples: int, seed: int, *, widen: bool) -> dict[str, Reference]:

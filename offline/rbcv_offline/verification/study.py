@@ -28,7 +28,7 @@ from rbcv_offline.spec.schema import Spec
 from rbcv_offline.verification.bounds import check_bounds
 from rbcv_offline.verification.coverage import Case, measure_coverage
 from rbcv_offline.verification.posterior_reference import posterior_mean
-from rbcv_offline.verification.reference import Reference, output_moments
+from rbcv_offline.verification.reference import Reference, output_reference
 
 Known = Callable[[Mapping[str, Any]], float | None]
 """Takes a request, with its parameters filled in, and returns the exact answer or None."""
@@ -124,10 +124,8 @@ class _Cases:
         row, output = model.space.pack(request.parameters), model.output_named(request.output)
         reference = self._exact(request, row, output=output)
         if reference is None:
-            moments = output_moments(OutputIntegrand(model, (output,), row), self.samples, self.seed, widen=self.widen)
-            reference = moments["mean" if request.statistic == "mean" else "variance"]
-            if request.statistic == "std" and reference.value > 0:
-                reference = Reference(reference.value**0.5, reference.error / (2 * reference.value**0.5))
+            integrand = OutputIntegrand(model, (output,), row)
+            reference = output_reference(integrand, request.statistic, self.samples, self.seed, widen=self.widen)
         label = "proved " * (request.guarantee == "proved") + f"{request.statistic} of {output}{self._settings(row)}"
         return Case(label, request, cast(Any, expectation.KIND.ask), reference)
 
