@@ -17,7 +17,8 @@ from rbcv_offline.bank.posteriors import posterior_bank
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
 from rbcv_offline.inference.synthetic import example_request
-from rbcv_offline.modelling import PreparedModel, make_model
+from rbcv_offline.modelling import make_model
+from rbcv_offline.prepared import PreparedModel
 from rbcv_offline.spec.inference import InferenceSettings
 from rbcv_offline.spec.reading import LoadedSpec
 

@@ -18,10 +18,10 @@ def build(
 ) -> None:
     """Build a model and store it as a new version. An interrupted build resumes when it is run again."""
     if forecast:
-        from rbcv_offline.modelling import describe_cost
         from rbcv_offline.spec.reading import load_spec
 
-        print(describe_cost(load_spec(spec)))
+        loaded = load_spec(spec)
+        print(loaded.spec.model.forecast(loaded))
         return
     info = rbcv.build(spec, store, seed=seed, jobs=jobs, scheduler=scheduler, progress=True).info
     record = info.build

@@ -10,7 +10,6 @@ from scipy.integrate import solve_ivp
 import rbcv
 from rbcv_offline.context import BuildContext
 from rbcv_offline.external.budget import forecast
-from rbcv_offline.external.connecting import connect
 from rbcv_offline.external.dispatch import Dispatcher
 from rbcv_offline.journal import Journal
 from rbcv_offline.spec.reading import load_spec
@@ -30,7 +29,7 @@ def spec(folder, code, outputs, **more):
 
 def connected(folder, code, outputs, **more):
     loaded = load_spec(spec(folder, code, outputs, **more)).spec
-    return connect(loaded.model, loaded.space, folder)[0]
+    return loaded.model.connect(loaded.space, folder)[0]
 
 
 @pytest.mark.parametrize("result", ["c, p", "c.T, p", "np.c_[c, p]", "np.c_[c, p].T", "dict(peak=p, curve=list(c.T))"])

@@ -7,8 +7,7 @@ import pytest
 
 import rbcv
 from rbcv_core.external.code import Code
-from rbcv_offline import modelling
-from rbcv_offline.external.connecting import check_evaluations, connect
+from rbcv_offline.kinds.python import PythonKind
 from rbcv_offline.spec.reading import load_spec
 
 
@@ -31,7 +30,7 @@ def spec_of(folder, code, size=3, **model):
 
 def connected(folder, code, **options):
     spec = load_spec(spec_of(folder, code, **options)).spec
-    return connect(spec.model, spec.space, folder)[0]
+    return spec.model.connect(spec.space, folder)[0]
 
 
 @pytest.mark.parametrize(
@@ -109,8 +108,8 @@ def test_the_checks_cost_what_they_say(tmp_path, vectorised):
     log = tmp_path / "rows"
     code = f"def f(p, x):\n with open({str(log)!r}, 'a') as log: log.write('.' * np.size(p))\n return p"
     spec = load_spec(spec_of(tmp_path, code, vectorised=vectorised)).spec
-    connect(spec.model, spec.space, tmp_path)
-    assert log.stat().st_size == check_evaluations(spec.model)
+    spec.model.connect(spec.space, tmp_path)
+    assert log.stat().st_size == spec.model.check_evaluations
 
 
 DECAY = """
@@ -182,7 +181,7 @@ def test_a_model_stored_without_the_checks_opens_and_is_certified_only_if_sound(
         return model.replaced(fingerprint=known.replaced(values=model.run(known.parameters, known.draws))), 1e-6
 
     sound = connected(tmp_path, "def f(p, x): return p, p", outputs=["y", "z"])
-    monkeypatch.setattr(modelling, "connect", unchecked)
+    monkeypatch.setattr(PythonKind, "connect", unchecked)
     code = f"import collections\nR = collections.namedtuple('R', 'z y')\ndef f(p, x): return {value}"
     build(spec_of(tmp_path, code, outputs=["y", "z"]))
     answer = rbcv.load("mine", tmp_path / "store").expectation({"p": 1.5})

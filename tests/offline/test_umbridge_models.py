@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import rbcv
-from rbcv_offline.external.connecting import connect
 from rbcv_offline.spec.reading import load_spec
 from support.processes import eventually, free_port, running
 from support.specs import ROOT
@@ -86,7 +85,7 @@ def mock(evaluate):
 
 def connected(port, **more):
     spec = load_spec(beam(port, **more)).spec
-    return connect(spec.model, spec.space, ROOT)[0]
+    return spec.model.connect(spec.space, ROOT)[0]
 
 
 GOOD = (200, '{"output": [[1.5, -nan]]}')

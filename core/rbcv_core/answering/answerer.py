@@ -61,6 +61,7 @@ class Answerer:
             random=self.space.inputs,
             outputs=bundle.outputs,
             max_samples=bundle.defaults.max_samples,
+            cheap=bundle.model.cheap,
             simulated_likelihood=likelihood,
             example_mmse=bundle.example_mmse,
             build=bundle.build,

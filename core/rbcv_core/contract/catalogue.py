@@ -74,6 +74,8 @@ class SimulatedLikelihood(Reply):
 class ModelInfo(ModelSummary):
     max_samples: int
     """The budget of a query that sets none."""
+    cheap: bool = True
+    """False if a run may be slow, as for a model that runs code or calls out."""
     simulated_likelihood: SimulatedLikelihood | None
     example_mmse: MmseRequest | None
     """A request with synthetic observations."""

@@ -1,14 +1,15 @@
 """Fits a build to a budget of evaluations, and forecasts what it will cost. One evaluation gives all outputs."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rbcv_core.errors import BuildError
 from rbcv_core.estimation.rare_parts import SCOUTING_POINTS
 from rbcv_offline.bank.training import SCOUTED_QUERIES
-from rbcv_offline.external.connecting import check_evaluations
-from rbcv_offline.spec.kinds import PythonSpec, UmbridgeSpec
-from rbcv_offline.spec.schema import Spec
 from rbcv_offline.spec.settings import BankSettings
+
+if TYPE_CHECKING:
+    from rbcv_offline.kinds.external import ExternalKind
+    from rbcv_offline.spec.schema import Spec
 
 UNSTATED_SECONDS = 3600  # A longer build needs a stated budget.
 _SEARCH_ITERATIONS = 60  # starts times steps, in a typical search for a posterior's mode
@@ -29,19 +30,15 @@ _FLOORS = {
 
 
 class Defaults(NamedTuple):
+    """Evaluations, for a spec that states none."""
+
     build: int
     query: int
     direct_samples: int
 
 
-def _defaults(model: PythonSpec | UmbridgeSpec) -> Defaults:
-    if isinstance(model, UmbridgeSpec):
-        return Defaults(20_000, 5_000, 1024)
-    return Defaults(4_000_000, 400_000, 8192) if model.vectorised else Defaults(200_000, 40_000, 2048)
-
-
 class Forecast(NamedTuple):
-    spec: Spec  # with its settings fitted to the budget
+    spec: "Spec"  # with its settings fitted to the budget
     evaluations: int  # at most
     budget: int
     seconds: float
@@ -93,16 +90,16 @@ def _fitted(settings: BankSettings, budget: int, each: int = 1, per_query: int =
     return settings
 
 
-def _without_controls(spec: Spec) -> Spec:
+def _without_controls(spec: "Spec") -> "Spec":
     def emptied(owner: Any) -> Any:
         return owner.model_copy(update={"bank": owner.bank.model_copy(update={"max_controls": 0})})
 
     return spec.model_copy(update={"bank": emptied(spec).bank, "inference": spec.inference and emptied(spec.inference)})
 
 
-def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) -> Forecast:
+def forecast(spec: "Spec", model: "ExternalKind", seconds_each: float) -> Forecast:
     """The settings depend on the budget alone, never on the clock, so that a build stays reproducible."""
-    defaults, dimension = _defaults(model), spec.space.dimension
+    defaults, dimension = model.defaults, spec.space.dimension
     budget = model.max_evaluations or defaults.build
     likelihood = spec.inference.likelihood if spec.inference else None
     spent = (
@@ -111,7 +108,7 @@ def forecast(spec: Spec, model: PythonSpec | UmbridgeSpec, seconds_each: float) 
         else 0
     )
 
-    spent += _EXAMPLE + check_evaluations(model)
+    spent += _EXAMPLE + model.check_evaluations
     if model.rel_tol or model.abs_tol:
         # A control's error differs between the batch that gave its mean and the query's, and no bound covers that.
         spec = _without_controls(spec)

@@ -13,10 +13,8 @@ from rbcv_core.storage.store import NAME_PATTERN
 from rbcv_core.validation import Strict, invalid
 from rbcv_core.variables.expressions import check_name
 from rbcv_core.variables.space import Space
-from rbcv_offline.spec.affine import AffineSpec
-from rbcv_offline.spec.diffusion import DiffusionSpec
+from rbcv_offline.kinds.table import ModelKind
 from rbcv_offline.spec.inference import InferenceSettings
-from rbcv_offline.spec.kinds import FormulaSpec, PythonSpec, UmbridgeSpec
 from rbcv_offline.spec.settings import BankSettings, BasisSettings
 
 
@@ -25,7 +23,7 @@ class Spec(Strict):
     description: str = ""
     parameters: dict[str, Parameter] = Field(default_factory=dict)
     random: dict[str, RandomInput] = Field(default_factory=dict)
-    model: Annotated[FormulaSpec | DiffusionSpec | AffineSpec | PythonSpec | UmbridgeSpec, Field(discriminator="kind")]
+    model: Annotated[ModelKind, Field(discriminator="kind")]
     basis: BasisSettings = BasisSettings()
     bank: BankSettings = BankSettings()
     query: QueryDefaults = QueryDefaults()

@@ -22,7 +22,8 @@ from rbcv_offline.builder import bundle_model
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import held_out_set
 from rbcv_offline.inference.synthetic import synthetic_request
-from rbcv_offline.modelling import PreparedModel, make_model
+from rbcv_offline.modelling import make_model
+from rbcv_offline.prepared import PreparedModel
 from rbcv_offline.spec.reading import LoadedSpec
 from rbcv_offline.spec.schema import Spec
 from rbcv_offline.verification.bounds import check_bounds

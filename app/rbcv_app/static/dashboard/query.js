@@ -43,7 +43,7 @@ export class Query {
     this.info = info;
     this.path = `v1/models/${encodeURIComponent(info.name)}`;
     // Each of its evaluations may be slow, so the page asks for less.
-    this.dear = ["python", "umbridge"].includes(info.kind);
+    this.dear = !info.cheap;
     this.outputs = scalars(info.outputs);
   }
 
