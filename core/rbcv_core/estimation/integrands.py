@@ -40,6 +40,10 @@ class Integrand(Protocol):
     def analytic(self) -> bool:
         """Whether it is read to have no switch at all, so that it is constant if it is so on a sample."""
 
+    @property
+    def weighted(self) -> bool:
+        """Whether its first component is an importance weight, which multiplies the others."""
+
     def landscapes(self) -> Iterator[Landscape]: ...
 
     def only(self, cases: Sequence[int]) -> Self:
@@ -58,7 +62,7 @@ class OutputIntegrand:
     The cases are the first row's entries, then the second's, and so on.
     """
 
-    evaluations = 1
+    evaluations, weighted = 1, False
 
     def __init__(self, model: Model, entries: Entries, parameters: Floats, columns: Integers | None = None) -> None:
         self.model, self.entries, self.parameters = (

@@ -141,7 +141,12 @@ class _Weigher:
 
     def black_box(self) -> Landscape:
         """What can be seen of a model that cannot be read: its influence less the linear part, in the worst case."""
-        usual, points = self.influence(self.values), self.points
+
+        def influence(values: Floats) -> Floats:
+            """A proposal checks its own weights, so the tail that is sought is the target's."""
+            return self.influence(values) / (np.maximum(values[..., 0], 1.0) if self.integrand.weighted else 1.0)
+
+        usual, points = influence(self.values), self.points
         slopes = np.zeros((points.shape[1], usual.shape[1]))
         if 4 * points.shape[1] <= len(points):  # Otherwise the fit would add more noise than it takes away.
             slopes[:] = np.linalg.lstsq(points, usual)[0]
@@ -149,7 +154,7 @@ class _Weigher:
         scale = np.maximum(np.abs(usual - points @ slopes).mean(axis=0), floor)
 
         def heights(at: Floats) -> dict[str, Floats]:
-            rest = (usual if np.array_equal(at, points) else self.influence(self.evaluate(at)[0])) - at @ slopes
+            rest = (usual if np.array_equal(at, points) else influence(self.evaluate(at)[0])) - at @ slopes
             return {"": (np.log(np.maximum(np.abs(rest), floor)) - np.log(scale)).max(axis=1, keepdims=True)}
 
         return Landscape(

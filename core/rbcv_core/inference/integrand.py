@@ -48,7 +48,7 @@ class PosteriorIntegrand:
     Several transports form a mixture: each maps the same point, and their terms are added.
     """
 
-    cases, analytic = 1, False
+    cases, analytic, weighted = 1, False, True
 
     def __init__(self, joint: Joint, transports: list[Transport], scaling: Scaling) -> None:
         posterior, self.joint, self.transports, self.scaling = joint.posterior, joint, transports, scaling

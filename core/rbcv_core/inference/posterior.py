@@ -2,8 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -36,15 +34,6 @@ def _flat(parts: Iterable[float | list[float]]) -> Floats:
     return np.array(list(itertools.chain.from_iterable(part if isinstance(part, list) else [part] for part in parts)))
 
 
-class Measured(NamedTuple):
-    """What one residual compares."""
-
-    output: str  # an entry's label
-    parameters: Floats
-    mean: float
-    std: float
-
-
 class Posterior:
     """The log density -(|g|^2 + |r(g)|^2) / 2 of a standard draw g, up to a constant.
 
@@ -68,13 +57,6 @@ class Posterior:
             if table
         ]
         self.groups = len(self.means) + len(self._kernels)
-
-    @cached_property
-    def measurements(self) -> list[Measured]:
-        """In the order of the residuals."""
-        places = ((label, parameters) for parameters, entries in self.runs.wanted for label in entries)
-        readings = zip(places, self.means.tolist(), self.stds.tolist(), strict=True)
-        return [Measured(*place, mean, std) for place, mean, std in readings]
 
     def features(self) -> Iterator[tuple[Features, Floats]]:
         """Of all that is measured at each setting, with that setting; nothing if the model cannot be read."""

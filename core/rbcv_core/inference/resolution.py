@@ -39,7 +39,7 @@ def blur(posterior: Posterior, modes: Linearised, spread: Floats) -> float:
     curvature = 1 + ((modes.directions * modes.singular_values[:, :, None]) ** 2).sum(axis=1)
     sharpness = np.maximum(np.sqrt(curvature), 1 / np.maximum(spread, EPSILON))
     of_draws = (_resolution(posterior, modes.points) * (sharpness + np.abs(modes.points))).sum(axis=1)
-    return float(of_draws.max()) + EPSILON * sum(abs(m.mean) / m.std for m in posterior.measurements)
+    return float(of_draws.max()) + EPSILON * float((np.abs(posterior.means) / posterior.stds).sum())
 
 
 def _resolution(posterior: Posterior, draws: Floats) -> Floats:

@@ -5,6 +5,7 @@ Scouts that land in an event lead to its separate regions, however their margins
 A population finds what is too thin or too deep for a scout, and measures its probability.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from rbcv_core.sampling.landscape import Findings, Landscape, scouts
 from rbcv_core.sampling.population import Level, Score, climb
 from rbcv_core.sampling.regions import Region, design_points, sampled_region, slabs, within_reach
 from rbcv_core.sampling.ridges import ridge_direction, ridge_levels
+from rbcv_core.variables.expressions import entry_of
 
 _COMMON = 0.1  # Even the hundred draws of a query with controls see so likely an event.
 _LEAST_HITS = 8  # So many of the usual points describe an event well enough, with no search.
@@ -65,15 +67,21 @@ class _Margins:
             self._batches[index] = points, self._at(points)
         return self._batches[index]
 
-    def least(self, event: Event, tables: list[Floats] | dict[int, Floats]) -> Floats:
-        """The least of the event's scaled margins, which is positive exactly in the event."""
-        margins = [(tables[i][:, entry] / self._scales[i][entry], above) for i, entry, above in event]
-        return np.asarray(np.min([margin if above else _TINY - margin for margin, above in margins], axis=0))
+    def least(self, event: Event, tables: list[Floats]) -> Floats:
+        """The least of the event's scaled margins, positive exactly in the event. `tables` are all switches'."""
+        return self._least(event, [tables[side.switch][:, side.entry] for side in event])
+
+    def _least(self, event: Event, margins: list[Floats]) -> Floats:
+        scaled = (margin / self._scales[i][entry] for margin, (i, entry, _) in zip(margins, event, strict=True))
+        signed = (x if side.above else _TINY - x for x, side in zip(scaled, event, strict=True))
+        return np.asarray(functools.reduce(np.minimum, signed))
 
     def score(self, event: Event) -> Score:
+        margins = [entry_of(self.switches[side.switch].margin, side.entry) for side in event]
+
         def score(points: Floats) -> Floats:
             values = self.landscape.variables(points)
-            return self.least(event, {i: self.switches[i].margin.evaluate(values) for i in {s.switch for s in event}})
+            return self._least(event, [margin.evaluate(values)[:, 0] for margin in margins])
 
         return score
 

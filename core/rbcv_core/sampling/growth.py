@@ -44,7 +44,10 @@ def find_growth(landscape: Landscape, findings: Findings, power: int) -> None:
         )
         usual_tops, scouted = _usual_top(near), np.maximum(near.max(axis=0), far.max(axis=0))
         limit = {"pole": -np.inf, "dip": _DIP}.get(term.kind, _SCOUTED / power)
-        for entry in np.flatnonzero(scouted - usual_tops > limit).tolist():
+        rises = scouted - usual_tops
+        # Entries that rank the scouts alike have the same shells, so the steepest stands for all.
+        steep = [entry for entry in np.argsort(rises).tolist() if rises[entry] > limit]
+        for entry in {np.argsort(far[:, entry]).tobytes(): entry for entry in steep}.values():
             search = _TermSearch(term, entry, float(centres[entry]), landscape, findings, power)
             search.run(np.concatenate(samples), float(usual_tops[entry]), float(scouted[entry]))
 

@@ -88,5 +88,6 @@ def _proposed(points: Floats, step: float, generator: np.random.Generator) -> Fl
     trial = np.sqrt(1 - step**2) * points + step * noise
     few = count // 4
     fresh = generator.random((few, dimension)) < dimension ** -generator.random((few, 1)) / 2
+    fresh[range(few), generator.integers(dimension, size=few)] = True
     trial[:few] = np.where(fresh, noise[:few], points[:few])
     return np.where(np.abs(trial) <= FARTHEST, trial, points)

@@ -141,7 +141,7 @@ def entry_of(vector: Expression, index: int) -> Expression:
     """One entry, with the index moved inside the operations that act entry by entry. A scalar stands for each."""
     if vector.width == 1:
         return vector
-    if vector.operands and any(operand.width == vector.width for operand in vector.operands):
+    if vector.operation != "[]" and any(operand.width == vector.width for operand in vector.operands):
         found = apply(vector.operation, vector.function, *(entry_of(operand, index) for operand in vector.operands))
     else:
         found = apply("[]", lambda value: value[:, index : index + 1], vector, width=1)

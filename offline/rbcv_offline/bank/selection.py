@@ -14,7 +14,7 @@ from rbcv_offline.greedy import Stop, greedy
 from rbcv_offline.spec.settings import BankSettings
 
 _NOISE = 64 * EPSILON  # of a mean: a smaller spread is round-off
-_NEW_SOURCE = 100.0  # A source costs runs, so it must offer so many times the variance of one that is paid for.
+_NEW_SOURCE = 100.0  # A source's runs give every entry, so a new one must offer so many times a known one's variance.
 # Past a small bank, so many further controls must at least halve the variance that is left, or it stops growing.
 _SMALL_BANK, _PATIENCE = 24, 12
 _REPRODUCED = 1e-22  # of a query's variance: what round-off leaves of a source
@@ -98,7 +98,7 @@ def select(family: Family, training: TrainingValues, eligible: Flags, settings: 
     candidates, tolerance = _Candidates(family, training, eligible), 1 / settings.variance_reduction
     for coordinate in range(min(family.coordinates, settings.most_controls)):
         candidates.absorb(coordinate)
-    left: list[float] = []
+    left, preference = list[float](), _NEW_SOURCE if eligible.shape[1] > 1 else 1.0
 
     def extend(worst: int) -> bool:
         errors, sources = candidates.errors, {place[0] for place in candidates.places()}
@@ -107,7 +107,7 @@ def select(family: Family, training: TrainingValues, eligible: Flags, settings: 
             return False
         paid = errors.reshape(len(eligible), -1) * np.isin(np.arange(len(eligible)), list(sources))[:, None]
         if paid.max() > tolerance and (
-            len(sources) >= settings.most_sources or _NEW_SOURCE * paid.max() > errors[worst]
+            len(sources) >= settings.most_sources or preference * paid.max() > errors[worst]
         ):
             worst = int(np.argmax(paid))
         elif len(sources) >= settings.most_sources:
