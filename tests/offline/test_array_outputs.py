@@ -186,3 +186,10 @@ def test_controls_on_a_smaller_basis_bring_no_bias(monkeypatch, build, tmp_path)
     assert answer.certified
     assert answer.method == "bank"
     assert agrees(answer, mean_in_the_middle())
+
+
+def test_verify_checks_the_bound_of_every_entry(tmp_path):
+    requests = [{"parameters": {"k": 0.5}, "output": "sensors[3]"}]
+    found = rbcv.verify(rod(tmp_path), rebuilds=2, requests=requests, solves=5, jobs=1)
+    assert {check.output for check in found.bounds} == {f"sensors[{place}]" for place in range(len(SENSORS))}
+    assert not any(check.violations for check in found.bounds)

@@ -15,7 +15,7 @@ def check_bounds(model: Model, system: AffineSystem, count: int, context: BuildC
     samples = sample_set(model.space, context.key(Stream.VERIFY), count)
     truths = context.map("Full solves", lambda i: system.truth(*samples.take([i])), range(count))
     checks = []
-    for output in system.outputs:
+    for output in system.entries:
         for size in sorted({min(size, max(model.sizes)) for size in (3, 8, max(model.sizes))}):
             values, bounds = model.evaluate(output, *samples, size)
             errors = np.abs(values - [truth[output] for truth in truths])
