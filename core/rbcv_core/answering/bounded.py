@@ -52,9 +52,8 @@ def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: Ou
         return table_within(bounds, model, entries, row[None], model.space.scatter(points, columns))
 
     def tolerance(estimates: Floats) -> Floats:
-        if goal.rel_tol is None and goal.abs_tol is None:
-            return np.full_like(estimates, np.inf)
-        return np.maximum(goal.abs_tol or 0.0, (goal.rel_tol or 0.0) * np.abs(estimates))
+        wanted = goal.tolerances(estimates)
+        return np.full_like(estimates, np.inf) if wanted is None else wanted
 
     def limit(found: Proved, entry: int) -> str:
         if found.surrogate[entry] > found.sampling[entry]:

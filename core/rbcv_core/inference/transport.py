@@ -7,6 +7,7 @@ import numpy as np
 from rbcv_core.inference.gauss_newton import Linearised
 from rbcv_core.inference.posterior import Posterior, half_squares
 from rbcv_core.records import Array, Floats, Record
+from rbcv_core.sampling.mixture import reflections
 
 _INFORMED = 0.03  # A direction in which the data weigh less than this, against the prior, is left alone.
 _BENT = 0.3  # From this weight on, it also follows the posterior's bend.
@@ -88,7 +89,7 @@ def laplace(at: Linearised, size: int, gradient: Floats | None = None, *, bend: 
             axes = np.concatenate([axes, [rest / length]])[order]
             singular_values = np.append(singular_values, 0.0)[order]
             left = np.column_stack([left, np.zeros(len(left))])[:, order]
-    reflect_left, reflect_right, flips = _reflections(axes)
+    reflect_left, reflect_right, flips = reflections(axes)
     shifted = singular_values > max(_BENT, singular_values.max(initial=0) / _WEAKER)
     gain = left * np.where(shifted, flips * singular_values / (1 + singular_values**2), 0.0)
     bends = bend and 0 < np.count_nonzero(shifted) < len(centre)
@@ -114,17 +115,3 @@ def prior(dimension: int) -> Transport:
         residuals=np.empty(0),
         size=0,
     )
-
-
-def _reflections(axes: Floats) -> tuple[Floats, Floats, Floats]:
-    """Householder reflections whose product, I - left right, has the columns flips[i] * axes[i] first."""
-    count, dimension = axes.shape
-    left, right, flips = np.zeros((dimension, count)), np.zeros((count, dimension)), np.ones(count)
-    for i, axis in enumerate(axes):
-        normal = axis - (axis @ left) @ right
-        flips[i] = -1.0 if normal[i] > 0 else 1.0
-        normal[i] -= flips[i]
-        normal /= np.linalg.norm(normal)
-        left[:, i] = 2 * (normal - left @ (right @ normal))
-        right[i] = normal
-    return left, right, flips
