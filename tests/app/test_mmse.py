@@ -68,4 +68,5 @@ def test_nothing_is_ignored_in_silence(http, store):
 
 def test_data_for_the_wrong_output_are_blamed_not_the_model(http):
     reply = http.post(f"{URL}/mmse", json={"parameters": POINT, "observations": [GROUP | {"values": [7.37]}]})
-    assert "the data contradict the model" in reply.json()["detail"]
+    assert not reply.json()["certified"]
+    assert any("the data contradict the model" in warning for warning in reply.json()["warnings"])

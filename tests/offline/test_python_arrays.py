@@ -120,3 +120,35 @@ def test_the_pendulum_example(build):
     masses *= stats.norm(angles, 0.02).pdf(solved[: len(length)]).prod(axis=1)
     assert answer.certified
     assert agrees(answer, masses @ damping / masses.sum(), 1e-6)  # The example's own steps err by about so much.
+
+
+COOLING = "T = np.linspace(0, 4, 48)\ndef f(p, w):\n c = np.exp(-np.outer(p + 0.2 * w, T))\n"
+TIMES = np.linspace(0, 4, 48)
+
+
+def test_the_variances_of_a_smooth_curve_keep_the_bank(build, tmp_path):
+    """Their influence is steep, but the bank's draws reach its tail. The first entry is constant."""
+    field = build(spec(tmp_path, COOLING + " return c", {"curve": {"size": 48}})).field(
+        {"p": 1.37}, statistic="variance"
+    )
+    exact = np.exp(-2 * 1.37 * TIMES + 0.04 * TIMES**2) * np.expm1(0.04 * TIMES**2)
+    assert field.samples < 200
+    assert field.certified == [False] + [True] * 47
+    assert (np.abs(field.estimate - exact) <= 2 * np.subtract(field.upper, field.estimate)).all()
+
+
+def test_a_constant_entry_costs_a_direct_field_no_further_round(build, tmp_path):
+    model = build(spec(tmp_path, COOLING + " return c", {"curve": {"size": 48}}) | {"bank": {"max_controls": 0}})
+    assert model.field({"p": 1.37}).samples == model.expectation({"p": 1.37}, output="curve[47]").samples
+
+
+def test_a_rare_kink_in_one_entry_of_many_is_found_in_training(build, tmp_path):
+    """It shows in a fiftieth of the range, so at a few training queries, but at none of the first or the held-out."""
+    kink = " c[:, 20] += np.maximum(v[:, 0] - 2.6, 0) * np.maximum(1 - ((p - 1.83) / 0.01) ** 2, 0)\n return c"
+    mine = spec(tmp_path, COOLING.replace("w):", "w, v):") + kink, {"curve": {"size": 48}})
+    mine["random"]["v"] = {"law": "normal", "size": 8}
+    model = build(mine)
+    exact = np.exp(-1.83 * TIMES[20] + 0.02 * TIMES[20] ** 2) + (stats.norm.pdf(2.6) - 2.6 * stats.norm.sf(2.6))
+    answer = model.expectation({"p": 1.83}, output="curve[20]", confidence=0.999)
+    assert abs(answer.estimate - exact) <= answer.interval.half_width
+    assert model.expectation({"p": 1.5}, output="curve[20]").method == "direct"

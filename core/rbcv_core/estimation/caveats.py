@@ -51,6 +51,8 @@ def not_converged(numbers: Numbers, tolerance: float, limit: Limit, goal: Goal) 
         cause = "the value may be zero, which no rel_tol can resolve: give abs_tol"
     elif limit is Limit.BUDGET and one.surrogate < one.sampling + one.bank:
         cause = f"max_samples = {goal.max_samples} allows no better"
+        if one.controls and one.bank > one.sampling:
+            cause = f"the bank's own error is the limit, and without the bank {cause}"
     elif limit is Limit.MEMORY:
         cause = "a larger round would not fit in memory; ask for fewer entries"
     elif one.surrogate <= reach - one.surrogate - math.hypot(one.sampling, one.bank):

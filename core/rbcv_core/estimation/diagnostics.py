@@ -20,10 +20,8 @@ _LEAST_CONTRIBUTORS = 16  # With fewer, the sample's variance is off by a factor
 # Hill's estimate of an index of 0.5, where the variance ends, scatters up to here. Bounded spikes look like a power law
 # too, but then no single one carries that share of the variance.
 _HEAVIEST_TAIL, _LARGEST_SHARE = 0.6, 0.04
-_COCHRAN, _ENOUGH_SAMPLES = (
-    25,
-    1024,
-)  # Cochran's rule asks for 25 skewness^2 samples; beyond, the other checks see more.
+_COCHRAN = 25  # His rule asks for so many samples times the squared skewness.
+_ENOUGH_SAMPLES = 1024  # From here on, the other checks see more than that rule.
 
 
 class Failure(NamedTuple):
@@ -66,13 +64,14 @@ def _samples_differ(task: Task, round: Round) -> Failure | None:
         return None
     plan = round.plan
     reason = f"all {plan.samples} samples gave the same value: it is constant, or an unseen rare event changes it"
-    # It gets one larger round, unless the build's many draws saw no change either.
-    final = plan.samples > task.bank.direct_samples or (plan.method == "bank" and task.calibration.widest_range == 0)
+    # It gets one larger round; unless the build's many draws saw no change either, and all else is served already.
+    served = plan.method == "bank" or not round.constant.all()
+    final = plan.samples > task.bank.direct_samples or (served and task.calibration.widest_range == 0)
     return Failure(round.constant, reason, final)
 
 
 def _controls_reduce_the_variance(task: Task, round: Round) -> Failure:
-    failing = (round.variance_reduction < LEAST_REDUCTION) > round.constant
+    failing = (round.variance_reduction < LEAST_REDUCTION) & ~round.constant
     return Failure(failing, "the controls do not reduce the variance here")
 
 
@@ -98,7 +97,7 @@ def _bank_serves_the_rare_parts(task: Task, round: Round) -> Failure | None:
 
 def _samples_suit_the_skewness(task: Task, round: Round) -> Failure:
     count = round.plan.samples
-    failing = (count < np.minimum(_ENOUGH_SAMPLES, _COCHRAN * task.calibration.worst_skewness**2)) > round.constant
+    failing = (count < np.minimum(_ENOUGH_SAMPLES, _COCHRAN * task.calibration.worst_skewness**2)) & ~round.constant
     return Failure(failing, f"{count} samples are too few for so skewed a model; raise max_samples")
 
 

@@ -92,6 +92,7 @@ def estimate(task: Task, goal: Goal, spent: int = 0) -> Outcome:
     while isinstance(step, Plan):
         spent += planner.runs(step)
         # A black box pays for its survey in runs. While the bank serves, the build's survey stands in.
+        # This round is paid for, so it does not grow to reach what the survey finds: its interval takes that in.
         if step.method == "direct" and not readable and task.rare is NOTHING:
             task = surveyed(task, goal.max_samples - spent)
             spent += task.rare.evaluations
@@ -120,33 +121,31 @@ def run(task: Task, plan: Plan, goal: Goal, stage: int = 0, spent: int = 0) -> J
     round = summarise(task, plan, sample(task, plan, stage), _risk(goal, stage))
     failures, statistic, widths = diagnose(task, round), task.statistic, round.widths
     estimate = statistic.reported(round.value)
-    lower, upper = (
-        statistic.reported(round.value - round.half_width),
-        statistic.reported(round.value + round.half_width),
-    )
-    tolerances, parts = (
-        goal.tolerances(estimate),
-        [np.hypot(widths.sampling, widths.correction) + widths.unreached, widths.bank, widths.surrogate],
-    )
+    lower = statistic.reported(round.value - round.half_width)
+    upper = statistic.reported(round.value + round.half_width)
+    tolerances = goal.tolerances(estimate)
+    parts = [np.hypot(widths.sampling, widths.correction) + widths.unreached, widths.bank, widths.surrogate]
     if not statistic.linear:
         parts = list(parts * _scale(round, lower, upper))
-    numbers = (
-        estimate,
-        lower,
-        upper,
-        not failures or ~np.any([failure.cases for failure in failures], axis=0),
-        tolerances is None or np.maximum(upper - estimate, estimate - lower) <= tolerances,
-        *parts,
-        round.variance_reduction,
-        len(task.bank.controls) * (plan.method == "bank"),
-        plan.fine,
-        spent,
-        unseen_probability(task, plan, 1 - goal.confidence),
-        task.rare.left_out,
-    )
+    numbers = {
+        "estimate": estimate,
+        "lower": lower,
+        "upper": upper,
+        "certified": not failures or ~np.any([failure.cases for failure in failures], axis=0),
+        "converged": tolerances is None or np.maximum(upper - estimate, estimate - lower) <= tolerances,
+        "sampling": parts[0],
+        "bank": parts[1],
+        "surrogate": parts[2],
+        "variance_reduction": round.variance_reduction,
+        "controls": len(task.bank.controls) * (plan.method == "bank"),
+        "basis_size": plan.fine,
+        "samples": spent,
+        "unseen_probability": unseen_probability(task, plan, 1 - goal.confidence),
+        "left_out_probability": task.rare.left_out,
+    }
     table = np.empty((len(numbers), len(estimate)))
-    for row, value in enumerate(numbers):
-        table[row] = value
+    for row, name in enumerate(Numbers._fields):
+        table[row] = numbers[name]
     return Judged(round, failures, table, tolerances)
 
 
@@ -170,10 +169,9 @@ def _decide(planner: Planner, rounds: list[Judged], goal: Goal, budget: int) -> 
     # The next round takes less risk, so the same draws would give it wider random parts.
     wider = float(special.ndtri(_risk(goal, len(rounds)) / 2) / special.ndtri(round.risk / 2))
     for case in sorted(cases.tolist(), key=lambda c: (numbers.certified[c], wanted[c] / (round.half_width[c] or 1.0))):
-        parts = [float(part[case]) for part in round.widths]
-        known = Last(
-            round.plan, Widths(*(wider * part for part in parts[:3]), *parts[3:]), round.variance_reduction[case]
-        )
+        widths = Widths(*(float(part[case]) for part in round.widths))
+        widths = widths._replace(**{name: wider * getattr(widths, name) for name in ("sampling", "correction", "bank")})
+        known = Last(round.plan, widths, round.variance_reduction[case])
         step: Plan | Limit
         if final[case] or len(rounds) == MAX_ROUNDS or round.plan.samples == 1:
             step = Limit.CHECK if final[case] else Limit.BOUNDS

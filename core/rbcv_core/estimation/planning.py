@@ -26,7 +26,7 @@ class Limit(Enum):
 
     BUDGET = "budget"
     MEMORY = "memory"
-    BOUNDS = "bounds"  # the surrogate's, or round-off
+    BOUNDS = "bounds"  # the surrogate's, round-off, or the number of rounds
     CHECK = "check"  # a failed one that more samples cannot lift
 
 

@@ -246,7 +246,7 @@ def _divergences(ladders: list[Ladder], stakes: dict[Region, Floats]) -> list[tu
         near, far = ([stakes[s] for s in ladder.shells if low < s.probability <= high] for low, high in _FAR_SHELLS)
         if near and far:
             cases = np.median(far, axis=0) > np.maximum(_SLOW_DECAY * np.median(near, axis=0), _ROUND_OFF)
-            if (cases := cases > known).any():
+            if (cases := cases & np.logical_not(known)).any():
                 reason = f"{ladder.text} has a pole or grows as fast as the probability falls"
                 failed.append((cases, f"{reason}: this moment may be infinite"))
                 known = cases | known

@@ -55,9 +55,9 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
     )
     # The worst held-out residual stands in for one that is heavy-tailed.
     heavy = (
-        calibration.heavy_tailed * calibration.worst_residual if with_bank and calibration.any_heavy_tailed else None
+        calibration.heavy_tailed * calibration.worst_residual if with_bank and calibration.any_heavy_tailed else zero
     )
-    found = measure(parts, terms.bounds, gradient, risk, factors, zero if heavy is None else heavy * plain)
+    found = measure(parts, terms.bounds, gradient, risk, factors, heavy * plain)
     unreached = _unreached(task, plan, terms, means, gradient) if task.rare.witnesses else zero
     if np.count_nonzero(constant):
         unreached = unreached + constant * _hidden(task, plan, risk)
@@ -68,7 +68,8 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
     if not statistic.linear:
         first = np.zeros(means.shape)
         first[:, 0] = 1.0
-        of_first = measure(parts, terms.bounds, first, risk, factors, zero if heavy is None else heavy * _TINY)
+        # The stand-in is for the statistic's residual; the first moment's takes only the wider factor.
+        of_first = measure(parts, terms.bounds, first, risk, factors, heavy * _TINY)
         remainder = statistic.remainder(means, half_width, Widths(*of_first[:4], zero, zero).total)
         unresolved = ~np.isfinite(remainder)
         remainder[unresolved] = 0.0

@@ -101,8 +101,7 @@ def _controls_where_defined(task: Task, points: Floats) -> Floats:
 def _direct(task: Task, plan: Plan, stage: int) -> Terms:
     """Independent replicates of randomised quasi-Monte Carlo."""
     integrand, statistic = task.integrand, task.statistic
-    table, weights, leading = _replicated(task, plan, stage)
-    values = table if plan.corrections else table[..., : table.shape[2] // 2]
+    values, errors, weights, leading = _replicated(task, plan, stage)
     origin = statistic.origin(values[weights >= np.median(weights)])  # Not the values in rare regions.
     values, correction = values - origin, None
     if plan.corrections:
@@ -111,7 +110,7 @@ def _direct(task: Task, plan: Plan, stage: int) -> Terms:
         coarse = integrand.approximate(extra.points, plan.coarse) - origin
         correction = residuals(statistic, fine, coarse, extra.weights)
     else:
-        bounds = weights[:, None, None] * statistic.moment_bounds(values, table[..., values.shape[2] :])
+        bounds = weights[:, None, None] * statistic.moment_bounds(values, errors)
 
     # Centred first, so that the weights' own sampling error does not multiply the mean.
     moments, size = statistic.moments(values), replicate_size(plan.samples)
@@ -136,8 +135,8 @@ def _without_linear_part(deviations: Floats, leading: Floats, weights: Floats, g
     return np.where((_LEAST_GAIN * after < before)[:, None], rest, deviations)
 
 
-def _replicated(task: Task, plan: Plan, stage: int) -> tuple[Floats, Floats, Floats]:
-    """Values (with one level, the bounds beside them), weights, and the coordinates that may serve as controls."""
+def _replicated(task: Task, plan: Plan, stage: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Values, their bounds (none with two levels), weights, and the coordinates that may serve as controls."""
     integrand, mixture, size = task.integrand, task.mixture(plan), replicate_size(plan.samples)
 
     def evaluate(points: Floats) -> Floats:
@@ -158,4 +157,6 @@ def _replicated(task: Task, plan: Plan, stage: int) -> tuple[Floats, Floats, Flo
         tables.append(in_batches(evaluate, np.concatenate([draws.points for draws in batch])))
         weights += [draws.weights for draws in batch]
         leading += [draws.points[:, :coordinates].copy() for draws in batch]
-    return np.concatenate(tables), np.concatenate(weights), np.concatenate(leading)
+    table = np.concatenate(tables)
+    values, bounds = (table, table[..., :0]) if plan.corrections else np.split(table, 2, axis=2)
+    return values, bounds, np.concatenate(weights), np.concatenate(leading)

@@ -160,19 +160,26 @@ def slid(explorer: Explorer, found: Optima) -> Optima:
     """
     halted = found.at.halted()
     count = int(np.count_nonzero(halted))
-    if count < 2 or explorer.affordable(count) < _SLIDES * explorer.posterior.evaluations + 2 * jacobian_price(
-        explorer
-    ):
+    price = _SLIDES * explorer.posterior.evaluations + 3 * jacobian_price(explorer)
+    if not count or explorer.affordable(count) < price:
         return found
     points = found.at.points[halted]
     density = explorer.log_density(points)
-    for index in range(_SLIDES - 1):
+    for index in range(_SLIDES - 1 if count > 1 else 0):
         middles = (points + np.roll(points, 2**index % count or 1, axis=0)) / 2
         better = (trial := explorer.log_density(middles)) > density
         points, density = np.where(better[:, None], middles, points), np.where(better, trial, density)
-    moved = linearise(explorer, points)
+    moved = linearise(explorer, _without_idle_coordinates(explorer, points, density))
     explorer.remember(moved.points, moved.misfit)
     return merged([Optima(found.at.take(~halted), found.hits[~halted]), Optima(moved, found.hits[halted])])
+
+
+def _without_idle_coordinates(explorer: Explorer, points: Floats, density: Floats) -> Floats:
+    """Sets to zero all coordinates whose zero alone raises the log `density`, if together they do so too."""
+    kept = 1 - np.eye(points.shape[1])
+    idle = np.array([explorer.log_density(point * kept) for point in points]) > density[:, None]
+    trial = np.where(idle, 0.0, points)
+    return np.where((explorer.log_density(trial) > density)[:, None], trial, points)
 
 
 def _step(at: Linearised) -> tuple[Floats, Floats]:

@@ -24,11 +24,13 @@ from rbcv_core.estimation.intervals import (
 from rbcv_core.estimation.statistics import Statistic, combined
 from rbcv_core.estimation.terms import residuals
 from rbcv_core.jit import compiled
-from rbcv_core.records import Flags, Floats, Integers
+from rbcv_core.records import EPSILON, Flags, Floats, Integers
 from rbcv_core.sampling.streams import Draws
 
 _RESAMPLES = 2000  # The rarest calibrated risk is then ten of them.
 _LARGEST_MULTIPLIER = 2.5  # A residual that needs more is heavy-tailed.
+_LARGEST_OWN_MULTIPLIER = 2 * _LARGEST_MULTIPLIER  # What one query has and the others lack is a residual at its worst.
+NOISE = 64 * EPSILON  # of a mean: a smaller spread is round-off
 NEGLIGIBLE_RESIDUAL = 1e-4  # Relative to the integrand, so small a residual may be heavy-tailed.
 
 
@@ -83,8 +85,20 @@ def needed_factors(pool: Floats, picks: Integers) -> list[float]:
 
 
 def too_heavy(term: Floats, picks: Integers) -> bool:
-    """For what a control has that the others lack. That is a residual at its worst, so it may need twice the limit."""
-    return max(needed_factors(term, picks)) > 2 * _LARGEST_MULTIPLIER
+    """For what a control has that the others lack."""
+    return max(needed_factors(term, picks)) > _LARGEST_OWN_MULTIPLIER
+
+
+def rough_entries(values: Floats, known: Integers, weights: Floats, picks: Integers) -> Flags:
+    """Of `values`, (draws, entries): those whose part beyond the span of the `known` entries is `too_heavy`."""
+    if len(known) == values.shape[1]:
+        return np.zeros(len(known), dtype=bool)
+    shifted = weights[:, None] * (values - values[0])
+    spanning, scales = np.column_stack([weights, shifted[:, known]]), shifted.std(axis=0)
+    basis = np.linalg.qr(spanning)[0]
+    own = shifted - basis @ (basis.T @ shifted)
+    noise = np.maximum(NEGLIGIBLE_RESIDUAL * scales, NOISE * np.abs(values[0]))
+    return _heaviest(own[..., None], np.ones((len(scales), 1)), noise, picks, _LARGEST_OWN_MULTIPLIER)[0]
 
 
 def examine(pool: Pool, statistics: Sequence[Statistic], query: Integrand) -> tuple[list[Evidence], Floats]:

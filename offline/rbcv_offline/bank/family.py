@@ -12,18 +12,17 @@ from scipy import linalg
 from rbcv_core.errors import BuildError
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.statistics import Statistic
-from rbcv_core.records import Floats, Integers
+from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.sampling.streams import WIDENED_SOBOL_DIMENSIONS, Draws
+from rbcv_offline.bank.calibration import rough_entries
 from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.settings import BankSettings
 
 _LARGEST_VALUE = 1e140  # The sum of many squares must stay finite.
 _TRIAL_QUERIES, _TRIAL_DRAWS = 16, 64  # for choices that need only be roughly right
 _REPRESENTATIVES = 32  # entries that the greedy sees. Its work grows with them, and many entries have a low rank.
-_FAR, _FAR_EXCESS = (
-    2.5,
-    5.0,
-)  # Beyond so many deviations, a bounded output has less than this share; a normal one has 8.
+# Beyond so many deviations, a bounded output has less than so many times its share of the variance; a normal one has 8.
+_FAR, _FAR_EXCESS = 2.5, 5.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,7 @@ class TrainingValues(NamedTuple):
     cases: Integers  # the entries that stand for all
     values: Floats  # (draws, queries, cases, components)
     widest_range: Floats  # for every entry
+    tame: Flags  # for every entry: at no query is what it has beyond those heavy-tailed
 
     def tails_matter(self, component: int) -> bool:
         """Whether Sobol draws should be widened: if far draws carry much of some query's variance, or none is seen."""
@@ -65,19 +65,21 @@ class TrainingValues(NamedTuple):
         return bool((shares[far] @ squares[far] >= _FAR_EXCESS * shares[far].sum() * (shares @ squares)).any())
 
 
-def training_values(family: Family, draws: Draws, size: int, context: BuildContext) -> TrainingValues:
+def training_values(family: Family, draws: Draws, size: int, picks: Integers, context: BuildContext) -> TrainingValues:
+    """`picks` resample the draws."""
     trial = [query.approximate(draws.points, size) for query in family.training[:_TRIAL_QUERIES]]
     cases = _representatives(trial, family.main_component)
 
-    def reduced(values: Floats) -> tuple[Floats, Floats]:
+    def reduced(values: Floats) -> tuple[Floats, Floats, Flags]:
         if (largest := np.abs(values).max()) > _LARGEST_VALUE:
             raise BuildError(f"{family.label}: values reach {largest:.0e}, whose square overflows; rescale them")
-        return values[:, cases], np.ptp(values[..., 0], axis=0)
+        rough = rough_entries(values[..., family.main_component], cases, draws.weights, picks)
+        return values[:, cases], np.ptp(values[..., 0], axis=0), rough
 
     label, others = f"{family.label}: training", family.training[_TRIAL_QUERIES:]
     found = [*map(reduced, trial), *context.map(label, lambda f: reduced(f.approximate(draws.points, size)), others)]
-    values, ranges = zip(*found, strict=True)
-    return TrainingValues(draws, size, cases, np.stack(values, axis=1), np.max(ranges, axis=0))
+    values, ranges, rough = zip(*found, strict=True)
+    return TrainingValues(draws, size, cases, np.stack(values, axis=1), np.max(ranges, axis=0), ~np.any(rough, axis=0))
 
 
 def _representatives(trial: list[Floats], component: int) -> Integers:

@@ -8,12 +8,12 @@ from scipy import linalg
 
 from rbcv_core.contract.catalogue import Variances
 from rbcv_core.estimation.bank import Controls
-from rbcv_core.records import EPSILON, Flags, Floats
+from rbcv_core.records import Flags, Floats
+from rbcv_offline.bank.calibration import NOISE
 from rbcv_offline.bank.family import Family, TrainingValues
 from rbcv_offline.greedy import Stop, greedy
 from rbcv_offline.spec.settings import BankSettings
 
-_NOISE = 64 * EPSILON  # of a mean: a smaller spread is round-off
 _NEW_SOURCE = 100.0  # A source's runs give every entry, so a new one must offer so many times a known one's variance.
 # Past a small bank, so many further controls must at least halve the variance that is left, or it stops growing.
 _SMALL_BANK, _PATIENCE = 24, 12
@@ -61,7 +61,7 @@ class _Candidates:
         self.first, self.main = family.coordinates, family.main_component
         raw = np.hstack([training.draws.points[:, : self.first], training.values.reshape(count, -1)])
         self.means, self.centred = _centred(raw, training.draws.weights)
-        self.rest, self.noise = self.centred[:, self.first :].copy(), _NOISE * np.abs(self.means[self.first :])
+        self.rest, self.noise = self.centred[:, self.first :].copy(), NOISE * np.abs(self.means[self.first :])
         scales = (np.linalg.norm(self.rest, axis=0).reshape(self.shape) * family.importance).max(axis=2, keepdims=True)
         self.weights = (
             eligible[..., None] * np.array(family.importance) / np.where(scales > 0, scales, np.inf)
@@ -176,4 +176,5 @@ def choose_fit(
     mass[rows] = 0
     rows += generator.choice(len(mass), count - len(rows), replace=False, p=mass / mass.sum()).tolist()
     scale = 1 / np.sqrt(leverage[rows])
-    return rows, linalg.lstsq(scale[:, None] * controls[rows], np.diag(scale), cond=_RANK, lapack_driver="gelsy")[0]
+    solved = linalg.lstsq(scale[:, None] * controls[rows], np.diag(scale), cond=_RANK, lapack_driver="gelsy")[0]
+    return rows, np.ascontiguousarray(solved)  # As a worker gets it, so that products round alike there.

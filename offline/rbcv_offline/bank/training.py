@@ -12,7 +12,6 @@ from rbcv_core.contract.catalogue import BankHistory
 from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
 from rbcv_core.estimation.integrands import Integrand, in_batches
 from rbcv_core.estimation.planning import LEAST_CORRECTIONS
-from rbcv_core.estimation.rare_parts import looks_steep
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.estimation.summary import summarise as summarise_round
 from rbcv_core.estimation.task import Task
@@ -24,10 +23,10 @@ from rbcv_core.sampling.streams import Draws, Key, Stream
 from rbcv_offline.bank.calibration import NEGLIGIBLE_RESIDUAL, Evidence, Pool, calibrate, examine, resamples, too_heavy
 from rbcv_offline.bank.family import Family, TrainingValues, coarse_size, training_values
 from rbcv_offline.bank.selection import Selection, Source, choose_fit, nested_variances, select, summarise
+from rbcv_offline.bank.steepness import SCOUTED_QUERIES, tails_allow_controls
 from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.settings import BankSettings
 
-SCOUTED_QUERIES = 2  # The greedy's first picks are the extremes of the range.
 _STORED_NUMBERS = 1 << 20  # of spare test draws
 _USUAL_RISK = 0.05
 # The multiply-adds that all sources may take for one draw of the bank's means, which then take about a minute.
@@ -79,6 +78,8 @@ class _Trainer:
         if family.example.model.cheap:  # The runs of any other are budgeted in advance.
             settings = settings.for_sources(len(chosen.sources))
         bank = replace(self, settings=settings)._bank(chosen, pool, calibrations, training)
+        if not (family.example.readable or family.coordinates):
+            bank = self._with_tails_checked(bank, chosen)
         return TrainedBank(bank, chosen.selection.sources, self._history(chosen, pool, bank, fresh))
 
     def _draw(self, stream: Stream, count: int) -> Draws:
@@ -98,36 +99,40 @@ class _Trainer:
             within = (size for size in sizes if sources * family.example.cost(size, bounded=False) <= _CONTROL_WORK)
             return max(within, default=sizes[0]) if settings.two_level else coarse
 
-        trial = training_values(family, draws, affordable(settings.most_sources), self.context)
+        picks = resamples(self.context.key(Stream.GREEDY, 1).generator(), len(draws.weights), settings.test_samples)
+        trial = training_values(family, draws, affordable(settings.most_sources), picks, self.context)
         if trial.size == coarse:
             return trial
         size = affordable(len(select(family, trial, np.ones(trial.values.shape[1:3], dtype=bool), settings).sources))
-        return trial if size == trial.size else training_values(family, draws, size, self.context)
+        return trial if size == trial.size else training_values(family, draws, size, picks, self.context)
 
     def _choose(self, training: TrainingValues, pool: Draws, picks: Integers) -> _Chosen:
         """The greedy finds hard queries that held-out ones miss: what each has that the others lack must be tame.
 
-        If only some entries fail, they do without controls, and the others choose again from the same sources.
+        If only some entries fail, they do without controls, and the others choose again from the same sources. The
+        entries that the greedy does not see may share the fault, so they do without too.
         """
-        family, eligible = self.family, np.ones(training.values.shape[1:3], dtype=bool)
-        trusted = np.ones(family.example.cases, dtype=bool)
-        for last in (False, True):
-            selection = select(family, training, eligible, self.settings)
-            controls = selection.controls
-            sources = [family.training[source.query].only(source.cases) for source in selection.sources]
-            on_pool = controls.at(sources, pool.points)
-            own_parts = pool.weights * (controls.whitening[controls.coordinates :] @ on_pool[:, 1:].T)
-            rough = {
-                case
-                for (_, case), part, share in zip(selection.picked, own_parts, selection.own_shares, strict=True)
-                if family.limit is None and share > NEGLIGIBLE_RESIDUAL and too_heavy(part, picks)
-            }
-            if not rough or last or len(rough) == len(training.cases):
-                break
-            trusted[training.cases[list(rough)]] = False
-            eligible = np.isin(np.arange(len(eligible)), [source.query for source in selection.sources])[:, None]
-            eligible = eligible & trusted[training.cases]
-        return _Chosen(selection, sources, on_pool, trusted & (not rough) & bool(len(controls)))
+        eligible = np.ones(training.values.shape[1:3], dtype=bool)
+        chosen, rough = self._select(training, eligible, pool, picks)
+        if rough.any() and not rough.all():
+            used = np.isin(np.arange(len(eligible)), [source.query for source in chosen.selection.sources])
+            trusted = np.isin(np.arange(len(training.tame)), training.cases[~rough])
+            chosen, rough = self._select(training, np.outer(used, ~rough), pool, picks)
+            chosen = chosen._replace(trusted=trusted)
+        usable = len(chosen.selection.controls) and not rough.any()
+        return chosen if usable else chosen._replace(trusted=np.zeros_like(chosen.trusted))
+
+    def _select(self, training: TrainingValues, eligible: Flags, pool: Draws, picks: Integers) -> tuple[_Chosen, Flags]:
+        """Also which of the greedy's entries gave a control whose own part is heavy-tailed."""
+        family, rough = self.family, np.zeros(len(training.cases), dtype=bool)
+        selection = select(family, training, eligible, self.settings)
+        sources = [family.training[source.query].only(source.cases) for source in selection.sources]
+        controls = selection.controls
+        on_pool = controls.at(sources, pool.points)
+        own_parts = pool.weights * (controls.whitening[controls.coordinates :] @ on_pool[:, 1:].T)
+        for (_, case), part, share in zip(selection.picked, own_parts, selection.own_shares, strict=True):
+            rough[case] |= family.limit is None and share > NEGLIGIBLE_RESIDUAL and too_heavy(part, picks)
+        return _Chosen(selection, sources, on_pool, training.tame), rough
 
     def _fit(self, chosen: _Chosen) -> tuple[Floats, Floats]:
         """The fit points, and the matrix that turns values there into coefficients."""
@@ -144,17 +149,22 @@ class _Trainer:
         family = self.family
         work = functools.partial(_held_out, pool, family.statistics, training.cases, family.main_component)
         evidence, variances = zip(*self.context.map(f"{family.label}: calibration", work, family.held_out), strict=True)
-        calibrations = {}
-        for statistic, found in zip(family.statistics, zip(*evidence, strict=True), strict=True):
-            calibration = calibrate(found, training.widest_range, chosen.trusted)
-            # A query with the bank makes no survey of a black box, so it gets no controls if scouts find it steep.
-            if calibration.use_controls.any() and not (family.example.readable or family.coordinates):
-                key, usable = self.context.key(Stream.SURVEY), np.flatnonzero(calibration.use_controls).tolist()
-                scouted = [family.training[source.query] for source in chosen.selection.sources[:SCOUTED_QUERIES]]
-                if any(looks_steep(query.only(usable), statistic, key) for query in scouted):
-                    calibration = calibration.replaced(use_controls=np.zeros_like(calibration.use_controls))
-            calibrations[statistic.name] = calibration
+        calibrations = {
+            statistic.name: calibrate(found, training.widest_range, chosen.trusted)
+            for statistic, found in zip(family.statistics, zip(*evidence, strict=True), strict=True)
+        }
         return calibrations, np.hstack(variances)
+
+    def _with_tails_checked(self, bank: Bank, chosen: _Chosen) -> Bank:
+        """The surveys take the runs that the forecast allowed for sources that were not needed."""
+        family, calibrations, key = self.family, dict(bank.calibrations), self.context.key(Stream.SURVEY)
+        scouted = [family.training[source.query] for source in chosen.selection.sources[:SCOUTED_QUERIES]]
+        spare = (self.settings.most_sources - len(chosen.sources)) * bank.draws_behind_means // len(family.statistics)
+        for statistic in family.statistics:
+            usable, queries = calibrations[statistic.name].use_controls, [*scouted, family.held_out[0]]
+            if usable.any() and not tails_allow_controls(bank, chosen.sources, queries, statistic, key, spare):
+                calibrations[statistic.name] = calibrations[statistic.name].replaced(use_controls=np.zeros_like(usable))
+        return bank.replaced(calibrations=calibrations)
 
     def _bank(
         self, chosen: _Chosen, pool: Pool, calibrations: dict[str, Calibration], training: TrainingValues
@@ -197,7 +207,7 @@ class _Trainer:
             + sum(query.evaluations for query in family.held_out) * (fit + pooled * len(set(pool.sizes)))
         )
         stopped = chosen.selection.stopped
-        if not len(bank.products):
+        if not any(calibration.use_controls.any() for calibration in bank.calibrations.values()):
             stopped += "; on held-out queries the controls gave no trustworthy gain, so queries sample directly"
         return BankHistory(
             training=chosen.selection.history,

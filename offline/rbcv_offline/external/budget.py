@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rbcv_core.errors import BuildError
 from rbcv_core.estimation.rare_parts import SCOUTING_POINTS
-from rbcv_offline.bank.training import SCOUTED_QUERIES
+from rbcv_offline.bank.steepness import SCOUTED_QUERIES
 from rbcv_offline.spec.settings import BankSettings
 
 if TYPE_CHECKING:

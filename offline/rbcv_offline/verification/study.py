@@ -36,7 +36,7 @@ Known = Callable[[Mapping[str, Any]], float | None]
 
 Request = ExpectationRequest | MmseRequest
 
-_REFERENCE_FACTOR = 16  # times the samples of a bank
+_REFERENCE_FACTOR = 16  # times the samples of a bank, or of a first direct round
 
 
 def verify_spec(
@@ -58,7 +58,7 @@ def verify_spec(
         prepared = make_model(loaded, context, estimate_error=False)
         spec = prepared.spec
         asked = asked or _default_requests(spec, prepared, context, outputs, guarantee)
-        samples = _REFERENCE_FACTOR * spec.bank.replicates * spec.bank.replicate_samples
+        samples = _REFERENCE_FACTOR * max(spec.bank.replicates * spec.bank.replicate_samples, spec.bank.direct_samples)
         if not prepared.model.cheap:
             context.announce(
                 f"Verifying repeats that build {rebuilds} times, and takes {samples:,} for each reference."
