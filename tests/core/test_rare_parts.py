@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binom, chi2, norm
 
 import rbcv
-from support.specs import bar, formula
+from support.specs import SMALL_BANK, bar, formula
 
 # A right interval at 99% is missed by half its width again with a chance of 1e-4: the false-alarm rate of each answer.
 SURE, SLACK = {"confidence": 0.99}, 1.5
@@ -312,3 +312,14 @@ def test_extreme_scales(build):
         check(build(formula(f"{scale} * (2 + sin(p * w))")).expectation({"p": 1}, **SURE), 2 * scale)
     with pytest.raises(rbcv.BuildError, match="rescale"):
         build(formula("1e160 * w"))
+
+
+def test_a_linear_output_is_not_biased_by_the_fit_of_its_coordinates(build):
+    """Without an intercept, the fit's error is the root of the dimension in standard errors."""
+    model = build(
+        formula("1 + sum(z)", {}, {"z": {"law": "normal", "size": 30}}, bank=SMALL_BANK | {"max_controls": 0})
+    )
+    for seed in range(5):
+        answer = model.expectation(seed=seed)
+        assert 1 in answer.interval
+        assert answer.interval.half_width < 1e-12

@@ -128,9 +128,14 @@ def _replicate_means(table: Floats, weights: Floats, size: int) -> Floats:
 
 
 def _without_linear_part(deviations: Floats, leading: Floats, weights: Floats, gradient: Floats, size: int) -> Floats:
-    """Subtracts a multiple of coordinates, whose mean is zero, where that pays: Sobol points serve them badly."""
-    weighted = (weights[:, None] ** 2 * leading).T
-    rest = deviations - combined(leading, combined(np.linalg.pinv(weighted @ leading) @ weighted, deviations))
+    """Subtracts a multiple of coordinates, whose mean is zero, where that pays: Sobol points serve them badly.
+
+    The fit has an intercept. Otherwise the coordinates' sample means would enter its slopes, and bias the result.
+    """
+    design = np.column_stack([leading, np.ones(len(leading))])
+    weighted = (weights[:, None] ** 2 * design).T
+    slopes = combined((np.linalg.pinv(weighted @ design) @ weighted)[:-1], deviations)
+    rest = deviations - combined(leading, slopes)
     before, after = (spread_along(_replicate_means(part, weights, size), gradient).std for part in (deviations, rest))
     return np.where((_LEAST_GAIN * after < before)[:, None], rest, deviations)
 
