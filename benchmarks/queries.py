@@ -64,7 +64,7 @@ def surfaces_and_posteriors(fin: Fin) -> None:
     small, large, *solves = seconds(
         lambda: surface(32), lambda: surface(320), fin.full_solve, fin.tuned_solve, rounds=5
     )
-    row("A 32 x 32 surface", duration(small), "", fin.in_solves(small, *solves), "60 full solves")
+    row("A 32 x 32 surface", duration(small), "", fin.in_solves(small, *solves), "12 full solves")
     row(
         "Ten times the points",
         duration(large),

@@ -58,17 +58,22 @@ def faults(outcomes: Sequence[Outcome], false_alarm: float, least_certified: flo
     failed = {
         "coverage": binom.sf(len(wrong) - 1, len(certified), 1 - CONFIDENCE) < false_alarm,
         "far off": any(not outcome.miss <= FAR for outcome in wrong),
-        "few certified": len(certified) / len(outcomes) < least_certified,
+        "few certified": len(certified) / len(outcomes) < least_certified
+        or binom.cdf(len(certified), len(outcomes), LEAST_CERTIFIED) < false_alarm,
         "errors": any(outcome.evaluations is None for outcome in outcomes),
     }
     return [name for name, found in failed.items() if found]
 
 
 def verdict(outcomes: Sequence[Outcome]) -> tuple[str, bool]:
-    """A table by family and overall, and whether every row passed. The rows share FALSE_ALARM equally."""
+    """A table by family and overall, and whether every row passed. The rows share FALSE_ALARM equally.
+
+    A family is small, so its certified share fails only if it is significantly low.
+    """
     families = sorted({outcome.family for outcome in outcomes})
     groups = {name: [each for each in outcomes if each.family == name] for name in families} | {"all": list(outcomes)}
-    found = {name: faults(group, FALSE_ALARM / len(groups), LEAST_CERTIFIED) for name, group in groups.items()}
+    false_alarm = FALSE_ALARM / len(groups)
+    found = {name: faults(group, false_alarm, LEAST_CERTIFIED * (name == "all")) for name, group in groups.items()}
     rows = [["family", "cases", "certified", "coverage", "far off", "worst", "width/error", "evaluations", "verdict"]]
     rows += [[name, *_figures(group), ", ".join(found[name]) or "passed"] for name, group in groups.items()]
     lines = [f"{name:26}{''.join(f'{cell:>12}' for cell in cells)}  {last}" for name, *cells, last in rows]

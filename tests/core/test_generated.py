@@ -95,8 +95,8 @@ def test_a_case_depends_on_its_index_alone():
         (10, {"miss": 1.5}, None),
         (30, {"miss": 1.5}, "coverage"),
         (1, {"miss": 5.1}, "far off"),
-        (20, {"certified": False, "miss": 100}, None),
-        (21, {"certified": False}, "few certified"),
+        (25, {"certified": False, "miss": 100}, None),
+        (40, {"certified": False}, "few certified"),
         (1, {"certified": False, "evaluations": None}, "errors"),
     ],
 )
@@ -106,3 +106,9 @@ def test_the_verdict_on_one_family_among_good_ones(count, change, fault):
     table, passed = verdict(family + [good._replace(family="kink")] * 2000)
     assert passed == (fault is None)
     assert table.splitlines()[1].endswith(fault or "passed")
+
+
+@pytest.mark.parametrize(("count", "passed"), [(20, True), (21, False)])
+def test_the_whole_study_must_certify_nine_in_ten(count, passed):
+    good = Outcome(0, "jump", "", certified=True, miss=0.5, evaluations=100)
+    assert verdict([good._replace(certified=False)] * count + [good] * (200 - count))[1] == passed
