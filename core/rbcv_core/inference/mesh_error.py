@@ -29,9 +29,9 @@ def mesh_error(
     needed = set[str]().union(*runs.batches, [target.name.name] if target.evaluations else [])
     if source is None or not needed <= {*source.resolved, *source.exact}:
         return None
-    centre, _, residuals, left, strengths, directions = (part[0] for part in modes)
+    centre, _, residuals, left, singular, directions = (part[0] for part in modes)
     normal = source.comparison.draws["variance"]
-    steps = normal + (normal @ directions.T * (1 / np.sqrt(1 + strengths**2) - 1)) @ directions
+    steps = normal + (normal @ directions.T * (1 / np.sqrt(1 + singular**2) - 1)) @ directions
     gradient, exact = target.gradient(centre, size), set(source.exact)
 
     def shifts(entries: Entries, parameters: Floats) -> Floats:
@@ -49,8 +49,8 @@ def mesh_error(
     moved = runs.as_wanted(np.concatenate([np.empty((2, len(steps), 0)), *measured], axis=2))
     moved = (moved / posterior.stds).transpose(0, 2, 1)
     mean = moved.mean(axis=2)
-    slopes = left @ (strengths / (1 + strengths**2) * (directions @ gradient))
-    sampled = residuals[:, None] + left @ (strengths[:, None] * (directions @ steps.T))
+    slopes = left @ (singular / (1 + singular**2) * (directions @ gradient))
+    sampled = residuals[:, None] + left @ (singular[:, None] * (directions @ steps.T))
     covariance = (sampled * (moved - mean[..., None])).sum(axis=1) @ (steps @ gradient) / len(steps)
     total = own - mean @ slopes - covariance
     negligible = _CANCELLATION * abs(own[0]) + ROUND_OFF * float(np.linalg.norm(gradient))
