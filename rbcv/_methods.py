@@ -9,7 +9,8 @@ from typing import Any, Literal, Unpack
 
 from rbcv_core.contract.answers import Answer, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo
-from rbcv_core.contract.requests import OptionKeywords, StatisticName, read_request
+from rbcv_core.contract.names import StatisticName
+from rbcv_core.contract.requests import OptionKeywords, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
 from rbcv_core.queries import expectation, expectations, field, mmse, surface

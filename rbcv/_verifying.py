@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rbcv._building import build_context
-from rbcv_core.contract.requests import Guarantee
+from rbcv_core.contract.names import Guarantee
 from rbcv_core.contract.verification import Verification
 from rbcv_core.errors import RbcvError
 from rbcv_offline.spec.reading import SpecSource, load_spec

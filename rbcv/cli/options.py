@@ -5,7 +5,7 @@ from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
-from rbcv_core.contract.requests import StatisticName
+from rbcv_core.contract.names import StatisticName
 from rbcv_core.errors import QueryError, RbcvError, shown
 from rbcv_core.text import number_or_text
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from rbcv_core.contract.requests import Guarantee, StatisticName
+from rbcv_core.contract.names import Guarantee, StatisticName
 
 
 class Reply(BaseModel):

@@ -1,10 +1,11 @@
 """What a caller may ask."""
 
-from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar
+from typing import Annotated, Any, Self, TypedDict, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, ValidationError, model_validator
 from pydantic_core import from_json
 
+from rbcv_core.contract.names import Guarantee, StatisticName
 from rbcv_core.contract.variables import MAX_DIMENSION
 from rbcv_core.errors import QueryError
 from rbcv_core.text import decode
@@ -13,9 +14,6 @@ from rbcv_core.validation import Count, Number, Positive, Strict, faults, invali
 MAX_SAMPLES = 20_000_000
 MAX_GROUPS = 1_000
 MAX_VALUES = 100_000
-
-StatisticName = Literal["mean", "variance", "std"]
-Guarantee = Literal["calibrated", "proved"]
 
 
 def few_keys(data: Any) -> Any:

@@ -6,7 +6,8 @@ import pydantic
 
 from rbcv_core.contract.answers import Source
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
-from rbcv_core.contract.requests import Guarantee, OutputOptions, Parameters, StatisticName
+from rbcv_core.contract.names import Guarantee, StatisticName
+from rbcv_core.contract.requests import OutputOptions, Parameters
 from rbcv_core.errors import QueryError
 from rbcv_core.queries.kind import QueryKind
 

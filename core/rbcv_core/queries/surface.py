@@ -9,16 +9,8 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 from rbcv_core.contract.answers import Source
 from rbcv_core.contract.axes import MAX_SURFACE_POINTS, Axis
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
-from rbcv_core.contract.requests import (
-    Groups,
-    Guarantee,
-    MmseRequest,
-    Options,
-    OutputOptions,
-    Parameters,
-    StatisticName,
-    few_keys,
-)
+from rbcv_core.contract.names import Guarantee, StatisticName
+from rbcv_core.contract.requests import Groups, MmseRequest, Options, OutputOptions, Parameters, few_keys
 from rbcv_core.queries.kind import QueryKind
 from rbcv_core.validation import invalid
 

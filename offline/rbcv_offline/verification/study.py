@@ -9,7 +9,8 @@ from typing import Any, cast
 from threadpoolctl import threadpool_limits
 
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.requests import ExpectationRequest, Guarantee, MmseRequest, Options, read_request
+from rbcv_core.contract.names import Guarantee
+from rbcv_core.contract.requests import ExpectationRequest, MmseRequest, Options, read_request
 from rbcv_core.contract.verification import Verification
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand
