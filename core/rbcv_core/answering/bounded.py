@@ -7,6 +7,7 @@ import numpy as np
 from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import OutputOptions
 from rbcv_core.errors import EvaluationError, QueryError
+from rbcv_core.estimation.caveats import MAY_BE_ZERO, shortfall
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.estimation.proved import PROVABLE, Enclosure, Proved, prove, round_off
 from rbcv_core.models.base import Bounded, Entries, Model
@@ -59,7 +60,7 @@ def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: Ou
         if found.surrogate[entry] > found.sampling[entry]:
             return "the surrogate's bound is the limit"
         if goal.abs_tol is None and found.lower[entry] <= 0 <= found.upper[entry]:
-            return "the value may be zero, which no rel_tol can resolve: give abs_tol"
+            return MAY_BE_ZERO
         return f"max_samples = {goal.max_samples} allows no better with a proved interval"
 
     estimates = Estimates(np.zeros((len(Numbers._fields), len(rows), len(entries))), {})
@@ -75,6 +76,5 @@ def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: Ou
         reach, wanted = found.reach, tolerance(found.estimate)
         numbers.converged[point] = reach <= wanted
         for entry in np.flatnonzero(reach > wanted).tolist():
-            shortfall = f"the half-width is {reach[entry]:.2g}, not {wanted[entry]:.2g}"
-            estimates.warnings[point, entry] = [f"not converged: {shortfall}; {limit(found, entry)}"]
+            estimates.warnings[point, entry] = [shortfall(reach[entry], wanted[entry], limit(found, entry))]
     return estimates

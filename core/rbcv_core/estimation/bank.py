@@ -117,17 +117,17 @@ class Bank(Record):
 
     def calibration(self, statistic: str) -> Calibration:
         """For a statistic that the build did not know, one that sends every entry to direct sampling."""
-        if statistic in self.calibrations:
-            return self.calibrations[statistic]
+        return self.calibrations[statistic] if statistic in self.calibrations else self._uncalibrated()
+
+    def _uncalibrated(self) -> Calibration:
         known = next(iter(self.calibrations.values()))
         skewness = np.full(len(known.worst_skewness), _UNKNOWN_SKEWNESS)
         return known.replaced(use_controls=np.zeros_like(known.use_controls), worst_skewness=skewness)
 
     def for_direct(self, statistic: str, dimension: int) -> "Bank":
         """These settings, for sampling another kind of integrand directly."""
-        known = next(iter(self.calibrations.values())).of(np.zeros(1, dtype=np.int64))
         changes = {
-            "calibrations": {statistic: known.replaced(use_controls=[False], worst_skewness=[_UNKNOWN_SKEWNESS])},
+            "calibrations": {statistic: self._uncalibrated().of(np.zeros(1, dtype=np.int64))},
             "fit_points": np.empty((0, dimension)),
             "widen_sobol": self.widen and dimension <= WIDENED_SOBOL_DIMENSIONS,
         }

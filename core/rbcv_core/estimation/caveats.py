@@ -13,6 +13,8 @@ from rbcv_core.estimation.summary import Round
 from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.sampling.mixture import BASE_SHARE
 
+MAY_BE_ZERO = "the value may be zero, which no rel_tol can resolve: give abs_tol"
+
 
 def unseen_probability(task: Task, plan: Plan, risk: float) -> float:
     """The probability of the likeliest event that all of a plan's draws miss with chance `risk`; 0 if none can hide.
@@ -48,7 +50,7 @@ def not_converged(numbers: Numbers, tolerance: float, limit: Limit, goal: Goal) 
     if limit is Limit.CHECK:
         cause = "more samples would not help"
     elif goal.abs_tol is None and one.lower <= 0 <= one.upper:
-        cause = "the value may be zero, which no rel_tol can resolve: give abs_tol"
+        cause = MAY_BE_ZERO
     elif limit is Limit.BUDGET and one.surrogate < one.sampling + one.bank:
         cause = f"max_samples = {goal.max_samples} allows no better"
         if one.controls and one.bank > one.sampling:
@@ -61,4 +63,8 @@ def not_converged(numbers: Numbers, tolerance: float, limit: Limit, goal: Goal) 
         cause = "the reduced basis is the limit: rebuild with a smaller basis.tolerance"
     else:
         cause = "the model's stated tolerance is the limit (model.rel_tol, model.abs_tol)"
+    return shortfall(reach, tolerance, cause)
+
+
+def shortfall(reach: float, tolerance: float, cause: str) -> str:
     return f"not converged: the half-width is {reach:.2g}, not {tolerance:.2g}; {cause}"
