@@ -8,9 +8,10 @@ import pytest
 from scipy import special, stats
 
 from rbcv_core.answering import Answerer
+from rbcv_core.contract.inputs import RandomInput
 from rbcv_core.contract.names import StatisticName
 from rbcv_core.contract.requests import ExpectationRequest
-from rbcv_core.contract.variables import Output, RandomInput
+from rbcv_core.contract.variables import Output
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.statistics import STATISTICS, Variance

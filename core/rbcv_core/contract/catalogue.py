@@ -1,8 +1,9 @@
 """How a stored model describes itself and its build."""
 
 from rbcv_core.contract.answers import Reply
+from rbcv_core.contract.inputs import RandomInput
 from rbcv_core.contract.requests import MmseRequest
-from rbcv_core.contract.variables import Output, Parameter, RandomInput
+from rbcv_core.contract.variables import Output, Parameter
 
 
 class BasisHistory(Reply):

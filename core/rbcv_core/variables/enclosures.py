@@ -2,14 +2,15 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from rbcv_core.records import Floats
 from rbcv_core.variables.expressions import Expression
-from rbcv_core.variables.laws import FARTHEST, LAWS
-from rbcv_core.variables.space import Space
+
+if TYPE_CHECKING:
+    from rbcv_core.variables.space import Space
 
 # The operations that are not monotone on each side of zero.
 _RANGES = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "==": (0.0, 1.0), "!=": (0.0, 1.0)}
@@ -22,7 +23,7 @@ class Enclosure(NamedTuple):
     high: Floats
 
 
-def _at_corners(function: Callable[..., Floats], operands: Sequence[Enclosure]) -> Enclosure:
+def at_corners(function: Callable[..., Floats], operands: Sequence[Enclosure]) -> Enclosure:
     """Exact for a function that is monotone in each operand on each side of zero. Unbounded where it is not finite."""
     corners = itertools.product(*((low, high, np.clip(0.0, low, high)) for low, high in operands))
     values = np.array(np.broadcast_arrays(*(function(*corner) for corner in corners)))
@@ -33,8 +34,9 @@ def _at_corners(function: Callable[..., Floats], operands: Sequence[Enclosure]) 
 class Encloser:
     """Encloses expressions over one space, and remembers their parts."""
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
+    def __init__(self, space: "Space", parameters: Floats | None = None) -> None:
+        """At the given rows of parameters; by default, over their whole ranges."""
+        self.space, self.parameters = space, parameters
         self._known: dict[Expression | str, Enclosure] = {}
 
     def __call__(self, expression: Expression) -> Enclosure:
@@ -52,16 +54,18 @@ class Encloser:
                 self._known[name] = self._variable(name)
             return self._known[name]
         if expression.operation in _RANGES:
-            return _between(*_RANGES[expression.operation], expression.width)
-        return _at_corners(expression.function, [self(operand) for operand in expression.operands])
+            return between(*_RANGES[expression.operation], expression.width)
+        return at_corners(expression.function, [self(operand) for operand in expression.operands])
 
     def _variable(self, name: str) -> Enclosure:
         space = self.space
-        if parameter := space.parameters.get(name):
-            return _between(parameter.min, parameter.max, parameter.size)
-        draws = _between(-FARTHEST, FARTHEST, space.widths[name])
-        return _at_corners(LAWS[space.inputs[name].law].transform, [draws, *map(self, space.law_arguments[name])])
+        if (parameter := space.parameters.get(name)) is None:
+            return space.input_range(name, self)
+        if self.parameters is None:
+            return between(parameter.min, parameter.max, parameter.size)
+        value = self.parameters[:, space.parameter_columns[name]]
+        return Enclosure(value.min(axis=0, keepdims=True), value.max(axis=0, keepdims=True))
 
 
-def _between(low: float, high: float, width: int) -> Enclosure:
+def between(low: float, high: float, width: int) -> Enclosure:
     return Enclosure(np.full((1, width), low), np.full((1, width), high))

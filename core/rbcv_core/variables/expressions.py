@@ -21,6 +21,7 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
 Values = Mapping[str, Floats]
+Scope = Mapping[str, int]
 
 
 def _keeping_nan(compare: Callable[[Floats, Floats], Any]) -> Callable[[Floats, Floats], Floats]:

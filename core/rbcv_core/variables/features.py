@@ -12,7 +12,6 @@ import numpy as np
 from rbcv_core.records import Floats
 from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import Expression, Values, apply
-from rbcv_core.variables.laws import LAWS
 from rbcv_core.variables.space import Space
 
 # A denominator that stays within this factor, or an exponential, makes no peak that a sample could miss.
@@ -119,6 +118,8 @@ class _Reader:
         """Groups stay apart through whatever is linear in them: sums, and products with a factor that has no switch."""
         if not self._random(node):
             return []
+        if not node.operands:
+            return self._input_groups(min(node.names))
         parts, operation = [self.groups(operand) for operand in node.operands], node.operation
         if operation in _COMPARISONS:  # Only the margin's sign matters. Its jumps stay, since no slope leads to them.
             parts = [[g for g in part if any(switch.jumps for switch in g.switches)] for part in parts]
@@ -132,6 +133,13 @@ class _Reader:
             operation in _SUMS + _SIGNS or (operation == "*" and not all(parts)) or (operation == "/" and not parts[1])
         )
         return below if linear else _merged(below, node.width)
+
+    def _input_groups(self, name: str) -> list[Group]:
+        """An input is a nonlinear function of its law's arguments, and a discrete law has steps of its own."""
+        below = [group for argument in self.space.law_arguments[name] for group in self.groups(argument)]
+        own = [Group((Switch(margin, True),)) for margin in self.space.steps(name)]
+        self.analytic &= not own
+        return _merged(below + own, self.space.widths[name]) if below else own
 
     def _can_flip(self, switch: Switch, node: Expression) -> bool:
         (low, high), (least, most) = self.enclose(switch.margin), self.enclose(node.operands[0])
@@ -153,7 +161,7 @@ class _Reader:
             yield from self._denominators(operands[1])
         elif operation == "**" and self.enclose(operands[1]).low.min() < 0:
             yield from self._denominators(operands[0])
-        for operand in operands:
+        for operand in operands or self.space.law_arguments[min(node.names)]:
             yield from self.terms(operand, operation)
 
     def _is_steep(self, node: Expression) -> bool:
@@ -173,7 +181,7 @@ class _Reader:
 
     def _is_steep_factor(self, node: Expression) -> bool:
         if not node.operands:
-            return LAWS[self.space.inputs[min(node.names)].law].steep
+            return self.space.steep(min(node.names))
         return node.operation == "**" or (node.operation == "/" and self._random(node.operands[1]))
 
     def _denominators(self, node: Expression) -> Iterator[Term]:

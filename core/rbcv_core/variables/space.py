@@ -1,132 +1,43 @@
-"""A model's parameters and random inputs, laid out as the columns of two arrays.
+"""The joint law of a model's inputs: a map from standard normal draws to their values."""
 
-`parameters` has shape (samples or 1, parameter entries). `draws` has shape (samples, input entries) and
-holds standard normal numbers, which each input's law transforms.
-"""
-
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from rbcv_core.contract.variables import Parameter, RandomInput
-from rbcv_core.errors import EvaluationError, QueryError, SpecError, unknown
-from rbcv_core.records import Floats, Integers, Record
+from rbcv_core.errors import EvaluationError, SpecError, unknown
+from rbcv_core.records import Floats, Integers
+from rbcv_core.variables.enclosures import Enclosure, at_corners, between
 from rbcv_core.variables.expressions import Expression, parse
-from rbcv_core.variables.laws import LAWS
+from rbcv_core.variables.laws import FARTHEST, LAWS
+from rbcv_core.variables.layout import Layout
 
 _MOST_KEPT = 64  # inputs at recurring draws, of at most a few megabytes each
 
 
-def _slices(variables: Mapping[str, Parameter | RandomInput]) -> dict[str, slice]:
-    slices, start = {}, 0
-    for name, variable in variables.items():
-        slices[name] = slice(start, start + variable.size)
-        start += variable.size
-    return slices
-
-
-class Space(Record):
-    parameters: dict[str, Parameter]
-    inputs: dict[str, RandomInput]
-
-    @cached_property
-    def parameter_columns(self) -> dict[str, slice]:
-        return _slices(self.parameters)
-
-    @cached_property
-    def input_columns(self) -> dict[str, slice]:
-        return _slices(self.inputs)
-
-    @cached_property
-    def parameter_count(self) -> int:
-        return sum(parameter.size for parameter in self.parameters.values())
-
-    @cached_property
-    def dimension(self) -> int:
-        return sum(variable.size for variable in self.inputs.values())
-
-    @cached_property
-    def widths(self) -> dict[str, int]:
-        return {name: variable.size for name, variable in (self.parameters | self.inputs).items()}
-
+class Space(Layout):
     def columns_of(self, names: Collection[str]) -> Integers:
         """The columns of `draws` that the inputs among `names` use."""
         spans = [span for name, span in self.input_columns.items() if name in names]
         return np.array([i for span in spans for i in range(span.start, span.stop)], dtype=np.int64)
 
     @cached_property
-    def typical_parameters(self) -> dict[str, float | list[float]]:
-        """Each parameter's default, or else the middle of its range."""
-        middle = self.unpack(self.from_unit(np.full((1, self.parameter_count), 0.5)))
-        for name, parameter in self.parameters.items():
-            rounded = float(f"{np.ravel(middle[name])[0]:.2g}")
-            if parameter.default is not None:
-                middle[name] = parameter.default
-            elif not parameter.complaint(rounded):
-                middle[name] = rounded
-        return middle
-
-    @cached_property
     def prior_parameters(self) -> frozenset[str]:
         """The parameters on which some input's law depends."""
         return frozenset().union(*(argument.names for law in self.law_arguments.values() for argument in law))
 
-    def scatter(self, points: Floats, columns: Integers) -> Floats:
-        """Draws that hold `points` in `columns`, and every other input at its median."""
-        if len(columns) == self.dimension:
-            return points
-        draws = np.zeros((len(points), self.dimension))
-        draws[:, columns] = points
-        return draws
+    def input_range(self, name: str, enclose: Callable[[Expression], Enclosure]) -> Enclosure:
+        """Holds the input at any draw, given what holds its law's arguments."""
+        draws = between(-FARTHEST, FARTHEST, self.widths[name])
+        return at_corners(LAWS[self.inputs[name].law].transform, [draws, *map(enclose, self.law_arguments[name])])
 
-    def pack(self, given: Mapping[str, float | list[float]], field: str = "parameters") -> Floats:
-        """A query's parameters as one row, checked and with defaults filled in."""
-        for name in given:
-            if name not in self.parameters:
-                key = f"{field}.{name[:80]}"
-                message = unknown("parameter", name, self.parameters)
-                raise QueryError(f"{key}: {message}", key, given[name], ", ".join(self.parameters))
-        row = np.empty((1, self.parameter_count))
-        for name, parameter in self.parameters.items():
-            value = given.get(name, parameter.default)
-            complaint = f"is required: {parameter.allowed}" if value is None else parameter.complaint(value)
-            if complaint:
-                raise QueryError(f"{field}.{name}: {complaint}", f"{field}.{name}", value, parameter.allowed)
-            row[0, self.parameter_columns[name]] = value
-        return row
+    def steep(self, name: str) -> bool:
+        """Whether the input can grow faster than any power of its draw, or be nearly always zero."""
+        return LAWS[self.inputs[name].law].steep
 
-    def unpack(self, row: Floats) -> dict[str, float | list[float]]:
-        """The inverse of `pack`."""
-        flat, columns = row.ravel().tolist(), self.parameter_columns.items()
-        return {name: flat[span.start] if span.stop - span.start == 1 else flat[span] for name, span in columns}
-
-    @cached_property
-    def _ranges(self) -> tuple[Any, Floats, Floats]:
-        """For each parameter entry: whether its scale is logarithmic, its min and its max."""
-        entries = [p for p in self.parameters.values() for _ in range(p.size)]
-        ends = np.array([(p.min, p.max) for p in entries]).reshape(-1, 2)
-        return np.array([p.scale == "log" for p in entries], dtype=bool), ends[:, 0], ends[:, 1]
-
-    @cached_property
-    def _scaled_ranges(self) -> tuple[Floats, Floats]:
-        """The start and the length of each range, on its own scale."""
-        logarithmic, low, high = self._ranges
-        start, end = (np.log(ends, out=ends.copy(), where=logarithmic) for ends in (low, high))
-        return start, end - start
-
-    def from_unit(self, unit: Floats) -> Floats:
-        """Map the unit cube onto the parameter ranges, each on its own scale."""
-        (logarithmic, low, high), (start, length) = self._ranges, self._scaled_ranges
-        rows = start + length * unit
-        np.exp(rows, out=rows, where=logarithmic)
-        return np.where(unit <= 0, low, np.where(unit >= 1, high, rows.clip(low, high)))
-
-    def to_unit(self, rows: Floats) -> Floats:
-        """The inverse of `from_unit`."""
-        start, length = self._scaled_ranges
-        return np.asarray((np.log(rows, out=rows.copy(), where=self._ranges[0]) - start) / length)
+    def steps(self, name: str) -> list[Expression]:
+        """Margins that change sign where the input's law jumps."""
+        return []
 
     @cached_property
     def law_arguments(self) -> dict[str, list[Expression]]:
@@ -141,7 +52,7 @@ class Space(Record):
             for key in law.arguments:
                 if key not in given:
                     raise SpecError(f"random.{name}.{key}: is required by the {variable.law} law")
-                argument = parse(given[key], self.widths, f"random.{name}.{key}")
+                argument = parse(given[key], self.scope, f"random.{name}.{key}")
                 for other in argument.names & self.inputs.keys():
                     raise SpecError(
                         f"random.{name}.{key}: may use only parameters, and {other!r} is a random input. "

@@ -6,7 +6,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from rbcv_core.contract.variables import MAX_DIMENSION, MAX_ENTRIES, Output, Parameter, RandomInput
+from rbcv_core.contract.inputs import RandomInput
+from rbcv_core.contract.variables import MAX_DIMENSION, MAX_ENTRIES, Output, Parameter
 from rbcv_core.errors import SpecError
 from rbcv_core.storage.bundle import QueryDefaults
 from rbcv_core.storage.store import NAME_PATTERN
