@@ -25,3 +25,9 @@ class RandomInput(Described):
     @property
     def arguments(self) -> dict[str, float | str | list[float]]:
         return self.model_dump(exclude={"law", "size", "unit", "description"}, exclude_none=True)
+
+
+class Correlation(Strict):
+    """Inputs that a normal copula ties together."""
+
+    inputs: list[str]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rbcv_core.contract.inputs import RandomInput
-from rbcv_core.contract.variables import Parameter
+from rbcv_core.contract.variables import Argument, Parameter
 from rbcv_core.errors import QueryError, unknown
 from rbcv_core.records import Floats, Integers, Record
 from rbcv_core.variables.expressions import Scope
@@ -28,6 +28,7 @@ def _slices(variables: Mapping[str, Parameter | RandomInput]) -> dict[str, slice
 class Layout(Record):
     parameters: dict[str, Parameter]
     inputs: dict[str, RandomInput]
+    definitions: dict[str, Argument] = {}
 
     @cached_property
     def parameter_columns(self) -> dict[str, slice]:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rbcv_core.contract.inputs import Correlation
 from rbcv_core.errors import EvaluationError, SpecError, unknown
 from rbcv_core.records import Floats, Integers
 from rbcv_core.variables.enclosures import Enclosure, at_corners, between
@@ -16,6 +17,8 @@ _MOST_KEPT = 64  # inputs at recurring draws, of at most a few megabytes each
 
 
 class Space(Layout):
+    correlations: list[Correlation] = []
+
     def columns_of(self, names: Collection[str]) -> Integers:
         """The columns of `draws` that the inputs among `names` use."""
         spans = [span for name, span in self.input_columns.items() if name in names]

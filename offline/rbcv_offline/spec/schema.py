@@ -6,8 +6,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from rbcv_core.contract.inputs import RandomInput
-from rbcv_core.contract.variables import MAX_DIMENSION, MAX_ENTRIES, Output, Parameter
+from rbcv_core.contract.inputs import Correlation, RandomInput
+from rbcv_core.contract.variables import MAX_DIMENSION, MAX_ENTRIES, Argument, Output, Parameter
 from rbcv_core.errors import SpecError
 from rbcv_core.storage.bundle import QueryDefaults
 from rbcv_core.storage.store import NAME_PATTERN
@@ -24,6 +24,8 @@ class Spec(Strict):
     description: str = ""
     parameters: dict[str, Parameter] = Field(default_factory=dict)
     random: dict[str, RandomInput] = Field(default_factory=dict)
+    correlations: list[Correlation] = Field(default_factory=list)
+    define: dict[str, Argument] = Field(default_factory=dict)
     model: Annotated[ModelKind, Field(discriminator="kind")]
     basis: BasisSettings = BasisSettings()
     bank: BankSettings = BankSettings()
@@ -51,7 +53,9 @@ class Spec(Strict):
 
     @property
     def space(self) -> Space:
-        return Space(parameters=self.parameters, inputs=self.random)
+        return Space(
+            parameters=self.parameters, inputs=self.random, correlations=self.correlations, definitions=self.define
+        )
 
     def described_outputs(self, widths: Mapping[str, int]) -> dict[str, Output]:
         """As the catalogue gives them. `widths` are the model's sizes, which a stated size must match."""
