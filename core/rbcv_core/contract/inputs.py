@@ -3,6 +3,7 @@
 from typing import Literal
 
 from rbcv_core.contract.variables import Argument, Described, Size
+from rbcv_core.validation import Strict
 
 
 class RandomInput(Described):

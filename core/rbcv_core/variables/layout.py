@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from rbcv_core.contract.inputs import RandomInput
 from rbcv_core.contract.variables import Argument, Parameter
@@ -28,7 +29,7 @@ def _slices(variables: Mapping[str, Parameter | RandomInput]) -> dict[str, slice
 class Layout(Record):
     parameters: dict[str, Parameter]
     inputs: dict[str, RandomInput]
-    definitions: dict[str, Argument] = {}
+    definitions: dict[str, Argument] = Field(default_factory=dict)
 
     @cached_property
     def parameter_columns(self) -> dict[str, slice]:

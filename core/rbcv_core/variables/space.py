@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from functools import cached_property
 
 import numpy as np
+from pydantic import Field
 
 from rbcv_core.contract.inputs import Correlation
 from rbcv_core.errors import EvaluationError, SpecError, unknown
@@ -17,7 +18,7 @@ _MOST_KEPT = 64  # inputs at recurring draws, of at most a few megabytes each
 
 
 class Space(Layout):
-    correlations: list[Correlation] = []
+    correlations: list[Correlation] = Field(default_factory=list)
 
     def columns_of(self, names: Collection[str]) -> Integers:
         """The columns of `draws` that the inputs among `names` use."""
