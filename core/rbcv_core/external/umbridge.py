@@ -37,7 +37,7 @@ class UmbridgeModel(ExternalModel):
 
     @cached_property
     def expressions(self) -> list[list[Expression]]:
-        return [[parse(source, self.space.widths, "model.inputs") for source in vector] for vector in self.inputs]
+        return [[parse(source, self.space.scope, "model.inputs") for source in vector] for vector in self.inputs]
 
     @cached_property
     def _names(self) -> frozenset[str]:

@@ -56,7 +56,7 @@ class Scaling:
         factors, offsets = ([table[name] for name in outputs] for table in (coefficients.factors, coefficients.offsets))
         self.trivial = set(factors) <= {"1", "1.0"} and set(offsets) <= {"0", "0.0"}
         sources = [] if self.trivial else list(dict.fromkeys(factors + offsets))
-        self.stack = _Stack([parse(source, space.widths) for source in sources])
+        self.stack = _Stack([parse(source, space.scope) for source in sources])
         places = {source: place for place, source in enumerate(sources)}
         self._factors, self._offsets = (np.array([places.get(s, 0) for s in part]) for part in (factors, offsets))
 
@@ -80,8 +80,8 @@ class CoefficientFunction:
 
     def __init__(self, coefficients: Coefficients, space: Space) -> None:
         self.space, self._coefficients = space, coefficients
-        self.operator = _Stack([parse(source, space.widths) for source in coefficients.operator])
-        self.load = _Stack([parse(source, space.widths) for source in coefficients.load])
+        self.operator = _Stack([parse(source, space.scope) for source in coefficients.operator])
+        self.load = _Stack([parse(source, space.scope) for source in coefficients.load])
         scalings = Scaling(coefficients, space, list(coefficients.factors)).stack
         self.expressions = [*self.operator.expressions, *self.load.expressions, *scalings.expressions]
         self.names = frozenset().union(*(expression.names for expression in self.expressions))

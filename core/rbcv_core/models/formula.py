@@ -21,7 +21,7 @@ class FormulaModel(Model):
 
     @cached_property
     def expressions(self) -> dict[str, Expression]:
-        return {name: parse(text, self.space.widths, f"model.outputs.{name}") for name, text in self.outputs.items()}
+        return {name: parse(text, self.space.scope, f"model.outputs.{name}") for name, text in self.outputs.items()}
 
     @cached_property
     def widths(self) -> dict[str, int]:

@@ -5,6 +5,7 @@ Every value is an array of shape (samples or 1, width); a scalar has width 1.
 
 import ast
 import functools
+import graphlib
 import keyword
 import math
 import re
@@ -21,7 +22,8 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
 Values = Mapping[str, Floats]
-Scope = Mapping[str, int]
+Scope = Mapping[str, "int | Expression"]
+"""Each variable's width, and what each other name stands for."""
 
 
 def _keeping_nan(compare: Callable[[Floats, Floats], Any]) -> Callable[[Floats, Floats], Floats]:
@@ -88,8 +90,8 @@ def check_name(name: str) -> str:
     return name
 
 
-def parse(source: str | float | list[float], widths: Mapping[str, int], key: str = "") -> Expression:
-    """Compile `source` over variables of the given widths. Errors name the spec's `key`."""
+def parse(source: str | float | list[float], scope: Scope, key: str = "") -> Expression:
+    """Compile `source` over the names in `scope`. Errors name the spec's `key`."""
     if not isinstance(source, str):
         return _constant(np.array(source, dtype=np.float64).reshape(1, -1))
     prefix = f"{key}: " if key else ""
@@ -98,7 +100,7 @@ def parse(source: str | float | list[float], widths: Mapping[str, int], key: str
     if "#" in source:  # Python would take the rest for a comment.
         raise SpecError(f"{prefix}'#' is not allowed in an expression: {shown(source)}")
     try:
-        return _Parser(widths).visit(ast.parse(" ".join(source.split()), mode="eval").body, 0)
+        return _Parser(scope).visit(ast.parse(" ".join(source.split()), mode="eval").body, 0)
     except SyntaxError as error:
         raise SpecError(f"{prefix}cannot read the expression {shown(source)}: {error.msg}") from None
     except (RecursionError, MemoryError):
@@ -107,14 +109,28 @@ def parse(source: str | float | list[float], widths: Mapping[str, int], key: str
         raise SpecError(f"{prefix}{error} (in {shown(source)})") from None
 
 
-def parse_scalar(source: str | float, widths: Mapping[str, int], key: str = "") -> Expression:
+def parse_scalar(source: str | float, scope: Scope, key: str = "") -> Expression:
     """As `parse`, for an expression that must give one number."""
-    expression = parse(source, widths, key)
+    expression = parse(source, scope, key)
     if expression.width != 1:
         raise SpecError(
             f"{key}: {shown(source)} is a vector of {expression.width} entries; pick one with [i], or use sum()"
         )
     return expression
+
+
+def with_definitions(variables: Scope, definitions: Mapping[str, str | float | list[float]]) -> Scope:
+    """`variables`, and the definitions, which may use them and each other in any order."""
+    uses = {name: re.findall(r"\b\w+", str(source)) for name, source in definitions.items()}
+    order = graphlib.TopologicalSorter({name: [n for n in used if n in definitions] for name, used in uses.items()})
+    scope = dict(variables)
+    try:
+        for name in order.static_order():
+            scope[name] = parse(definitions[name], scope, f"define.{name}")
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise SpecError(f"define.{cycle[0]}: is defined by itself: {' uses '.join(cycle)}") from None
+    return scope
 
 
 def _constant(value: Floats) -> Expression:
@@ -159,7 +175,7 @@ def _pairwise(name: str, operands: list[Expression]) -> Expression:
 
 @dataclass(frozen=True)
 class _Parser:
-    widths: Mapping[str, int]
+    scope: Scope
 
     def visit(self, node: ast.expr, depth: int) -> Expression:
         return replace(self._compile(node, depth), node=node)
@@ -196,11 +212,13 @@ class _Parser:
         )
 
     def _name(self, name: str) -> Expression:
-        if name in self.widths:
-            return Expression(lambda values: values[name], self.widths[name], frozenset([name]))
+        if isinstance(meaning := self.scope.get(name), int):
+            return Expression(lambda values: values[name], meaning, frozenset([name]))
+        if meaning is not None:
+            return meaning
         if name == "pi":
             return _constant(np.full((1, 1), math.pi))
-        raise ValueError(unknown("name", name, [*self.widths, "pi"]))
+        raise ValueError(unknown("name", name, [*self.scope, "pi"]))
 
     @staticmethod
     def _call(name: str, arguments: list[Expression]) -> Expression:

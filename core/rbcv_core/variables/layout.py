@@ -15,7 +15,7 @@ from rbcv_core.contract.inputs import RandomInput
 from rbcv_core.contract.variables import Argument, Parameter
 from rbcv_core.errors import QueryError, unknown
 from rbcv_core.records import Floats, Integers, Record
-from rbcv_core.variables.expressions import Scope
+from rbcv_core.variables.expressions import Scope, with_definitions
 
 
 def _slices(variables: Mapping[str, Parameter | RandomInput]) -> dict[str, slice]:
@@ -51,10 +51,10 @@ class Layout(Record):
     def widths(self) -> dict[str, int]:
         return {name: variable.size for name, variable in (self.parameters | self.inputs).items()}
 
-    @property
+    @cached_property
     def scope(self) -> Scope:
         """What an expression over this model may name."""
-        return self.widths
+        return with_definitions(self.widths, self.definitions)
 
     @cached_property
     def typical_parameters(self) -> dict[str, float | list[float]]:

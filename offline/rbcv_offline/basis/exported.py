@@ -26,7 +26,7 @@ _Reader = Callable[[Path, str | None], Any]
 
 def read_system(spec: AffineSpec, space: Space, folder: Path) -> AffineSystem:
     def checked(value: float | str, key: str) -> str:
-        parse_scalar(value, space.widths, key)
+        parse_scalar(value, space.scope, key)
         return str(value)
 
     coefficients = Coefficients(

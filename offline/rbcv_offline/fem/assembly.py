@@ -77,7 +77,7 @@ class _Assembler:
         self._modes: dict[tuple[Subdomain, str], Floats] = {}
 
     def checked(self, value: float | str, key: str) -> str:
-        parse_scalar(value, self.space.widths, key)
+        parse_scalar(value, self.space.scope, key)
         return f"({value})"
 
     def modes(self, place: Subdomain, field: str) -> Floats:
@@ -92,7 +92,7 @@ class _Assembler:
         if field is not None:
             items = map(build, self.modes(place, field).T)
             for amplitude in self.fields[field].amplitudes:
-                part = list(itertools.islice(items, parse(amplitude, self.space.widths).width))
+                part = list(itertools.islice(items, parse(amplitude, self.space.scope).width))
                 groups.append(_Group(f"model.fields.{field}", f"{coefficient} * {amplitude}", part))
         return groups
 

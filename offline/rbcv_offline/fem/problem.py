@@ -57,7 +57,7 @@ class DiffusionProblem:
                 fields[name] = Modes(whole.truncated(kept + extra), amplitudes)
         if len(inputs) == len(self.space.inputs):
             return None
-        return assemble(self.spec, Space(parameters=self.space.parameters, inputs=inputs), self.domain, fields).system
+        return assemble(self.spec, self.space.replaced(inputs=inputs), self.domain, fields).system
 
 
 def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path = Path()) -> DiffusionProblem:
@@ -71,7 +71,7 @@ def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path
         key = f"model.fields.{name}"
         if field.input not in inputs:
             raise SpecError(f"{key}.input: {unknown('random input', field.input, inputs)}")
-        parse_scalar(field.std, space.widths, f"{key}.std")
+        parse_scalar(field.std, space.scope, f"{key}.std")
         whole = expansions[name] = _expand(spec, domain, name)
         size = inputs[field.input].size
         if field.tolerance is not None:
@@ -92,7 +92,7 @@ def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path
             )
         entries = [field.input] if kept == size else [f"{field.input}[{k}]" for k in range(kept)]
         fields[name] = Modes(whole.truncated(kept), [f"({field.std}) * {entry}" for entry in entries])
-    return DiffusionProblem(spec, Space(parameters=space.parameters, inputs=inputs), domain, expansions, fields)
+    return DiffusionProblem(spec, space.replaced(inputs=inputs), domain, expansions, fields)
 
 
 def _expand(spec: DiffusionSpec, domain: Domain, name: str) -> Expansion:

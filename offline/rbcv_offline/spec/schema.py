@@ -36,7 +36,7 @@ class Spec(Strict):
     def _usable_names(self) -> Self:
         if not re.fullmatch(NAME_PATTERN, self.name):
             raise invalid("use up to 64 letters, digits, '-', '_' or '.', starting with a letter or digit", "name")
-        for table, names in (("parameters", self.parameters), ("random", self.random)):
+        for table, names in (("parameters", self.parameters), ("random", self.random), ("define", self.define)):
             for name in names:
                 try:
                     check_name(name)
@@ -47,6 +47,10 @@ class Spec(Strict):
                 raise invalid("a name is a letter followed by letters, digits, '-' or '_'", f"model.outputs.{name}")
         for name in self.random.keys() & self.parameters.keys():
             raise invalid("is also the name of a parameter", f"random.{name}")
+        for name in self.define.keys() & (self.parameters.keys() | self.random.keys()):
+            raise invalid(
+                f"is also the name of a {'random input' if name in self.random else 'parameter'}", f"define.{name}"
+            )
         if self.space.dimension + self.space.parameter_count > MAX_DIMENSION:
             raise invalid(f"parameters and random inputs may have {MAX_DIMENSION} entries in all", "random")
         return self
