@@ -8,10 +8,10 @@ import pytest
 from scipy import special, stats
 
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.inputs import RandomInput
+from rbcv_core.contract.inputs import LawName, RandomInput
 from rbcv_core.contract.names import StatisticName
 from rbcv_core.contract.requests import ExpectationRequest
-from rbcv_core.contract.variables import Output
+from rbcv_core.contract.variables import Output, Parameter
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.statistics import STATISTICS, Variance
@@ -60,20 +60,24 @@ def test_a_new_kind_of_model_is_built_and_answers():
 
 
 def test_a_spec_can_name_every_law_and_argument():
-    assert set(get_args(RandomInput.model_fields["law"].annotation)) == set(LAWS), "RandomInput.law and LAWS differ"
-    fields = set(RandomInput.model_fields) - {"law", "size", "unit", "description"}
-    assert fields == {name for law in LAWS.values() for name in law.arguments}, "RandomInput needs one field for each"
+    assert set(get_args(LawName)) == {*LAWS, "categorical", "empirical"}, "LawName and LAWS differ"
+    arguments = {name for law in LAWS.values() for name in law.arguments}
+    assert arguments <= set(RandomInput.model_fields), "RandomInput needs one field for each"
 
 
 def test_a_new_law_transforms_draws(monkeypatch):
-    class WiderInput(RandomInput):
-        law: Literal["exponential"]
-
-    law = Law(("scale",), lambda g, scale: -scale * special.log_ndtr(-g), "scale > 0", lambda scale: scale > 0)
-    monkeypatch.setitem(LAWS, "exponential", law)
-    space = Space(parameters={"p": {"min": 1, "max": 2}}, inputs={"x": WiderInput(law="exponential", scale="p")})
-    draws = np.linspace(-3, 3, 7)[:, None]
-    assert space.values(ROW, draws)["x"] == pytest.approx(stats.expon(scale=1.5).ppf(stats.norm.cdf(draws)))
+    rayleigh = Law(
+        ("scale",),
+        lambda g, scale: scale * np.sqrt(-2 * special.log_ndtr(-g)),
+        lambda x, scale: -special.ndtri_exp(-(np.maximum(x / scale, 0) ** 2) / 2),
+        "scale >= 0",
+        lambda scale: scale >= 0,
+    )
+    monkeypatch.setitem(LAWS, "rayleigh", rayleigh)
+    declared = RandomInput(law="normal", scale="p", truncate={"min": 1}).model_copy(update={"law": "rayleigh"})
+    space = Space.model_construct(parameters={"p": Parameter(min=1, max=2)}, inputs={"x": declared})
+    draws, law = np.linspace(-3, 3, 7)[:, None], stats.rayleigh(scale=1.5)
+    assert space.values(ROW, draws)["x"] == pytest.approx(law.isf(law.sf(1) * stats.norm.sf(draws)))
 
 
 def test_a_request_can_name_every_statistic():

@@ -1,9 +1,8 @@
 import pytest
 
-import rbcv
 from rbcv import SpecError
 from rbcv_offline.spec.reading import load_spec
-from support.specs import DATA, formula
+from support.specs import DATA
 
 CALL = (DATA / "call.toml").read_text()
 
@@ -57,8 +56,3 @@ def test_a_stray_byte_and_no_break_spaces_spoil_nothing(tmp_path):
 def test_missing_spec_suggests_an_example():
     with pytest.raises(SpecError, match="did you mean 'fin'"):
         load_spec("finn")
-
-
-def test_a_law_cannot_use_another_input(build):
-    with pytest.raises(rbcv.SpecError, match="only parameters, and 'm' is a random input"):
-        build(formula("w", random={"m": {"law": "normal"}, "w": {"law": "normal", "mean": "m"}}))

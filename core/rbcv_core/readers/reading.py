@@ -53,6 +53,14 @@ def read_groups(
     return Groups(collect(table, layout, rows, request, notes), notes)
 
 
+def read_column(
+    data: bytes, name: str, *, column: str | None, decimal: Literal[".", ","] | None, sheet: str | None
+) -> tuple[list[float], list[str]]:
+    """The numbers under `column`, or under `name`, or in the only column; and notes on what was passed over."""
+    groups, notes = read_groups(data, [name], [], column=column, decimal=decimal, sheet=sheet)
+    return [value for group in groups for value in group["values"]], notes
+
+
 def _table(data: bytes, sheet: str | None, request: Request, notes: list[str]) -> Table:
     if len(data) > MAX_BYTES:
         raise refusal(f"the file has {len(data):,} bytes; the limit is {MAX_BYTES // 2**20} MiB. Split it")

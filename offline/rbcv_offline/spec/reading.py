@@ -14,6 +14,7 @@ from rbcv_core.errors import SpecError, shown, unknown
 from rbcv_core.text import LEGACY_ENCODING, decode
 from rbcv_core.validation import faults
 from rbcv_offline.examples import example_names, example_path
+from rbcv_offline.spec.samples import with_samples
 from rbcv_offline.spec.schema import Spec
 
 MAX_BYTES = 1 << 20
@@ -31,7 +32,7 @@ class LoadedSpec:
 def load_spec(source: SpecSource) -> LoadedSpec:
     """A file wins over an example of the same name."""
     if isinstance(source, Mapping):
-        return LoadedSpec(_checked(source, "the spec"), Path.cwd())
+        return _loaded(source, "the spec", Path.cwd(), [])
     path = Path(source).expanduser()
     if not path.is_file():
         if str(source) in example_names():
@@ -47,7 +48,7 @@ def load_spec(source: SpecSource) -> LoadedSpec:
             )
     text, assumed = _read(path)
     notes = [f"{path.name} is not UTF-8, so it was read as {LEGACY_ENCODING}; check its labels"] * assumed
-    return LoadedSpec(_checked(_parse(text, path), path.name), path.resolve().parent, notes)
+    return _loaded(_parse(text, path), path.name, path.resolve().parent, notes)
 
 
 def _read(path: Path) -> tuple[str, bool]:
@@ -78,10 +79,11 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         raise SpecError(f"{path.name} is not valid TOML: {error}{': ' + shown(line) if line else ''}{hint}") from None
 
 
-def _checked(data: Mapping[str, Any], label: str) -> Spec:
+def _loaded(data: Mapping[str, Any], label: str, folder: Path, notes: list[str]) -> LoadedSpec:
     try:
         spec = Spec.model_validate(data)
     except ValidationError as error:
         raise SpecError("\n".join(f"{label}: {fault}" for fault in faults(error, data)[:10])) from None
-    spec.space.law_arguments  # noqa: B018 (parsing them checks them)
-    return spec
+    spec = with_samples(spec, folder, notes)
+    spec.space.check()
+    return LoadedSpec(spec, folder, notes)

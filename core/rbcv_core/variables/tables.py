@@ -1,0 +1,100 @@
+"""Tables of a law's standard quantile as a function of the draw, for the laws whose own is dear.
+
+A table serves one row of shapes: one set for all of an input's entries, or one for each. Where it cannot be trusted, it
+calls the exact function.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+
+from rbcv_core.records import Floats
+
+REACH = 8.5  # Tables end here, just beyond the farthest draw.
+TOLERANCE = 1e-12  # relative: a hundredth of the narrowest interval
+PER_UNIT, _DEGREE = 8, 9  # Pieces for each standard deviation. Few fail with these: see benchmarks/laws.py.
+_PIECES = round(2 * REACH * PER_UNIT)
+_NODES = chebyshev.chebpts1(_DEGREE + 1)
+_CHECKS = np.array([-0.999, -0.3, 0.3, 0.999])  # near extrema of the interpolation's error
+EVALUATIONS = _PIECES * (len(_NODES) + len(_CHECKS))  # what a table costs to build
+_MOST_COUNTS = 1 << 18  # in one staircase
+
+
+def _exact_at(exact: Callable[..., Floats], z: Floats, g: Floats, shapes: tuple[Floats, ...]) -> Floats:
+    """Fills in the NaNs of `z`."""
+    if (missing := np.isnan(z)).any():
+        z[missing] = exact(*(np.broadcast_to(part, z.shape)[missing] for part in (g, *shapes)))
+    return z
+
+
+def _distinct(shapes: tuple[Floats, ...]) -> tuple[Floats, Floats]:
+    """The distinct sets of shapes, (shapes, sets), and the set of each entry."""
+    if not shapes:
+        return np.empty((0, 1)), np.zeros(1, dtype=np.intp)
+    sets, which = np.unique(np.concatenate(np.broadcast_arrays(*shapes)), axis=1, return_inverse=True)
+    return sets, which.ravel()
+
+
+class Polynomials:
+    """On each piece, a polynomial interpolates log |z| or else z. It is kept if it meets `TOLERANCE` between nodes."""
+
+    def __init__(self, exact: Callable[..., Floats], shapes: tuple[Floats, ...]) -> None:
+        self.exact, self.shapes = exact, shapes
+        sets, which = _distinct(shapes)
+        self._offsets = which * (_PIECES + 2)
+        g = (np.arange(_PIECES)[:, None] + (np.append(_NODES, _CHECKS) + 1) / 2) / PER_UNIT - REACH
+        z = exact(np.repeat(g[None], sets.shape[1], axis=0), *sets[:, :, None, None])
+        known, checked = z[..., : len(_NODES)], z[..., len(_NODES) :]
+        # Each form is z = sign * exp(p) or z = p, for a polynomial p.
+        signs = np.copysign(1.0, known[..., :1])
+        logarithmic, plain = _interpolate(np.log(signs * known)), _interpolate(known)
+        powers = polynomial.polyvander(_CHECKS, _DEGREE).T
+        by_logarithm = (np.abs(signs * np.exp(logarithmic @ powers) / checked - 1) <= TOLERANCE).all(axis=2)
+        error, size = np.abs(plain @ powers - checked).max(axis=2), np.abs(known).max(axis=2)
+        plain[~(error <= TOLERANCE * size)] = np.nan
+        table = np.dstack([np.where(by_logarithm[..., None], logarithmic, plain), signs[..., 0] * by_logarithm])
+        table[size == 0, 0], table[size == 0, -1] = -np.inf, signs[size == 0, 0]  # A zero keeps its sign.
+        table = np.pad(table, ((0, 0), (1, 1), (0, 0)), constant_values=np.nan)  # for draws beyond the reach
+        *self._coefficients, self._signs = np.ascontiguousarray(table.reshape(-1, _DEGREE + 2).T)
+
+    def __call__(self, g: Floats) -> Floats:
+        scaled = g * PER_UNIT
+        start = np.floor(scaled)
+        t = 2 * (scaled - start) - 1
+        piece = np.fmin(np.fmax(start + (_PIECES // 2 + 1), 0), _PIECES + 1).astype(np.intp) + self._offsets
+        z = self._coefficients[-1].take(piece)
+        for coefficients in self._coefficients[-2::-1]:
+            z *= t
+            z += coefficients.take(piece)
+        signs = self._signs.take(piece)
+        return _exact_at(self.exact, np.where(signs == 0, z, signs * np.exp(z)), g, self.shapes)
+
+
+def _interpolate(values: Floats) -> Floats:
+    """Coefficients by rising power, through `values` at the nodes. Taking one value off first saves their digits."""
+    flat = (values - values[..., :1]).reshape(-1, len(_NODES))
+    coefficients = np.linalg.solve(polynomial.polyvander(_NODES, _DEGREE), flat.T).T.reshape(values.shape)
+    coefficients[..., 0] += values[..., 0]
+    return coefficients
+
+
+class Staircase:
+    """For a law on whole numbers: the scores of its counts, among which a draw is looked up."""
+
+    def __init__(self, exact: Callable[..., Floats], score: Callable[..., Floats], shapes: tuple[Floats, ...]) -> None:
+        self.exact, self.shapes, self._stairs = exact, shapes, []
+        sets, which = _distinct(shapes)
+        for index, row in enumerate(sets.T):
+            first, middle, last = exact(np.array([-REACH, 0, REACH]), *row)
+            first = max(first, middle - _MOST_COUNTS // 2)
+            counts = np.arange(first - 1, min(last, first + _MOST_COUNTS) + 1)
+            columns = np.flatnonzero(which == index) if sets.shape[1] > 1 else slice(None)
+            values = np.concatenate([[np.nan], counts[1:], [np.nan]])
+            self._stairs.append((columns, np.maximum.accumulate(score(counts, *row)), values))
+
+    def __call__(self, g: Floats) -> Floats:
+        k = np.empty(g.shape)
+        for columns, scores, values in self._stairs:
+            k[:, columns] = values[scores.searchsorted(g[:, columns])]
+        return _exact_at(self.exact, k, g, self.shapes)
