@@ -25,7 +25,7 @@ CALL = (DATA / "call.toml").read_text()
         ("min = 80", 'min = "80"', "parameters.strike.min: .*number"),
         ("min = 80", "default = 7, min = 80", "parameters.strike.default: .*from 80 to 120"),
         ("min = 0.1", "min = 0", "parameters.vol.min: .*log scale"),
-        ("strike = {", "lambda = {", "parameters.lambda: .*reserved"),
+        ("strike = {", "not = {", "parameters.not: .*reserved"),
         ("w = {", "vol = {", "random.vol: is also the name of a parameter"),
         ('"call"', '"../call"', "name: use up to 64"),
         ("- strike", "- strke", "model.outputs.price: .*did you mean 'strike'"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbcv_core.contract.axes import Axis
 from rbcv_core.contract.variables import Parameter
-from rbcv_core.errors import QueryError, unknown
+from rbcv_core.errors import QueryError
 from rbcv_core.records import Floats
 from rbcv_core.variables.space import Space
 
@@ -35,10 +35,14 @@ class Grid:
 
     def __init__(self, space: Space, axes: Mapping[str, Axis], parameters: dict[str, float | list[float]]) -> None:
         self.shape = tuple(map(len, axes.values()))
-        for name in axes.keys() - space.parameters.keys():
-            field = f"axes.{name[:80]}"
+        axes, parameters = space.respelt(axes, "axes"), space.respelt(parameters, "parameters")
+        for name in axes.keys() & space.constants.keys():
+            varying = ", ".join(space.parameter_columns)
             raise QueryError(
-                f"{field}: {unknown('parameter', name, space.parameters)}", field, name, ", ".join(space.parameters)
+                f"axes.{name}: is {space.parameters[name].allowed}, so it cannot be an axis",
+                f"axes.{name}",
+                name,
+                varying,
             )
         if math.prod(self.shape) * space.parameter_count > _MOST_NUMBERS:
             limit = _MOST_NUMBERS // space.parameter_count

@@ -21,7 +21,9 @@ def entry_labels(name: str, size: int) -> tuple[str, ...]:
 
 class Described(Strict):
     unit: str = ""
+    """A label for tables and plots. Nothing is converted."""
     description: str = ""
+    """What it means, for the catalogue and the dashboard."""
 
 
 class Output(Described):
@@ -46,15 +48,20 @@ class Parameter(Described):
     """A setting that a query chooses."""
 
     min: Number
+    """The least value that a query may choose."""
     max: Number
+    """The greatest. If it equals `min`, the parameter is a constant, which a query may leave out."""
     scale: Literal["linear", "log"] = "linear"
+    """How training values, surface axes and sliders are spaced."""
     default: Number | list[Number] | None = None
+    """The value for a query that leaves the parameter out."""
     size: Size = 1
+    """The number of entries. A query gives all of them, or one number for all."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.min < self.max:
-            raise invalid(f"must be above min ({self.min:g}), got {self.max:g}", "max")
+        if not self.min <= self.max:
+            raise invalid(f"must be above min ({self.min:g}), or equal to it for a constant, got {self.max:g}", "max")
         if self.scale == "log" and self.min <= 0:
             raise invalid(f"must be positive on a log scale, got {self.min:g}", "min")
         if self.default is not None and (complaint := self.complaint(self.default)):
@@ -62,7 +69,13 @@ class Parameter(Described):
         return self
 
     @property
+    def constant(self) -> bool:
+        return self.min == self.max
+
+    @property
     def allowed(self) -> str:
+        if self.constant:
+            return f"the constant {self.min!r}"
         count = "a number" if self.size == 1 else f"one number or {self.size} numbers"
         return f"{count} from {self.min:.15g} to {self.max:.15g}"
 

@@ -1,34 +1,18 @@
 """Interval arithmetic: a range that holds an expression's value at any parameters and any draw."""
 
-import itertools
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rbcv_core.records import Floats
-from rbcv_core.variables.expressions import Expression
+from rbcv_core.variables.graph import Expression, walk
+from rbcv_core.variables.intervals import Enclosure, at_corners, between
+from rbcv_core.variables.operations import operation_of
 
 if TYPE_CHECKING:
     from rbcv_core.variables.space import Space
 
-# The operations that are not monotone on each side of zero.
-_RANGES = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "==": (0.0, 1.0), "!=": (0.0, 1.0)}
-
-
-class Enclosure(NamedTuple):
-    """Each end has shape (1, width)."""
-
-    low: Floats
-    high: Floats
-
-
-def at_corners(function: Callable[..., Floats], operands: Sequence[Enclosure]) -> Enclosure:
-    """Exact for a function that is monotone in each operand on each side of zero. Unbounded where it is not finite."""
-    corners = itertools.product(*((low, high, np.clip(0.0, low, high)) for low, high in operands))
-    values = np.array(np.broadcast_arrays(*(function(*corner) for corner in corners)))
-    finite = np.isfinite(values).all(axis=0)
-    return Enclosure(np.where(finite, values.min(axis=0), -np.inf), np.where(finite, values.max(axis=0), np.inf))
+__all__ = ["Encloser", "Enclosure", "at_corners", "between"]
 
 
 class Encloser:
@@ -40,10 +24,12 @@ class Encloser:
         self._known: dict[Expression | str, Enclosure] = {}
 
     def __call__(self, expression: Expression) -> Enclosure:
-        if expression not in self._known:
+        known = self._known
+        if expression not in known:
             with np.errstate(all="ignore"):
-                self._known[expression] = self._enclose(expression)
-        return self._known[expression]
+                for node in walk([expression], lambda node: [each for each in node.operands if each not in known]):
+                    known[node] = self._enclose(node)
+        return known[expression]
 
     def _enclose(self, expression: Expression) -> Enclosure:
         if not expression.names:
@@ -53,9 +39,8 @@ class Encloser:
             if name not in self._known:
                 self._known[name] = self._variable(name)
             return self._known[name]
-        if expression.operation in _RANGES:
-            return between(*_RANGES[expression.operation], expression.width)
-        return at_corners(expression.function, [self(operand) for operand in expression.operands])
+        operands = [self._known[operand] for operand in expression.operands]
+        return operation_of(expression).enclose(expression.function, operands)
 
     def _variable(self, name: str) -> Enclosure:
         space = self.space
@@ -65,7 +50,3 @@ class Encloser:
             return between(parameter.min, parameter.max, parameter.size)
         value = self.parameters[:, space.parameter_columns[name]]
         return Enclosure(value.min(axis=0, keepdims=True), value.max(axis=0, keepdims=True))
-
-
-def between(low: float, high: float, width: int) -> Enclosure:
-    return Enclosure(np.full((1, width), low), np.full((1, width), high))

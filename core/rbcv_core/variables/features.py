@@ -1,9 +1,10 @@
 """Reads from expressions where a sample can be deceived: their jumps, kinks, poles and steep terms.
 
 What interval arithmetic shows to be harmless at all parameters is left out: most smooth models have no features.
+What each operation contributes is in its row of `OPERATIONS`.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -11,23 +12,17 @@ import numpy as np
 
 from rbcv_core.records import Floats
 from rbcv_core.variables.enclosures import Encloser
-from rbcv_core.variables.expressions import Expression, Values, apply
+from rbcv_core.variables.graph import JOIN, Expression, Values, walk
+from rbcv_core.variables.operations import Switch, operation_of
 from rbcv_core.variables.space import Space
 
 # A denominator that stays within this factor, or an exponential, makes no peak that a sample could miss.
 _FLAT = 20.0
-_SUMS, _SIGNS = ("+", "-", "sum"), ("negative", "positive", "[]")
-_PRODUCTS = ("*", "/", "**", *_SIGNS)
-_LEVEL = 2.0  # Beyond this argument, tanh is within 4% of its limit.
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_STEEP_DEGREE = 4  # A product of so many random factors is followed as a power is.
+_FEW = 4  # The search tries every combination of the sides of so many switches.
+_PRODUCTS = ("product", "quotient", "power", "move")
 
-
-class Switch(NamedTuple):
-    """The model has a jump or a kink where an entry of `margin` passes from above zero to at most zero."""
-
-    margin: Expression
-    jumps: bool
-    holds_above: bool = True  # whether the condition, as it was written, is true above zero
+Kind = Literal["value", "exponent", "pole", "dip"]
 
 
 class Group(NamedTuple):
@@ -35,6 +30,7 @@ class Group(NamedTuple):
 
     switches: tuple[Switch, ...]
     joint: bool = False
+    summed: bool = False  # Their entries have been added, so whatever is nonlinear in the sum makes them joint.
 
 
 class Term(NamedTuple):
@@ -43,7 +39,7 @@ class Term(NamedTuple):
     `evaluate` gives its `value`, its `exponent`, or its denominator: a `pole` may reach zero, and a `dip` cannot.
     """
 
-    kind: Literal["value", "exponent", "pole", "dip"]
+    kind: Kind
     evaluate: Callable[[Values], Floats]
     text: str
 
@@ -66,137 +62,160 @@ class Features:
 def read_features(expressions: Iterable[Expression], space: Space, *, linear: bool = True) -> Features:
     """Without `linear`, the model is a nonlinear function of all of them, as a system is of its coefficients."""
     reader, expressions = _Reader(space), list(expressions)
-    groups = [group for expression in expressions for group in reader.groups(expression)]
-    terms = [term for expression in expressions for term in reader.terms(expression)]
+    with np.errstate(all="ignore"):
+        groups, terms = reader.groups(expressions), reader.terms(expressions)
     names = frozenset().union(*(expression.names for expression in expressions))
-    # A term that is written twice is searched once.
-    distinct = {(term.kind, term.text if not term.text.endswith("...") else id(term)): term for term in terms}
-    return Features(names, groups if linear else _merged(groups, 1), list(distinct.values()), reader.analytic)
+    return Features(names, _distinct(groups) if linear else _merged(groups, 1), terms, reader.analytic)
 
 
 def _merged(groups: list[Group], width: int) -> list[Group]:
     """The groups below a nonlinear operation whose result has `width` entries."""
-    switches = tuple(switch for group in groups for switch in group.switches)
-    joint = len(switches) > 1 or any(g.joint for g in groups) or any(s.margin.width > width for s in switches)
-    return [Group(switches, joint)] if switches else []
+    switches = [switch for group in groups for switch in group.switches]
+    joint = len(switches) > 1 or any(g.joint or g.summed for g in groups)
+    joint = joint or any(switch.margin.width > width for switch in switches)
+    return [Group(tuple(dict.fromkeys(switches)), joint)] if switches else []
 
 
-def _difference(first: Expression, second: Expression) -> Expression:
-    return apply("-", np.subtract, first, second)
+def _distinct(groups: list[Group]) -> list[Group]:
+    """Each once. In a chain of steps each group holds the last one's switches, and the largest stands for the large."""
+    groups = list(dict.fromkeys(groups))
+    if not (large := [group for group in groups if len(group.switches) > _FEW]):
+        return groups
+    largest = max(large, key=lambda group: len(group.switches))
+    held = set(largest.switches)
+    return [g for g in groups if g is largest or len(g.switches) <= _FEW or not held.issuperset(g.switches)]
 
 
-def _switches_of(node: Expression) -> list[Switch]:
-    operation, operands = node.operation, node.operands
-    if operation in ("==", "!="):
-        return [Switch(apply("abs", np.abs, _difference(*operands)), True, operation == "!=")]
-    if operation in _COMPARISONS:  # a >= b is the opposite of b > a, which matters where the two can be equal.
-        margin = _difference(*(operands if operation in (">", "<=") else operands[::-1]))
-        return [Switch(margin, True, operation in ("<", ">"))]
-    if operation == "abs":
-        return [Switch(operands[0], False)]
-    if operation == "tanh":  # A steep one is a step, with a thin layer in which it rises.
-        layer = apply("-", lambda size: size - _LEVEL, apply("abs", np.abs, *operands))
-        return [Switch(operands[0], False), Switch(layer, False)]
-    if operation in ("min", "max") and len(operands) == 2:
-        return [Switch(_difference(*operands), False, operation == "max")]
-    if operation in ("min", "max") and (width := operands[0].width - 1):  # Each entry, against those before it.
-        running = (np.maximum if operation == "max" else np.minimum).accumulate
-        later = apply("[]", lambda x: x[:, 1:], *operands, width=width)
-        earlier = apply("[]", lambda x: running(x, axis=1)[:, :-1], *operands, width=width)
-        return [Switch(_difference(later, earlier), False, operation == "max")]
-    return []
+class _Growth(NamedTuple):
+    """Of the random nodes whose size can pass on to a node's."""
+
+    exponentials: int = 0  # counted up to 2
+    gated: bool = False
+    degree: int = 0  # as a polynomial in the inputs, counted up to `_STEEP_DEGREE`, which all that is steep has
+
+    @property
+    def steep(self) -> bool:
+        """An exponential is a term of its own, so it counts only beside another, or beside a switch."""
+        return self.exponentials + self.gated > 1 or self.degree >= _STEEP_DEGREE
 
 
 class _Reader:
     def __init__(self, space: Space) -> None:
         self.space, self.enclose, self.analytic = space, Encloser(space), True
+        self._forms: dict[Hashable, int] = {}
+        self._form_of: dict[Expression, int] = {}
+        self._inputs: dict[str, list[Group]] = {}
 
-    def _random(self, node: Expression) -> bool:
-        return not node.names.isdisjoint(self.space.inputs)
+    def _random(self, nodes: Iterable[Expression]) -> list[Expression]:
+        return [node for node in nodes if not self.space.inputs.keys().isdisjoint(node.names)]
 
-    def groups(self, node: Expression) -> list[Group]:
+    def _below(self, node: Expression) -> list[Expression]:
+        """An input is a function of its law's arguments."""
+        return self._random(node.operands or self.space.law_arguments[min(node.names)])
+
+    def groups(self, roots: Sequence[Expression]) -> list[Group]:
+        found: dict[Expression, list[Group]] = {}
+        for node in walk(self._random(roots), self._below):
+            if node.operands:
+                found[node] = self._groups(node, [found.get(operand, []) for operand in node.operands])
+            else:
+                below = [group for argument in self._below(node) for group in found[argument]]
+                found[node] = self._input_groups(min(node.names), below)
+        return [group for root in roots for group in found.get(root, [])]
+
+    def _groups(self, node: Expression, parts: list[list[Group]]) -> list[Group]:
         """Groups stay apart through whatever is linear in them: sums, and products with a factor that has no switch."""
-        if not self._random(node):
-            return []
-        if not node.operands:
-            return self._input_groups(min(node.names))
-        parts, operation = [self.groups(operand) for operand in node.operands], node.operation
-        if operation in _COMPARISONS:  # Only the margin's sign matters. Its jumps stay, since no slope leads to them.
+        row = operation_of(node)
+        if row.algebra == "test":  # Only the margin's sign matters. Its jumps stay, since no slope leads to them.
             parts = [[g for g in part if any(switch.jumps for switch in g.switches)] for part in parts]
-        if operation == "where":
+        if row.conditional:
             parts[0] = [g._replace(switches=tuple(s._replace(jumps=True) for s in g.switches)) for g in parts[0]]
-        below, switches = [group for part in parts for group in part], _switches_of(node)
-        self.analytic &= not switches
-        if own := [Group((switch,)) for switch in switches if self._can_flip(switch, node)]:
+        below = [group for part in parts for group in part]
+        self.analytic &= row.switches is None
+        switches = row.switches(self.enclose, *node.operands) if row.switches else []
+        if own := [Group((switch,)) for switch in switches if self._can_flip(switch)]:
             return _merged(below + own, node.width) if below else own
-        linear = (
-            operation in _SUMS + _SIGNS or (operation == "*" and not all(parts)) or (operation == "/" and not parts[1])
-        )
-        return below if linear else _merged(below, node.width)
+        if row.algebra == "sum" and row.shape != "entrywise":
+            return [g._replace(summed=any(s.margin.width > 1 for s in g.switches)) for g in below]
+        linear = {"sum": True, "move": True, "product": not all(parts), "quotient": not parts[-1]}.get(row.algebra)
+        return _distinct(below) if linear else _merged(below, node.width)
 
-    def _input_groups(self, name: str) -> list[Group]:
+    def _input_groups(self, name: str, below: list[Group]) -> list[Group]:
         """An input is a nonlinear function of its law's arguments, and a discrete law has steps of its own."""
-        below = [group for argument in self.space.law_arguments[name] for group in self.groups(argument)]
-        own = [Group((Switch(margin, True),)) for margin in self.space.steps(name)]
-        self.analytic &= not own
-        return _merged(below + own, self.space.widths[name]) if below else own
+        if name not in self._inputs:
+            own = [Group((Switch(margin, True),)) for margin in self.space.steps(name)]
+            self.analytic &= not own
+            self._inputs[name] = _merged(below + own, self.space.widths[name]) if below else own
+        return self._inputs[name]
 
-    def _can_flip(self, switch: Switch, node: Expression) -> bool:
-        (low, high), (least, most) = self.enclose(switch.margin), self.enclose(node.operands[0])
-        gentle = node.operation == "tanh" and (most - least).max() <= _FLAT
-        return bool(((low <= 0) & (high > 0)).any()) and not gentle
+    def _can_flip(self, switch: Switch) -> bool:
+        low, high = self.enclose(switch.margin)
+        return bool(self._random([switch.margin]) and ((low <= 0) & (high > 0)).any())
 
-    def terms(self, node: Expression, parent: str = "") -> Iterator[Term]:
+    def terms(self, roots: Sequence[Expression]) -> list[Term]:
         """Each exponent, each denominator, and each whole product that has a steep factor."""
-        operation, operands = node.operation, node.operands
-        if not self._random(node) or operation in _COMPARISONS:
-            return
-        if operation == "exp":
-            low, high = self.enclose(operands[0])
-            if (high - low).max() > np.log(_FLAT):
-                yield Term("exponent", operands[0].evaluate, node.text)
-        elif parent not in _PRODUCTS and operation not in _SUMS and self._is_steep(node):
-            yield Term("value", node.evaluate, node.text)
-        if operation == "/":
-            yield from self._denominators(operands[1])
-        elif operation == "**" and self.enclose(operands[1]).low.min() < 0:
-            yield from self._denominators(operands[0])
-        for operand in operands or self.space.law_arguments[min(node.names)]:
-            yield from self.terms(operand, operation)
+        roots = self._random(roots)
+        nodes = list(walk(roots, lambda node: [] if operation_of(node).algebra == "test" else self._below(node)))
+        whole = {*roots, *(o for n in nodes if operation_of(n).algebra not in _PRODUCTS for o in self._below(n))}
+        growth: dict[Expression, _Growth] = {}
+        for node in nodes:
+            growth[node] = self._growth(node, [growth.get(operand, _Growth()) for operand in node.operands])
+        terms: dict[tuple[Kind, int], Term] = {}
+        for node in reversed(nodes):  # The outermost come first, in case the searches run out.
+            for kind, part, text in self._terms(node, steep=node in whole and growth[node].steep):
+                # A term that is written twice is searched once.
+                terms.setdefault((kind, self._form(part)), Term(kind, _lazily(part), text))
+        return list(terms.values())
 
-    def _is_steep(self, node: Expression) -> bool:
-        """An exponential is a term of its own, so it counts only beside another, or beside a switch."""
-        factors = list(self._factors(node))
-        exponentials = sum(factor.operation == "exp" for factor in factors)
-        gated = exponentials and any(factor.operation in (*_COMPARISONS, "where", "max", "min") for factor in factors)
-        return exponentials > 1 or bool(gated) or any(map(self._is_steep_factor, factors))
-
-    def _factors(self, node: Expression) -> Iterator[Expression]:
-        """The random nodes whose size can pass on to `node`'s."""
-        if self._random(node):
-            yield node
-            if node.operation not in (*_COMPARISONS, "exp", "sin", "cos", "tanh"):
-                for operand in node.operands:
-                    yield from self._factors(operand)
-
-    def _is_steep_factor(self, node: Expression) -> bool:
+    def _growth(self, node: Expression, parts: list[_Growth]) -> _Growth:
+        row = operation_of(node)
         if not node.operands:
-            return self.space.steep(min(node.names))
-        return node.operation == "**" or (node.operation == "/" and self._random(node.operands[1]))
+            return _Growth(degree=_STEEP_DEGREE if self.space.steep(min(node.names)) else 1)
+        if row.bounded or row.exponents:
+            return _Growth(int(row.exponents is not None), row.gate)
+        degrees = [part.degree for part in parts]
+        degree = sum(degrees) if row.algebra == "product" else max(degrees)
+        if row.algebra == "power" or (row.denominators and self._random(node.operands[-1:])):
+            degree = _STEEP_DEGREE
+        exponentials = [part.exponentials for part in parts]
+        return _Growth(
+            min(max(exponentials) if node.operation == JOIN else sum(exponentials), 2),
+            row.gate or any(part.gated for part in parts),
+            min(degree, _STEEP_DEGREE),
+        )
 
-    def _denominators(self, node: Expression) -> Iterator[Term]:
-        """Of a product or a power, each factor: it has the simpler zero."""
-        if not self._random(node):
-            return
-        if node.operation in (*_PRODUCTS, "abs", "sqrt") and node.operation != "[]":
-            for factor in node.operands if node.operation == "*" else node.operands[:1]:
-                yield from self._denominators(factor)
-            return
-        low, high = self.enclose(node)
-        if ((low <= 0) & (high >= 0)).any():
-            yield Term("pole", node.evaluate, f"the division by {node.text}")
-        elif np.maximum(high / low, low / high).max() > _FLAT:
-            yield Term("dip", node.evaluate, f"the division by {node.text}")
+    def _terms(self, node: Expression, *, steep: bool) -> Iterator[tuple[Kind, Expression, str]]:
+        row = operation_of(node)
+        if steep and row.algebra != "sum":
+            yield "value", node, node.text
+        for exponent in row.exponents(self.enclose, *node.operands) if row.exponents else ():
+            low, high = self.enclose(exponent)
+            if not (high - low).max() <= np.log(_FLAT):
+                yield "exponent", exponent, node.text
+        denominators = self._random(row.denominators(self.enclose, *node.operands)) if row.denominators else []
+        # Of a product or a power, each factor: it has the simpler zero.
+        for factor in walk(denominators, lambda part: self._random(part.operands[: operation_of(part).factors])):
+            if not operation_of(factor).factors:
+                low, high = ends = self.enclose(factor)
+                text = f"the division by {factor.text}" if factor.node else f"the pole of {node.text}"
+                if ends.holds_zero.any():
+                    yield "pole", factor, text
+                elif np.maximum(high / low, low / high).max() > _FLAT:
+                    yield "dip", factor, text
+
+    def _form(self, root: Expression) -> int:
+        """The same number for expressions that are written alike."""
+        known = self._form_of
+        for node in walk([root], lambda node: [operand for operand in node.operands if operand not in known]):
+            leaf = node.names or node.evaluate({}).tobytes()
+            form = (node.function, *map(known.get, node.operands)) if node.operands else leaf
+            known[node] = self._forms.setdefault(form, len(self._forms))
+        return known[root]
+
+
+def _lazily(expression: Expression) -> Callable[[Values], Floats]:
+    """Compiles it only when it is searched."""
+    return lambda values: expression.evaluate(values)
 
 
 def without_terms(features: Features) -> Features:

@@ -1,12 +1,13 @@
 """A model's parameters and random inputs, laid out as the columns of two arrays.
 
 `parameters` has shape (samples or 1, parameter entries). `draws` has shape (samples, input entries) and
-holds standard normal numbers, which `Space` transforms into the inputs.
+holds standard normal numbers, which `Space` transforms into the inputs. A parameter whose min is its max is a constant:
+it has no column, so no design, table or search spends anything on it.
 """
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -16,6 +17,10 @@ from rbcv_core.contract.variables import Argument, Parameter
 from rbcv_core.errors import QueryError, unknown
 from rbcv_core.records import Floats, Integers, Record
 from rbcv_core.variables.expressions import Scope, with_definitions
+from rbcv_core.variables.graph import constant
+from rbcv_core.variables.spelling import as_declared
+
+Value = TypeVar("Value")
 
 
 def _slices(variables: Mapping[str, Parameter | RandomInput]) -> dict[str, slice]:
@@ -33,7 +38,19 @@ class Layout(Record):
 
     @cached_property
     def parameter_columns(self) -> dict[str, slice]:
-        return _slices(self.parameters)
+        return _slices({name: parameter for name, parameter in self.parameters.items() if not parameter.constant})
+
+    @cached_property
+    def constants(self) -> dict[str, Floats]:
+        """The other parameters' values, each of shape (1, size)."""
+        return {name: np.full((1, p.size), p.min) for name, p in self.parameters.items() if p.constant}
+
+    def parameter_values(self, rows: Floats) -> dict[str, Floats]:
+        """Every parameter, by name."""
+        values = {name: rows[:, span] for name, span in self.parameter_columns.items()}
+        for name, value in self.constants.items():
+            values[name] = value.repeat(len(rows), axis=0)
+        return values
 
     @cached_property
     def input_columns(self) -> dict[str, slice]:
@@ -41,7 +58,7 @@ class Layout(Record):
 
     @cached_property
     def parameter_count(self) -> int:
-        return sum(parameter.size for parameter in self.parameters.values())
+        return sum(self.parameters[name].size for name in self.parameter_columns)
 
     @cached_property
     def dimension(self) -> int:
@@ -54,7 +71,8 @@ class Layout(Record):
     @cached_property
     def scope(self) -> Scope:
         """What an expression over this model may name."""
-        return with_definitions(self.widths, self.definitions)
+        constants = {name: constant(value) for name, value in self.constants.items()}
+        return with_definitions({**self.widths, **constants}, self.definitions)
 
     @cached_property
     def typical_parameters(self) -> dict[str, float | list[float]]:
@@ -78,29 +96,48 @@ class Layout(Record):
 
     def pack(self, given: Mapping[str, float | list[float]], field: str = "parameters") -> Floats:
         """A query's parameters as one row, checked and with defaults filled in."""
-        for name in given:
-            if name not in self.parameters:
-                key = f"{field}.{name[:80]}"
-                message = unknown("parameter", name, self.parameters)
-                raise QueryError(f"{key}: {message}", key, given[name], ", ".join(self.parameters))
+        if not given.keys() <= self.parameters.keys():
+            given = self.respelt(given, field)
         row = np.empty((1, self.parameter_count))
         for name, parameter in self.parameters.items():
-            value = given.get(name, parameter.default)
+            value = given.get(name, parameter.min if parameter.constant else parameter.default)
             complaint = f"is required: {parameter.allowed}" if value is None else parameter.complaint(value)
             if complaint:
                 raise QueryError(f"{field}.{name}: {complaint}", f"{field}.{name}", value, parameter.allowed)
-            row[0, self.parameter_columns[name]] = value
+            if not parameter.constant:
+                row[0, self.parameter_columns[name]] = value
         return row
+
+    def respelt(self, given: Mapping[str, Value], field: str) -> dict[str, Value]:
+        """With the parameters' names as the spec spells them. Refuses any other name."""
+        found: dict[str, Value] = {}
+        for name, value in given.items():
+            declared, key = (
+                name if name in self.parameters else as_declared(name, self.parameters),
+                f"{field}.{name[:80]}",
+            )
+            if declared not in self.parameters:
+                message = unknown("parameter", name, self.parameters)
+                raise QueryError(
+                    f"{key}: {message}", key, value if field != "axes" else name, ", ".join(self.parameters)
+                )
+            if declared in found:
+                raise QueryError(f"{key}: is given twice, in two spellings", key, name)
+            found[declared] = value
+        return found
 
     def unpack(self, row: Floats) -> dict[str, float | list[float]]:
         """The inverse of `pack`."""
         flat, columns = row.ravel().tolist(), self.parameter_columns.items()
-        return {name: flat[span.start] if span.stop - span.start == 1 else flat[span] for name, span in columns}
+        found = {name: flat[span.start] if span.stop - span.start == 1 else flat[span] for name, span in columns}
+        if not self.constants:
+            return found
+        return {name: found.get(name, [p.min] * p.size if p.size > 1 else p.min) for name, p in self.parameters.items()}
 
     @cached_property
     def _ranges(self) -> tuple[Any, Floats, Floats]:
         """For each parameter entry: whether its scale is logarithmic, its min and its max."""
-        entries = [p for p in self.parameters.values() for _ in range(p.size)]
+        entries = [p for p in self.parameters.values() if not p.constant for _ in range(p.size)]
         ends = np.array([(p.min, p.max) for p in entries]).reshape(-1, 2)
         return np.array([p.scale == "log" for p in entries], dtype=bool), ends[:, 0], ends[:, 1]
 

@@ -37,7 +37,7 @@ class DiffusionProblem:
     def refined(self) -> AffineSystem:
         """The same problem with every edge halved."""
         # A new grid also follows the discs more closely.
-        domain = refine(self.domain) if self.spec.mesh.file else mesh_rectangles(self.spec, 2)
+        domain = refine(self.domain) if self.spec.mesh.file else mesh_rectangles(self.spec, 2, self.space.scope)
         return assemble(self.spec, self.space, domain, self.fields).system
 
     def extended(self) -> AffineSystem | None:
@@ -65,7 +65,7 @@ def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path
 
     A mesh file's path is relative to `folder`.
     """
-    domain = mesh_from_file(spec, folder, notes) if spec.mesh.file else mesh_rectangles(spec)
+    domain = mesh_from_file(spec, folder, notes) if spec.mesh.file else mesh_rectangles(spec, 1, space.scope)
     inputs, expansions, fields = dict(space.inputs), {}, {}
     for name, field in spec.fields.items():
         key = f"model.fields.{name}"

@@ -1,7 +1,7 @@
 """The keys of a spec."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -12,45 +12,65 @@ from rbcv_core.errors import SpecError
 from rbcv_core.storage.bundle import QueryDefaults
 from rbcv_core.storage.store import NAME_PATTERN
 from rbcv_core.validation import Strict, invalid
-from rbcv_core.variables.expressions import check_name
 from rbcv_core.variables.space import Space
+from rbcv_core.variables.spelling import check_name, folded
 from rbcv_offline.kinds.table import ModelKind
 from rbcv_offline.spec.inference import InferenceSettings
 from rbcv_offline.spec.settings import BankSettings, BasisSettings
 
+_MEANINGS = {
+    "parameters": "a parameter",
+    "random": "a random input",
+    "define": "a definition",
+    "model.outputs": "an output",
+}
+
+
+def _check_names(tables: Mapping[str, Iterable[str]]) -> None:
+    """For tables that may not share a name."""
+    seen: dict[str, tuple[str, str]] = {}
+    for table, names in tables.items():
+        for name in names:
+            try:
+                check_name(name, output=table == "model.outputs")
+            except ValueError as error:
+                raise invalid(str(error), f"{table}.{name}") from None
+            first, spelt = seen.setdefault(folded(name), (table, name))
+            if (first, spelt) != (table, name):
+                spelling = f", spelt {spelt!r}" * (spelt != name)
+                raise invalid(f"is also the name of {_MEANINGS[first]}{spelling}", f"{table}.{name}")
+
 
 class Spec(Strict):
     name: str
+    """The model's name in the store and in URLs: up to 64 letters, digits, '-', '_' or '.'."""
     description: str = ""
+    """What the model is, for the catalogue and the dashboard."""
     parameters: dict[str, Parameter] = Field(default_factory=dict)
+    """The settings that a query chooses, by name."""
     random: dict[str, RandomInput] = Field(default_factory=dict)
+    """The random inputs, by name."""
     correlations: list[Correlation] = Field(default_factory=list)
+    """The dependence between inputs."""
     define: dict[str, Argument] = Field(default_factory=dict)
+    """Named numbers, lists and expressions, in any order. Any expression may use them."""
     model: Annotated[ModelKind, Field(discriminator="kind")]
+    """What gives the outputs."""
     basis: BasisSettings = BasisSettings()
+    """How the reduced basis of a diffusion or affine model is built."""
     bank: BankSettings = BankSettings()
+    """How the control variates are trained."""
     query: QueryDefaults = QueryDefaults()
+    """What a query gets if it sets nothing."""
     inference: InferenceSettings | None = None
+    """What to train for posterior means."""
 
     @model_validator(mode="after")
     def _usable_names(self) -> Self:
         if not re.fullmatch(NAME_PATTERN, self.name):
             raise invalid("use up to 64 letters, digits, '-', '_' or '.', starting with a letter or digit", "name")
-        for table, names in (("parameters", self.parameters), ("random", self.random), ("define", self.define)):
-            for name in names:
-                try:
-                    check_name(name)
-                except ValueError as error:
-                    raise invalid(str(error), f"{table}.{name}") from None
-        for name in self.model.outputs:
-            if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,63}", name):
-                raise invalid("a name is a letter followed by letters, digits, '-' or '_'", f"model.outputs.{name}")
-        for name in self.random.keys() & self.parameters.keys():
-            raise invalid("is also the name of a parameter", f"random.{name}")
-        for name in self.define.keys() & (self.parameters.keys() | self.random.keys()):
-            raise invalid(
-                f"is also the name of a {'random input' if name in self.random else 'parameter'}", f"define.{name}"
-            )
+        _check_names({"parameters": self.parameters, "random": self.random, "define": self.define})
+        _check_names({"model.outputs": self.model.outputs})
         if self.space.dimension + self.space.parameter_count > MAX_DIMENSION:
             raise invalid(f"parameters and random inputs may have {MAX_DIMENSION} entries in all", "random")
         return self

@@ -9,16 +9,16 @@ from skfem import MeshTri
 
 from rbcv_core.errors import SpecError
 from rbcv_core.records import Floats, Integers
-from rbcv_core.variables.expressions import parse_scalar
+from rbcv_core.variables.expressions import Scope, parse_constant
 from rbcv_offline.fem.meshes.domain import Domain
 from rbcv_offline.spec.diffusion import DiffusionSpec, Segment
 
 MAX_GRID_POINTS = 5_000_000
 
 
-def mesh_rectangles(spec: DiffusionSpec, refinement: int = 1) -> Domain:
+def mesh_rectangles(spec: DiffusionSpec, refinement: int = 1, scope: Scope | None = None) -> Domain:
     """Grid lines pass through every corner and segment end. Where regions overlap, the later one wins."""
-    step = float(parse_scalar(spec.mesh.step or 0, {}, "model.mesh.step").evaluate({})[0, 0])
+    step = parse_constant(spec.mesh.step or 0, scope or {}, "model.mesh.step")
     if not 0 < step < math.inf:
         raise SpecError(f"model.mesh.step: must be positive, got {step}")
     for name, region in spec.regions.items():
