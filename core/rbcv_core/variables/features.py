@@ -12,7 +12,7 @@ import numpy as np
 
 from rbcv_core.records import Floats
 from rbcv_core.variables.enclosures import Encloser
-from rbcv_core.variables.graph import JOIN, Expression, Values, walk
+from rbcv_core.variables.graph import JOIN, Expression, Values, apply, walk
 from rbcv_core.variables.operations import Switch, operation_of
 from rbcv_core.variables.space import Space
 
@@ -76,6 +76,14 @@ def _merged(groups: list[Group], width: int) -> list[Group]:
     return [Group(tuple(dict.fromkeys(switches)), joint)] if switches else []
 
 
+def _sampled(switch: Switch) -> Switch:
+    """A search needs a value for each point, which an entry taken from within [z, 1] would not have."""
+    margin = switch.margin
+    if margin.width > 1 and any(node.operation == JOIN for node in walk([margin])):
+        return switch._replace(margin=apply("whole", np.positive, margin, width=margin.width))
+    return switch
+
+
 def _distinct(groups: list[Group]) -> list[Group]:
     """Each once. In a chain of steps each group holds the last one's switches, and the largest stands for the large."""
     groups = list(dict.fromkeys(groups))
@@ -133,7 +141,7 @@ class _Reader:
         below = [group for part in parts for group in part]
         self.analytic &= row.switches is None
         switches = row.switches(self.enclose, *node.operands) if row.switches else []
-        if own := [Group((switch,)) for switch in switches if self._can_flip(switch)]:
+        if own := [Group((_sampled(switch),)) for switch in switches if self._can_flip(switch)]:
             return _merged(below + own, node.width) if below else own
         if row.algebra == "sum" and row.shape != "entrywise":
             return [g._replace(summed=any(s.margin.width > 1 for s in g.switches)) for g in below]
@@ -197,7 +205,7 @@ class _Reader:
         for factor in walk(denominators, lambda part: self._random(part.operands[: operation_of(part).factors])):
             if not operation_of(factor).factors:
                 low, high = ends = self.enclose(factor)
-                text = f"the division by {factor.text}" if factor.node else f"the pole of {node.text}"
+                text = f"the division by {factor.text}" if factor.node else node.text
                 if ends.holds_zero.any():
                     yield "pole", factor, text
                 elif np.maximum(high / low, low / high).max() > _FLAT:

@@ -57,7 +57,7 @@ def _passes(angle: Enclosure, phase: float, period: float) -> Flags:
     """Whether the range may hold phase + k period, for a whole k. The slack is for round-off."""
     low, high = ((end - phase) / period for end in angle)
     slack = 1e-12 * (1 + np.maximum(np.abs(low), np.abs(high)))
-    return ~(np.ceil(low - slack) > high + slack)
+    return np.asarray(~(np.ceil(low - slack) > high + slack))
 
 
 def wave(crest: float) -> Rule:

@@ -140,7 +140,7 @@ def _angle_switches(enclose: Enclose, y: Expression, x: Expression) -> list[Swit
 def _stripes(x: Floats, start: Floats) -> Floats:
     """Positive exactly where floor(x) - start is 0 or 1 modulo 4, by the distance from the nearest edge."""
     distance = np.abs(1 - np.abs((x - start + 1) % 4 - 2))
-    return np.where((np.floor(x) - start) % 4 < 2, np.maximum(distance, _TINY), -distance)
+    return np.asarray(np.where((np.floor(x) - start) % 4 < 2, np.maximum(distance, _TINY), -distance))
 
 
 def _floor_switches(enclose: Enclose, x: Expression) -> list[Switch]:
