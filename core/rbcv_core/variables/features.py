@@ -10,9 +10,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from rbcv_core.errors import SpecError
 from rbcv_core.records import Floats
 from rbcv_core.variables.enclosures import Encloser
-from rbcv_core.variables.graph import JOIN, Expression, Values, apply, walk
+from rbcv_core.variables.graph import JOIN, Expression, Values, apply, joined, walk
 from rbcv_core.variables.operations import Switch, operation_of
 from rbcv_core.variables.space import Space
 
@@ -20,6 +21,9 @@ from rbcv_core.variables.space import Space
 _FLAT = 20.0
 _STEEP_DEGREE = 4  # A product of so many random factors is followed as a power is.
 _FEW = 4  # The search tries every combination of the sides of so many switches.
+# Only a chain of definitions is deeper than this. Each of its features repeats the steps before it, so searching them
+# one by one costs the square of its length: about a minute for the most switches.
+_DEEP, _MOST_DEEP_SWITCHES = 256, 256
 _PRODUCTS = ("product", "quotient", "power", "move")
 
 Kind = Literal["value", "exponent", "pole", "dip"]
@@ -110,6 +114,7 @@ class _Growth(NamedTuple):
 class _Reader:
     def __init__(self, space: Space) -> None:
         self.space, self.enclose, self.analytic = space, Encloser(space), True
+        self._deep_switches = 0
         self._forms: dict[Hashable, int] = {}
         self._form_of: dict[Expression, int] = {}
         self._inputs: dict[str, list[Group]] = {}
@@ -141,6 +146,12 @@ class _Reader:
         below = [group for part in parts for group in part]
         self.analytic &= row.switches is None
         switches = row.switches(self.enclose, *node.operands) if row.switches else []
+        self._deep_switches += bool(switches) and node.depth > _DEEP
+        if self._deep_switches > _MOST_DEEP_SWITCHES:
+            raise SpecError(
+                f"define: at {node.text}, a chain of definitions has more jumps and kinks than can be searched; "
+                "take fewer steps, or write the model as a Python function"
+            )
         if own := [Group((_sampled(switch),)) for switch in switches if self._can_flip(switch)]:
             return _merged(below + own, node.width) if below else own
         if row.algebra == "sum" and row.shape != "entrywise":
@@ -168,12 +179,21 @@ class _Reader:
         growth: dict[Expression, _Growth] = {}
         for node in nodes:
             growth[node] = self._growth(node, [growth.get(operand, _Growth()) for operand in node.operands])
-        terms: dict[tuple[Kind, int], Term] = {}
+        found: dict[tuple[Kind, int], tuple[Expression, str]] = {}
         for node in reversed(nodes):  # The outermost come first, in case the searches run out.
             for kind, part, text in self._terms(node, steep=node in whole and growth[node].steep):
                 # A term that is written twice is searched once.
-                terms.setdefault((kind, self._form(part)), Term(kind, _lazily(part), text))
-        return list(terms.values())
+                found.setdefault((kind, self._form(part)), (part, text))
+        terms, chains = [], dict[Kind, list[tuple[Expression, str]]]()
+        for (kind, _), (part, text) in found.items():
+            if part.depth > _DEEP:
+                chains.setdefault(kind, []).append((part, text))
+            else:
+                terms.append(Term(kind, part.evaluate, text))
+        for kind, links in chains.items():  # As the entries of one term, they share one evaluation.
+            text = links[0][1] + ", or a step before it," * (len(links) > 1)
+            terms.insert(0, Term(kind, joined([part for part, _ in links]).evaluate, text))
+        return terms
 
     def _growth(self, node: Expression, parts: list[_Growth]) -> _Growth:
         row = operation_of(node)
@@ -219,11 +239,6 @@ class _Reader:
             form = (node.function, *map(known.get, node.operands)) if node.operands else leaf
             known[node] = self._forms.setdefault(form, len(self._forms))
         return known[root]
-
-
-def _lazily(expression: Expression) -> Callable[[Values], Floats]:
-    """Compiles it only when it is searched."""
-    return lambda values: expression.evaluate(values)
 
 
 def without_terms(features: Features) -> Features:

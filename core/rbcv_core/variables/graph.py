@@ -34,6 +34,7 @@ class Expression:
     function: Callable[..., Floats] = np.positive  # of the operands' values
     operands: tuple["Expression", ...] = ()
     entrywise: bool = False  # Each entry is `function` of the operands' same entry.
+    depth: int = 0  # the most operations on a way down to a variable
     node: ast.expr | None = None  # as it was written
 
     @cached_property
@@ -117,7 +118,8 @@ def apply(operation: str, function: Callable[..., Floats], *operands: Expression
     if not names:
         with np.errstate(all="ignore"):
             return constant(function(*[operand.evaluate({}) for operand in operands]))
-    return Expression(None, width or max(sizes, default=1), names, operation, function, operands, not width)
+    depth = 1 + max(operand.depth for operand in operands)
+    return Expression(None, width or max(sizes, default=1), names, operation, function, operands, not width, depth)
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,7 @@ def part_of(vector: Expression, span: slice) -> Expression:
 
 def side_by_side(*values: Floats) -> Floats:
     (count,) = np.broadcast_shapes(*{value.shape[:1] for value in values})
-    return np.concatenate([np.broadcast_to(value, (count, value.shape[1])) for value in values], axis=1)
+    return np.concatenate([value if len(value) == count else value.repeat(count, axis=0) for value in values], axis=1)
 
 
 def joined(parts: Sequence[Expression]) -> Expression:

@@ -42,7 +42,7 @@ class DiffusionProblem:
 
     def extended(self) -> AffineSystem | None:
         """The same problem with more modes in each field, as further inputs; None if there are no more."""
-        inputs, fields = dict(self.space.inputs), dict(self.fields)
+        inputs, samples, fields = dict(self.space.inputs), dict(self.space.samples), dict(self.fields)
         for index, (name, whole) in enumerate(self.expansions.items()):
             kept, left = len(self.fields[name].expansion), whole.left_out()
             wanted = kept + 1 + int(np.count_nonzero(left[kept:] > _NEGLIGIBLE_VARIANCE * left[kept - 1]))
@@ -53,11 +53,13 @@ class DiffusionProblem:
             if extra > 0 and all(argument.width == 1 for argument in arguments):
                 tail = f"_tail{index}"
                 inputs[tail] = source.model_copy(update={"size": extra})
+                if whole.field.input in samples:
+                    samples[tail] = samples[whole.field.input]
                 amplitudes = [*self.fields[name].amplitudes, f"({whole.field.std}) * {tail}"]
                 fields[name] = Modes(whole.truncated(kept + extra), amplitudes)
         if len(inputs) == len(self.space.inputs):
             return None
-        return assemble(self.spec, self.space.replaced(inputs=inputs), self.domain, fields).system
+        return assemble(self.spec, self.space.replaced(inputs=inputs, samples=samples), self.domain, fields).system
 
 
 def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path = Path()) -> DiffusionProblem:
@@ -77,6 +79,12 @@ def discretise(spec: DiffusionSpec, space: Space, notes: list[str], folder: Path
         if field.tolerance is not None:
             if "size" in inputs[field.input].model_fields_set:
                 raise SpecError(f"{key}.tolerance: chooses the size of random.{field.input}; give only one of them")
+            tied = any(field.input in copula.inputs for copula in space.copulas)
+            if tied or field.input in space.with_ancestors(space.inputs.keys() - {field.input}):
+                raise SpecError(
+                    f"{key}.tolerance: cannot choose the size of random.{field.input}, on which other inputs depend; "
+                    "give its size instead"
+                )
             size = min(1 + int(np.count_nonzero(whole.left_out() > field.tolerance)), len(whole))
             inputs[field.input] = inputs[field.input].model_copy(update={"size": size})
         elif size > MAX_MODES:

@@ -1,0 +1,103 @@
+"""Definitions, constant parameters and names, from a spec to an answer. Expected values are closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+
+from rbcv_core.errors import QueryError, SpecError
+from rbcv_core.variables.enclosures import Encloser
+from rbcv_core.variables.expressions import entry_of
+from rbcv_core.variables.space import Space
+from rbcv_offline.designs import parameter_grid
+from support.specs import bar, formula
+
+RATE = {"k": {"law": "uniform", "min": 0, "max": "p"}}
+
+
+def near(answer, exact):
+    """Within twice a 95% interval, which a right one misses with a chance of 1e-4."""
+    return answer.certified and abs(answer.estimate - exact) <= 2 * answer.interval.half_width + 1e-12
+
+
+def chain(step, count, start=1):
+    return {"s0": start} | {f"s{i + 1}": step.format(s=f"s{i}") for i in range(count)}
+
+
+def test_definitions_come_in_any_order_and_serve_laws_and_outputs(build):
+    define = {"mean": "mean(load)", "load": "weights * w**2", "weights": [1, 2, 6], "spread": "p * g", "g": 2}
+    spec = formula("mean + g", random={"w": {"law": "normal", "std": "spread"}}, define=define)
+    assert near(build(spec).expectation({"p": 1.5}), 3 * 9 + 2)
+
+
+@pytest.mark.parametrize(
+    ("define", "message"),
+    [
+        ({"a": "b + 1", "b": "c", "c": "2 * a"}, "define.a: is defined by itself: a uses b uses c uses a"),
+        ({"a": "a"}, "define.a: is defined by itself"),
+        ({"a": "2 * aera", "area": "p"}, "define.a: unknown name 'aera'; did you mean 'area'"),
+        ({"p": 1}, "define.p: is also the name of a parameter"),
+        ({"w": 1}, "define.w: is also the name of a random input"),
+        ({"x1": 1, "x₁": 2}, "define.x₁: is also the name of a definition, spelt 'x1'"),
+        ({"x²": 1}, "define.x²: a name is"),
+        ({"pi": 3}, "define.pi: .*reserved"),
+        (chain("[*{s}, *{s}]", 40), "define.s17: a vector may have at most"),
+        (chain("max({s} * w, p) - {s}", 400) | {"y": "s400"}, "define: at .* more jumps and kinks"),
+    ],
+)
+def test_refusals_name_the_key(build, define, message):
+    with pytest.raises(SpecError, match=message):
+        build(formula("y" if "y" in define else "p * w", define=define))
+
+
+def test_a_long_chain_of_steps_is_read_once(build):
+    """Euler's method for s' = -k s gives (1 - k / n)^n, and each step uses the last one twice."""
+    steps = 500
+    spec = formula(f"s{steps}", random=RATE, define=chain(f"{{s}} - k * {{s}} / {steps}", steps))
+    exact = steps / (steps + 1) * (1 - (1 - 1.5 / steps) ** (steps + 1)) / 1.5
+    assert near(build(spec).expectation({"p": 1.5}), exact)
+
+
+def test_a_chain_of_vectors_has_entries_and_enclosures():
+    define = chain("({s} + {s}[::-1]) / 2", 2000, start="x")
+    space = Space(parameters={"x": {"min": 1, "max": 3, "size": 2}}, inputs={}, definitions=define)
+    entry = entry_of(space.scope["s2000"], 1)
+    assert entry.evaluate({"x": np.array([[1.0, 2.0]])}).item() == 1.5
+    assert np.ravel(Encloser(space)(entry)).tolist() == [1, 3]
+
+
+def test_a_constant_parameter(build):
+    parameters = {"c": {"min": 3, "max": 3, "scale": "log", "size": 2}, "p": {"min": 1, "max": 2}}
+    model = build(formula("sum(c) * p * w**2", parameters))
+    answer = model.expectation({"p": 1.5})
+    assert near(answer, 9)
+    assert answer.parameters == {"c": [3, 3], "p": 1.5}
+    assert model.expectation(answer.parameters).estimate == answer.estimate
+    assert model.surface({"p": 3}).parameters == {"c": [3, 3]}
+    with pytest.raises(QueryError, match=r"parameters\.c: must be the constant 3"):
+        model.expectation({"p": 1.5, "c": 4})
+    with pytest.raises(QueryError, match=r"axes\.c: is the constant 3"):
+        model.surface({"c": 3}, {"p": 1.5})
+    assert len(parameter_grid(Space(parameters=parameters, inputs={}), 5)) == 5
+
+
+def test_a_diffusion_model_takes_definitions_and_constants(build):
+    spec = bar("base", "2 * base", {"u": {"law": "uniform", "min": 1, "max": 2}}, define={"base": "c * u", "n": 2})
+    spec["parameters"] = {"c": {"min": 4, "max": 4}}
+    spec["model"] |= {"mesh": {"step": "1 / (n * c)"}, "estimate_model_error": True}
+    answer = build(spec).expectation()
+    assert near(answer, (0.875 + 0.125 / 2) * math.log(2) / 4)
+    assert answer.estimated_model_error.mesh < 1e-9
+    spec["model"]["mesh"] = {"step": "base"}
+    with pytest.raises(SpecError, match=r"model\.mesh\.step: must be a constant, but 'base' depends on 'u'"):
+        build(spec)
+
+
+def test_names_are_those_of_the_paper(build):
+    micro, mu = "\u00b5", "\u03bc"
+    parameters = {name: {"min": 1, "max": 2} for name in (micro, "lambda", "floor")}
+    spec = formula("", parameters, {"x₁": {"law": "normal", "mean": mu}}, define={"Δt": "lambda * floor(floor)"})
+    spec["model"]["outputs"] = {"τ": "Δt * x1"}
+    answer = build(spec).expectation({mu: 1.5, "lambda": 2, "floor": 1.5}, output="τ")
+    assert near(answer, 3)
+    assert list(answer.parameters) == list(parameters)
