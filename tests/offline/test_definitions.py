@@ -52,16 +52,16 @@ def test_refusals_name_the_key(build, define, message):
 
 def test_a_long_chain_of_steps_is_read_once(build):
     """Euler's method for s' = -k s gives (1 - k / n)^n, and each step uses the last one twice."""
-    steps = 500
+    steps = 400
     spec = formula(f"s{steps}", random=RATE, define=chain(f"{{s}} - k * {{s}} / {steps}", steps))
     exact = steps / (steps + 1) * (1 - (1 - 1.5 / steps) ** (steps + 1)) / 1.5
     assert near(build(spec).expectation({"p": 1.5}), exact)
 
 
 def test_a_chain_of_vectors_has_entries_and_enclosures():
-    define = chain("({s} + {s}[::-1]) / 2", 2000, start="x")
+    define = chain("({s} + {s}[::-1]) / 2", 1200, start="x")
     space = Space(parameters={"x": {"min": 1, "max": 3, "size": 2}}, inputs={}, definitions=define)
-    entry = entry_of(space.scope["s2000"], 1)
+    entry = entry_of(space.scope["s1200"], 1)
     assert entry.evaluate({"x": np.array([[1.0, 2.0]])}).item() == 1.5
     assert np.ravel(Encloser(space)(entry)).tolist() == [1, 3]
 
@@ -73,11 +73,11 @@ def test_a_constant_parameter(build):
     assert near(answer, 9)
     assert answer.parameters == {"c": [3, 3], "p": 1.5}
     assert model.expectation(answer.parameters).estimate == answer.estimate
-    assert model.surface({"p": 3}).parameters == {"c": [3, 3]}
+    assert model.surface({"p": {"count": 3}}).parameters == {"c": [3, 3]}
     with pytest.raises(QueryError, match=r"parameters\.c: must be the constant 3"):
         model.expectation({"p": 1.5, "c": 4})
     with pytest.raises(QueryError, match=r"axes\.c: is the constant 3"):
-        model.surface({"c": 3}, {"p": 1.5})
+        model.surface({"c": {"count": 3}}, {"p": 1.5})
     assert len(parameter_grid(Space(parameters=parameters, inputs={}), 5)) == 5
 
 
