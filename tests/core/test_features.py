@@ -42,12 +42,15 @@ tail = norm.sf
         ("1e6 * (cumsum(z)[-1] > 10)", 1e6 * tail(5)),
         ("1e6 * (dot([1, -1, 1, -1], z) > 10)", 1e6 * tail(5)),
         ("1e6 * sum([z[1], 1, p] > 5)", 1e6 * tail(5)),
+        ("1e-7 * fourth * fourth * fourth * fourth", 1e-7 * math.prod(range(1, 16, 2))),
         ("1e6 * beyond * beyond", 1e6 * tail(5)),
     ],
 )
 def test_a_rare_part_is_found(build, rare, exact):
     """The interval is narrower than the rare part, so it cannot hold by width alone."""
-    spec = formula(f"p + z[0] + {rare}", random=NORMALS, define={"beyond": "z[1] > 5"})
+    spec = formula(
+        f"p + z[0] + {rare}", random=NORMALS, define={"beyond": "z[1] > 5", "fourth": "z[1] * z[1] * z[1] * z[1]"}
+    )
     answer = build(spec).expectation({"p": 1.5}, confidence=0.99)
     assert answer.certified, answer.warnings
     assert abs(answer.estimate - 1.5 - exact) <= SLACK * answer.interval.half_width

@@ -10,6 +10,7 @@ from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import entry_of
 from rbcv_core.variables.space import Space
 from rbcv_offline.designs import parameter_grid
+from support.processes import serving
 from support.specs import bar, formula
 
 RATE = {"k": {"law": "uniform", "min": 0, "max": "p"}}
@@ -101,3 +102,16 @@ def test_names_are_those_of_the_paper(build):
     answer = build(spec).expectation({mu: 1.5, "lambda": 2, "floor": 1.5}, output="τ")
     assert near(answer, 3)
     assert list(answer.parameters) == list(parameters)
+
+
+def test_names_pass_through_urls_and_csv(build, tmp_path):
+    spec = formula("", {"Δt": {"min": 1, "max": 2}, "c": {"min": 2, "max": 2}})
+    spec["model"]["outputs"] = {"τ": "c * Δt + w"}
+    build(spec)
+    with serving(tmp_path / "store") as http:
+        url, asked = "/v1/models/model/expectation", {"Δt": 1.5, "output": "τ"}
+        reply = http.get(url, params=asked)
+        assert reply.json()["estimate"] == pytest.approx(3, abs=1e-3)
+        assert http.get(url, params=asked, headers={"If-None-Match": reply.headers["ETag"]}).status_code == 304
+        table = http.get("/v1/models/model/surface", params={"axis": "Δt:2", "format": "csv"})
+        assert table.text.startswith("Δt,estimate")
