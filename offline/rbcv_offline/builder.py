@@ -14,6 +14,7 @@ from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import Bundle, QueryDefaults
 from rbcv_offline.bank.outputs import families, output_bank
 from rbcv_offline.bank.posteriors import posterior_bank
+from rbcv_offline.bank.undefined import require_defined, with_failures, with_threshold
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
 from rbcv_offline.inference.synthetic import example_request
@@ -31,7 +32,7 @@ def build_bundle(loaded: LoadedSpec, context: BuildContext) -> Bundle:
     context.notes.extend(loaded.notes)
     # One BLAS thread: the jobs use the cores, and the result must not depend on how many there are.
     with threadpool_limits(1):
-        prepared = make_model(loaded, context)
+        prepared = with_threshold(make_model(loaded, context))
         _check_bounds(prepared, context)
         return bundle_model(prepared, context, started)
 
@@ -59,6 +60,7 @@ def bundle_model(
     described = spec.described_outputs(prepared.model.widths)
     inference = spec.inference or InferenceSettings()
     wanted = [family for family in families(model) if not outputs or set(outputs) & set(family)]
+    require_defined(model, wanted, context.key(Stream.SURVEY, 1))
     banks = [output_bank(model, family, spec.bank, context) for family in wanted]
     size = max(stored.bank.first.coarse for stored, _ in banks)
     fine = max(stored.bank.first.fine for stored, _ in banks)
@@ -78,7 +80,7 @@ def bundle_model(
         spec=spec.model_dump(mode="json", exclude_unset=True),
         outputs=described,
         defaults=spec.query,
-        model=prepared.model,
+        model=with_failures(prepared.model),
         banks=[stored for stored, _ in banks],
         discretisation=prepared.discretisation,
         inference_defaults=QueryDefaults(

@@ -238,9 +238,10 @@ def test_a_far_pole_is_left_out(build, mean):
     check(answer, second - first**2, 0.05 * answer.estimate)
 
 
-def test_a_conductivity_that_can_vanish_has_no_variance(build):
+def test_a_conductivity_that_can_vanish_is_refused(build):
     spec = bar("k + 0 * sum(z)", "k", {"k": {"law": "normal", "mean": 5.3}} | normals(30))
-    assert not build(spec).expectation(statistic="variance").certified
+    with pytest.raises(rbcv.EvaluationError, match=r"k = -.*not positive definite.*about 5\.\de-08"):
+        build(spec)
 
 
 def test_a_removable_pole_is_none(build):

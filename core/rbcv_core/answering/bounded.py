@@ -1,5 +1,7 @@
 """Outputs with `bounds`: checks their samples, and answers requests for proved intervals."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,9 +13,21 @@ from rbcv_core.estimation.caveats import MAY_BE_ZERO, shortfall
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.estimation.proved import PROVABLE, Enclosure, Proved, prove, round_off
 from rbcv_core.models.base import Bounded, Entries, Model
+from rbcv_core.models.domain import SAFETY, Part
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Key, Stream
 from rbcv_core.storage.bundle import Bundle
+
+
+@dataclass(frozen=True)
+class _WithStandIn(Enclosure):
+    """A stand-in moves the mean of a term in [0, 1] by at most its probability, for each of the term's points."""
+
+    part: Callable[[], Part]  # A black box may show it only while it is sampled.
+
+    @property
+    def slack(self) -> float:
+        return super().slack + SAFETY * self.points * self.part().probability
 
 
 def table_within(bounds: list[float], model: Model, entries: Entries, parameters: Floats, draws: Floats) -> Bounded:
@@ -67,12 +81,14 @@ def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: Ou
     numbers = estimates.numbers
     numbers.certified[:], numbers.basis_size[:] = True, max(model.sizes)
     for point, row in enumerate(rows):
-        enclosure = Enclosure(
-            partial(evaluate, row), len(columns), len(entries), bounds[0], bounds[1], options.statistic
+        part = partial(model.domain.part, entries, row[None])
+        enclosure = _WithStandIn(
+            partial(evaluate, row), len(columns), len(entries), bounds[0], bounds[1], options.statistic, part
         )
         found = prove(enclosure, key, 1 - goal.confidence, tolerance, first, goal.max_samples)
         for name in (*Proved._fields, "sampling"):
             getattr(numbers, name)[point] = getattr(found, name)
+        numbers.left_out_probability[point] = part().probability
         reach, wanted = found.reach, tolerance(found.estimate)
         numbers.converged[point] = reach <= wanted
         for entry in np.flatnonzero(reach > wanted).tolist():

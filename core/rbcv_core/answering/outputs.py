@@ -17,6 +17,7 @@ from rbcv_core.records import Floats, Integers
 from rbcv_core.storage.bundle import Bundle
 
 _KEPT_TASKS = 256
+_KEPT_SURVEYS = 16  # A survey takes far longer than a round with the bank, and may hold megabytes.
 _BATCH_NUMBERS = 1 << 17  # of draws and values in the first rounds of several points, which then stay in the cache
 
 
@@ -26,12 +27,13 @@ class Outputs:
     def __init__(self, bundle: Bundle) -> None:
         self.bundle, self.model = bundle, bundle.model
         self._template = functools.lru_cache(_KEPT_TASKS)(functools.partial(_template, bundle))
+        self._surveys: dict[tuple[object, ...], Task] = {}
 
     def estimates(self, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
         """The calibrated estimates of entries of one output, at each row of parameters."""
         goal = goal_of(options, self.bundle.defaults)
         if len(rows) == 1:
-            return estimate(self._task(rows, entries, options), goal).estimates
+            return estimate(self._surveyed(rows, entries, options, goal), goal).estimates
         found = Estimates(np.empty((len(Numbers._fields), len(rows), len(entries))), {})
         bank = self.bundle.bank_for(entries[0]).bank
         width = (len(bank.fit_points) + bank.first.samples) * (self.model.space.dimension + len(entries))
@@ -49,7 +51,7 @@ class Outputs:
         tasks, together = dict[int, Task](), points if self.model.cheap else points[:0]
         if self.model.features(entries):
             tasks = {i: surveyed(self._task(rows[[i]], entries, options), goal.max_samples) for i in points.tolist()}
-            together = points[[task.rare.empty for task in tasks.values()]]
+            together = points[[task.rare.empty and task.integrand.dimension > 0 for task in tasks.values()]]
         finished: list[int] = []
         if len(together) and (first := first_round(self._task(rows[together], entries, options), goal)):
             estimates, cases = first
@@ -57,6 +59,17 @@ class Outputs:
             finished = together[cases.reshape(len(together), -1).all(axis=1)].tolist()
         for point in sorted(set(points.tolist()) - set(finished)):
             yield point, tasks.get(point) or self._task(rows[[point]], entries, options)
+
+    def _surveyed(self, row: Floats, entries: Entries, options: OutputOptions, goal: Goal) -> Task:
+        """The task of one point. A query that comes again, or with another tolerance, is not surveyed again."""
+        if not self.model.features(entries):
+            return self._task(row, entries, options)
+        key = (row.tobytes(), entries, options.statistic, options.seed, goal.max_samples)
+        if (task := self._surveys.get(key)) is None:
+            if len(self._surveys) >= _KEPT_SURVEYS:
+                self._surveys.clear()
+            task = self._surveys[key] = surveyed(self._task(row.copy(), entries, options), goal.max_samples)
+        return task
 
     def _task(self, rows: Floats, entries: Entries, options: OutputOptions) -> Task:
         template, columns = self._template(entries, options.statistic, len(rows))

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from rbcv_core.answering.estimates import goal_of
+from rbcv_core.answering.undefined import leave_out_undefined
 from rbcv_core.contract.answers import CredibleRange, Density, EstimatedModelError, MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
@@ -126,6 +127,7 @@ class Posteriors:
         statistic = cast(RoundedPosteriorMean, task.statistic)
         fields = outcome.estimates.fields(0, 0, request.confidence)
         failed_checks = search.failed_checks + _failed_checks(proposal, statistic, fields["interval"].half_width)
+        failed_checks += leave_out_undefined(fields, proposal.integrand, modes.points, goal)
         fields["certified"] &= not failed_checks
         warnings = [*(f"not certified: {check}" for check in failed_checks), *warnings, *fields["warnings"]]
         fields["warnings"] = sorted(warnings, key=lambda warning: not warning.startswith("not certified"))

@@ -51,8 +51,8 @@ def caveats(found: Qualified) -> list[str]:
         )
     if found.left_out_probability:
         sentences.append(
-            f"inputs with a probability of {found.left_out_probability:.2g} lie at or beyond a pole of the model, "
-            "and are left out"
+            f"inputs with a probability of {found.left_out_probability:.2g} lie at or beyond a pole, "
+            "or where the model is undefined, and are left out"
         )
     return sentences
 

@@ -60,14 +60,14 @@ def _linearisation_holds(task: Task, round: Round) -> Failure | None:
 
 
 def _samples_differ(task: Task, round: Round) -> Failure | None:
-    if not np.count_nonzero(round.constant) or not task.integrand.dimension or task.integrand.analytic:
+    if not np.count_nonzero(round.equal):
         return None
     plan = round.plan
     reason = f"all {plan.samples} samples gave the same value: it is constant, or an unseen rare event changes it"
     # It gets one larger round; unless the build's many draws saw no change either, and all else is served already.
     served = plan.method == "bank" or not round.constant.all()
     final = plan.samples > task.bank.direct_samples or (served and task.calibration.widest_range == 0)
-    return Failure(round.constant, reason, final)
+    return Failure(round.equal, reason, final)
 
 
 def _controls_reduce_the_variance(task: Task, round: Round) -> Failure:
@@ -90,7 +90,7 @@ def _bank_serves_the_rare_parts(task: Task, round: Round) -> Failure | None:
     if task.rare.empty:
         return None
     failing = round.widths.unreached > MOST_UNREACHED * round.plain
-    if task.rare.left_out:
+    if task.rare.kept:
         failing |= round.widths.bank > round.plain / math.sqrt(task.bank.direct_samples)
     return Failure(failing, "the bank's draws do not suit the model's rare parts")
 

@@ -6,8 +6,9 @@ from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.caveats import calibration_notes, unseen_probability
 from rbcv_core.estimation.diagnostics import MOST_UNREACHED, diagnose
 from rbcv_core.estimation.estimates import Estimates
+from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.planning import REPLICATES, Planner
-from rbcv_core.estimation.rare_parts import NOTHING, find_rare_parts
+from rbcv_core.estimation.rare_parts import NOTHING, find_rare_parts, with_undefined
 from rbcv_core.estimation.rounds import Judged, Outcome, in_rounds, round_risk, tabulated
 from rbcv_core.estimation.summary import Round, summarise
 from rbcv_core.estimation.task import Goal, Task
@@ -23,7 +24,13 @@ _MOST_DRAWN, _MOST_VALUES = 1 << 25, 1 << 25  # numbers: in one replicate's draw
 def surveyed(task: Task, budget: int) -> Task:
     """With the rare parts at the task's own parameters. A model that shows nothing to search needs no survey."""
     integrand = task.integrand
-    if task.rare is not NOTHING or not integrand.dimension or integrand.featureless:
+    if task.rare is not NOTHING or not integrand.dimension:
+        return task
+    # Reading takes as long as a smooth query, so that looks first only if a parameter is 0, and else after a round.
+    suspect = not integrand.featureless or (isinstance(integrand, OutputIntegrand) and not integrand.parameters.all())
+    if suspect and isinstance(integrand, OutputIntegrand) and integrand.constant.all():
+        return task._replace(integrand=integrand.without_inputs())
+    if integrand.featureless:
         return task
     budget = int(_SURVEY_SHARE * budget) if integrand.readable else budget
     return task._replace(rare=find_rare_parts(integrand, task.statistic, task.key(Stream.SURVEY), budget))
@@ -77,12 +84,18 @@ def first_round(task: Task, goal: Goal) -> tuple[Estimates, Flags] | None:
         return None
     judged = run(task, plan, goal, 0, planner.runs(plan))
     warnings = {(0, case): judged.notes for case in range(task.integrand.cases)} if judged.notes else {}
-    return Estimates(judged.table[:, None], warnings), judged.finished
+    finished = judged.finished
+    if isinstance(integrand := task.integrand, OutputIntegrand):  # Only a point's own round accounts for such a part.
+        finished &= np.repeat([not part.probability for part in integrand.undefined_parts()], len(integrand.entries))
+    return Estimates(judged.table[:, None], warnings), finished
 
 
 def run(task: Task, plan: Plan, goal: Goal, stage: int = 0, spent: int = 0) -> Judged[Round]:
     """Draw and evaluate, summarise, diagnose."""
-    round = summarise(task, plan, sample(task, plan, stage), round_risk(goal, stage))
+    terms = sample(task, plan, stage)
+    if (rare := with_undefined(task.rare, task.integrand, task.statistic)) is not task.rare:
+        task = task._replace(rare=rare)
+    round = summarise(task, plan, terms, round_risk(goal, stage))
     failures, statistic, widths = diagnose(task, round), task.statistic, round.widths
     estimate = statistic.reported(round.value)
     lower = statistic.reported(round.value - round.half_width)

@@ -1,12 +1,14 @@
 """Integrands: what the greedy, the bank and the estimator see of a query."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
 
 from rbcv_core.models.base import Bounded, Entries, Model
-from rbcv_core.records import Floats, Integers
+from rbcv_core.models.domain import Part
+from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.sampling.landscape import Landscape
 
 _BATCH_ROWS = 4096  # in one call to the model, which bounds its work arrays
@@ -81,6 +83,22 @@ class OutputIntegrand:
         if features := self._features:
             (row,), names = self.parameters[:, None], features.names
             yield Landscape(features, lambda at: space.values(row, space.scatter(at, self.columns), names))
+
+    @cached_property
+    def constant(self) -> Flags:
+        """The cases that are read to have the same true value at every draw."""
+        return np.concatenate([self.model.constant(self.entries, row) for row in self.parameters[:, None]])
+
+    def without_inputs(self) -> Self:
+        """With every input at its median."""
+        return type(self)(self.model, self.entries, self.parameters, self.columns[:0])
+
+    def undefined_parts(self) -> list[Part]:
+        """For each row. Of a black box, they are known only after it has been sampled."""
+        return [self.model.domain.part(self.entries, row) for row in self.parameters[:, None]]
+
+    def fails(self, points: Floats) -> Flags:
+        return self.model.fails(self.entries, *self._samples(points))
 
     def only(self, cases: Sequence[int]) -> Self:
         return type(self)(self.model, tuple(self.entries[case] for case in cases), self.parameters, self.columns)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcv_core.estimation.integrands import Integrand
+from rbcv_core.estimation.integrands import Integrand, OutputIntegrand
 from rbcv_core.estimation.statistics import Statistic
+from rbcv_core.models.domain import MAX_UNDEFINED, SAFETY
 from rbcv_core.records import Flags, Floats
-from rbcv_core.sampling.growth import CLIMBERS, FAR_POLE
+from rbcv_core.sampling.growth import CLIMBERS
 from rbcv_core.sampling.landscape import POPULATION, Findings, Ladder, Landscape, standard_points
 from rbcv_core.sampling.mixture import BASE_SHARE, Mixture, log_ratios
 from rbcv_core.sampling.population import KEPT_SHARE, MOVES, RAREST
@@ -72,7 +73,8 @@ class RareParts:
     witnesses: Witnesses | None = None
     stakes: Floats | None = None  # the witnesses', in the case for which each is largest
     kept: Callable[[Floats], Flags] | None = None  # as `Findings.kept`
-    left_out: float = 0.0
+    left_out: float = 0.0  # the probability beyond far poles; after `with_undefined`, also where there is no value
+    stand_in: tuple[float, Floats] | None = None  # with what probability the model gives which values instead
     complete: bool = True
     evaluations: int = 0
     failed_checks: list[tuple[Flags | bool, str]] = field(default_factory=list)  # each with its cases
@@ -88,6 +90,14 @@ class RareParts:
             return draws
         kept = self.kept(draws.points)
         return Draws(points=draws.points * kept[:, None], weights=draws.weights * kept)
+
+    def stood_in(self, statistic: Statistic, means: Floats, origin: Floats) -> Floats | float:
+        """How far the stand-in moves the statistic from that of the inputs at which the model is defined."""
+        if self.stand_in is None:
+            return 0.0
+        probability, values = self.stand_in
+        influence = np.vecdot(statistic.moments(values[..., None] - origin)[0] - means, statistic.gradient(means))
+        return np.asarray(SAFETY * probability * np.abs(influence))
 
     def beyond(self, mixture: Mixture, draws: int) -> float:
         """What `unreached` would come to, relative to the integrand's scale."""
@@ -109,6 +119,25 @@ class RareParts:
 
 
 NOTHING = RareParts()
+
+
+def with_undefined(rare: RareParts, integrand: Integrand, statistic: Statistic) -> RareParts:
+    """With the part on which the model is undefined, for the entries of one point."""
+    if not isinstance(integrand, OutputIntegrand) or len(integrand.parameters) > 1:
+        return rare
+    if not (part := integrand.model.domain.part(integrand.entries, integrand.parameters)).probability:
+        return rare
+    # What lies beyond a far pole is counted already.
+    kept = rare.kept or (lambda points: np.ones(len(points), dtype=bool))
+    further = part.probability * float(kept(part.points[:, integrand.columns]).mean())
+    cases = np.asarray(part.diverges(statistic.power)[kept(part.edges[:, integrand.columns])].any(axis=0))
+    reason = "the model grows too fast towards the part on which it is undefined: this moment may be infinite"
+    return replace(
+        rare,
+        left_out=rare.left_out + further,
+        stand_in=(part.probability, part.stand_in),
+        failed_checks=rare.failed_checks + [(cases, reason)] * bool(cases.any()),
+    )
 
 
 class _Weigher:
@@ -172,7 +201,12 @@ def find_rare_parts(integrand: Integrand, statistic: Statistic, key: Key, budget
     """For the entries of one point, within `budget` runs. Reading a model's features takes none."""
     points, weigher, notes = budget // integrand.evaluations, None, []
     if integrand.readable:
-        findings = survey(integrand.landscapes(), key, integrand.dimension, statistic.power)
+        allowed, fails = integrand.model.max_undefined, None
+        if isinstance(integrand, OutputIntegrand) and integrand.undefined_parts()[0].probability:
+            fails = integrand.fails
+        findings = survey(
+            integrand.landscapes(), key, integrand.dimension, statistic.power, max_undefined=allowed, undefined=fails
+        )
     elif points < SCOUTING_POINTS:
         return RareParts(complete=False)
     else:
@@ -208,7 +242,7 @@ def _weighed(found: RareParts, findings: Findings, weigher: _Weigher, each: int)
 
     stakes, kept = seen.stakes(weigher.statistic, weigher.means, weigher.origin), findings.kept(points)
     finite = np.isfinite(stakes).all(axis=1)
-    if (undefined := float(seen.masses[kept & ~finite].sum())) > FAR_POLE * _SAFETY:
+    if (undefined := float(seen.masses[kept & ~finite].sum())) > MAX_UNDEFINED * _SAFETY:
         failed.append((True, f"the model is not finite on a part of probability about {undefined:.0e}"))
     usable = kept & finite
     stakes[~usable] = 0.0

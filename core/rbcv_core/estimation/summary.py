@@ -6,13 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.estimation.bank import Plan
+from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.intervals import Measures, Tails, along, means_of_sum, measure, tails, weighted_scales
+from rbcv_core.estimation.statistics import Variance
 from rbcv_core.estimation.task import Task
 from rbcv_core.estimation.terms import Terms
 from rbcv_core.estimation.widths import Widths
-from rbcv_core.records import Flags, Floats
+from rbcv_core.records import EPSILON, Flags, Floats
 
 _LEAST_SPREAD = 1e-16  # relative: a smaller residual is round-off
+_EQUAL = 2 * EPSILON  # Values that spread more, relative to their size, differ by several units in the last place.
 _TINY = 1e-300
 _NO_TERM = np.empty((0, 0, 0))
 
@@ -30,7 +33,8 @@ class Round(NamedTuple):
     plain: Floats  # the standard deviation of one plain Monte Carlo sample
     measures: Measures
     variance_reduction: Floats
-    constant: Flags  # All samples were equal, up to round-off.
+    constant: Flags  # The samples' spread is below the statistic's round-off.
+    equal: Flags  # They were all equal, and nothing that was read says that they must be.
     unresolved: Flags | None  # The statistic's linearisation does not hold. None if it is linear.
     tails: Tails | None  # of a direct round
 
@@ -59,8 +63,14 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
     )
     found = measure(parts, terms.bounds, gradient, risk, factors, heavy * plain)
     unreached = _unreached(task, plan, terms, means, gradient) if task.rare.witnesses else zero
+    if task.rare.stand_in:
+        unreached = unreached + task.rare.stood_in(statistic, means, terms.origin)
+    exact = equal = constant
     if np.count_nonzero(constant):
-        unreached = unreached + constant * _hidden(task, plan, risk)
+        exact = constant & _read_as_constant(task)
+        doubtful = constant & ~exact & (not task.integrand.analytic)
+        equal = doubtful & (np.std(terms.moments[..., 0], axis=0) <= _EQUAL * magnitude)
+        unreached = unreached + doubtful * _hidden(task, plan, risk)
     widths = Widths(*found[:4], round_off, unreached)
 
     half_width = widths.total
@@ -81,7 +91,17 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
     ) ** 2
     shape = None if terms.deviations is None else tails(along(terms.deviations, gradient), terms.weights)
     value = statistic.value(means, terms.origin)
-    return Round(plan, risk, means, value, half_width, widths, plain, found, reduction, constant, unresolved, shape)
+    if isinstance(statistic, Variance) and np.count_nonzero(exact):  # The truth is constant too, whatever its bound.
+        value, half_width, *rest = (np.where(exact, 0.0, part) for part in (value, half_width, *widths))
+        widths = Widths(*rest)
+    return Round(
+        plan, risk, means, value, half_width, widths, plain, found, reduction, constant, equal, unresolved, shape
+    )
+
+
+def _read_as_constant(task: Task) -> Flags | bool:
+    integrand = task.integrand
+    return not integrand.dimension or (isinstance(integrand, OutputIntegrand) and integrand.constant)
 
 
 def _unreached(task: Task, plan: Plan, terms: Terms, means: Floats, gradient: Floats) -> Floats:
@@ -93,8 +113,6 @@ def _unreached(task: Task, plan: Plan, terms: Terms, means: Floats, gradient: Fl
     return of_means + rare.unexplained(mixture, plan.samples, np.vecdot(terms.unexplained, gradient))
 
 
-def _hidden(task: Task, plan: Plan, risk: float) -> Floats | float:
+def _hidden(task: Task, plan: Plan, risk: float) -> Floats:
     """n equal samples leave room for an event of probability log(1 / risk) / n, as large as any that the build saw."""
-    if not task.integrand.dimension or task.integrand.analytic:
-        return 0.0
     return np.asarray(task.calibration.widest_range**task.statistic.power * math.log(1 / risk) / plan.samples)

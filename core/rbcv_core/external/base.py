@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
-from rbcv_core.errors import BundleError, EvaluationError
+from rbcv_core.errors import BundleError, EvaluationError, UpstreamError
 from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.records import Array, Floats, Integers, Record
+
+Run = Callable[[Floats, Floats], Floats]
 
 _ROUND_OFF = 1e-9  # of an output's size: what another processor or library may change
 _SINGLE_ROUND_OFF = 1e-5  # the same in single precision: some hundred units in the last place
@@ -23,6 +25,37 @@ def round_off_share(values: Floats, double: float) -> float:
     with np.errstate(over="ignore"):
         single = (values.astype(np.float32) == values).all() and (values % 1).any()
     return _SINGLE_ROUND_OFF if single else double
+
+
+def _rows(parameters: Floats, draws: Floats, rows: slice) -> tuple[Floats, Floats]:
+    return parameters[rows] if len(parameters) > 1 else parameters, draws[rows]
+
+
+def _isolating(
+    run: Run,
+    instead: Callable[[EvaluationError, Floats, Floats], Floats],
+    parameters: Floats,
+    draws: Floats,
+    again: Run | None = None,
+) -> Floats:
+    """`run`, with what `instead` gives for each sample that fails on its own. `again` runs a failed batch's halves."""
+    try:
+        return run(parameters, draws)
+    except UpstreamError:
+        raise
+    except EvaluationError as error:
+        if len(draws) <= 1:
+            return instead(error, parameters, draws)
+        found, halves = list[EvaluationError](), (slice(len(draws) // 2), slice(len(draws) // 2, None))
+
+        def noting(error: EvaluationError, parameters: Floats, draws: Floats) -> Floats:
+            found.append(error)
+            return instead(error, parameters, draws)
+
+        parts = [_isolating(again or run, noting, *_rows(parameters, draws, half)) for half in halves]
+        if not found:  # The fault is the batch's, or a passing one.
+            raise
+        return np.concatenate(parts)
 
 
 class Fingerprint(Record):
@@ -93,15 +126,42 @@ class ExternalModel(Model):
             allowed = self.tolerance(first) + self.tolerance(second) + round_off
         return float(gaps.max(where=np.isinf(gaps) | (gaps > allowed), initial=0.0))
 
-    def through(
-        self, run: Callable[[Floats, Floats], Floats], entries: Entries, parameters: Floats, draws: Floats
-    ) -> Floats:
+    def attempt(self, entries: Entries, parameters: Floats, draws: Floats) -> Floats:
+        return self.attempt_all(parameters, draws)[:, self._positions(entries)]
+
+    def attempt_all(self, parameters: Floats, draws: Floats) -> Floats:
+        """As `run`, with NaN for each sample that fails on its own."""
+        nothing, step = np.full((1, len(self.by_label)), np.nan), self.own_concurrency or self.batch_rows
+        pieces = (_rows(parameters, draws, slice(start, start + step)) for start in range(0, len(draws), step))
+        return np.concatenate([nothing[:0], *(_isolating(self.run, lambda *_: nothing, *piece) for piece in pieces)])
+
+    def why_undefined(self, entries: Entries, parameters: Floats, draws: Floats) -> str:
+        try:
+            self.run(parameters, draws)
+        except EvaluationError as error:
+            return str(error)
+        return super().why_undefined(entries, parameters, draws)
+
+    def through(self, run: Run, entries: Entries, parameters: Floats, draws: Floats) -> Floats:
+        """`table`, by another way to `run`."""
+
+        def stand_in(error: EvaluationError, parameters: Floats, draws: Floats) -> Floats:
+            if not self.domain.excused(entries, parameters, draws, np.ones(1, dtype=bool))[0]:
+                raise error
+            return self.run(parameters, self.domain.centre)
+
         values, positions = np.empty((len(draws), len(entries))), self._positions(entries)
         step = self.batch_rows * max(1, _MOST_NUMBERS // (self.batch_rows * len(self.by_label)))
         for start in range(0, len(draws), step):
             rows = slice(start, start + step)
-            results = run(parameters[rows] if len(parameters) > 1 else parameters, draws[rows])
+            # A build recalls single samples, but would pay for the pieces of a batch again.
+            results = _isolating(
+                run, stand_in, *_rows(parameters, draws, rows), self.run if self.batch_rows > 1 else run
+            )
             results.take(positions, axis=1, out=values[rows], mode="clip")  # Any other mode copies once more.
+        if np.count_nonzero(missing := np.isnan(values)):
+            for sample in np.flatnonzero(self.domain.excused(entries, parameters, draws, missing.max(axis=1))):
+                values[sample] = self.run(parameters[[sample % len(parameters)]], self.domain.centre)[0, positions]
         return self.finite(values, entries, parameters, draws)
 
     def failure(self, reason: str, parameters: Floats, draws: Floats, sample: int) -> EvaluationError:

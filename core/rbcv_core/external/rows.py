@@ -35,7 +35,7 @@ def check_rows(model: ExternalModel, reach: float) -> RowCheck:
     generator = np.random.default_rng(0)
     parameters, draws = _samples(model.space, model.batch_rows, reach, generator)
     start = time.perf_counter()
-    whole = model.run(parameters, draws)
+    whole = model.attempt_all(parameters, draws)
     seconds = (time.perf_counter() - start) / len(whole)
     return RowCheck(_evidence(model, parameters, draws, whole, generator), seconds)
 
@@ -48,7 +48,8 @@ def _evidence(
     tables = []
     for group in groups:
         try:
-            tables.append(model.run(parameters[group], draws[group]))
+            run = model.run if np.isfinite(whole[group]).all() else model.attempt_all
+            tables.append(run(parameters[group], draws[group]))
         except EvaluationError as error:
             return f"in a batch of {len(group)}, but not in one of {len(whole)}, {error}"
     rows, again = np.concatenate(groups), np.concatenate(tables)

@@ -7,13 +7,17 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from rbcv_core.contract.variables import entry_labels
 from rbcv_core.deadline import checkpoint
 from rbcv_core.errors import EvaluationError, QueryError, unknown
-from rbcv_core.records import Floats, Integers, Record
+from rbcv_core.models.domain import MAX_UNDEFINED, Domain
+from rbcv_core.records import Flags, Floats, Integers, Record
+from rbcv_core.variables.expressions import Expression
 from rbcv_core.variables.features import Features
 from rbcv_core.variables.space import Space
+from rbcv_core.variables.spelling import as_declared
 
 
 class Bounded(NamedTuple):
@@ -43,6 +47,8 @@ class Model(Record):
     """
 
     space: Space
+    max_undefined: float = MAX_UNDEFINED  # the probability that answers may leave out
+    undefined_at: list[list[float]] = Field(default_factory=list)  # draws at which the build met unread failures
 
     @property
     @abstractmethod
@@ -83,6 +89,30 @@ class Model(Record):
         """Where the entries jump, bend or grow steeply; None if the model cannot be read."""
         return None
 
+    def limits(self, entries: Entries, row: Floats | None = None) -> list[Expression]:
+        """Margins that are positive where the entries may be undefined: at a row of parameters, or at any."""
+        return []
+
+    def constant(self, entries: Entries, row: Floats) -> Flags:
+        """Which entries are read to have the same true value at every draw, at one row of parameters."""
+        return np.zeros(len(entries), dtype=bool)
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain(self)
+
+    def attempt(self, entries: Entries, parameters: Floats, draws: Floats) -> Floats:
+        """As `table` at the largest size, but with no stand-in and no error where there is no finite value."""
+        return self.table(entries, parameters, draws, max(self.sizes))
+
+    def fails(self, entries: Entries, parameters: Floats, draws: Floats) -> Flags:
+        """At which samples some entry is undefined."""
+        return np.asarray(~np.isfinite(self.attempt(entries, parameters, draws)).all(axis=1))
+
+    def why_undefined(self, entries: Entries, parameters: Floats, draws: Floats) -> str:
+        """For samples of which one has no value: what fails, and at which inputs."""
+        return self._not_finite(self.attempt(entries, parameters, draws), entries, parameters, draws)
+
     def columns(self, entries: Entries) -> Integers:
         """The columns of the draws on which the entries can depend."""
         return np.arange(self.space.dimension)
@@ -117,13 +147,15 @@ class Model(Record):
         if (name := next(iter(self.widths)) if name is None else name) in self.output_entries:
             return self.output_entries[name]
         match = re.fullmatch(r"(.+?)\s*\[\s*(-?[0-9]{1,9})\s*\]", name[:200])
-        if not match or match[1] not in self.widths:
-            complaint = unknown("output", match[1] if match else name, self.widths)
+        if (output := as_declared(match[1] if match else name, self.widths)) not in self.widths:
+            complaint = unknown("output", output, self.widths)
             raise QueryError(f"{field}: {complaint}", field, name, ", ".join(self.widths))
-        if not 0 <= int(match[2]) < self.widths[match[1]]:
-            allowed = f"{match[1]}[0] to {match[1]}[{self.widths[match[1]] - 1}]"
+        if not match:
+            return self.output_entries[output]
+        if not 0 <= int(match[2]) < self.widths[output]:
+            allowed = f"{output}[0] to {output}[{self.widths[output] - 1}]"
             raise QueryError(f"{field}: choose an entry from {allowed}, got {name!r}", field, name, allowed)
-        return (self.output_entries[match[1]][int(match[2])],)
+        return (self.output_entries[output][int(match[2])],)
 
     def output_named(self, name: str | None, field: str = "output") -> str:
         """The label of the scalar that `name` picks; without a name, the model's first."""
@@ -140,10 +172,13 @@ class Model(Record):
         good = np.isfinite(values)
         if np.count_nonzero(good) == good.size:
             return values
-        sample, column = divmod(int(np.argmin(good)), len(entries))
         raise EvaluationError(
-            f"output {entries[column]!r} is {values.reshape(len(values), -1)[sample, column]} at "
-            f"{self.space.describe(parameters, draws, sample)}. "
+            f"{self._not_finite(values, entries, parameters, draws)}. "
             f"{hint}The model must be finite wherever its inputs can fall: "
             "narrow a range, or use a bounded law such as truncated_normal"
         )
+
+    def _not_finite(self, values: Floats, entries: Entries, parameters: Floats, draws: Floats) -> str:
+        sample, column = divmod(int(np.argmin(np.isfinite(values))), len(entries))
+        value = values.reshape(len(values), -1)[sample, column]
+        return f"output {entries[column]!r} is {value} at {self.space.describe(parameters, draws, sample)}"

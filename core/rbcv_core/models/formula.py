@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 
 from rbcv_core.models.base import Entries, Model
-from rbcv_core.records import Floats, Integers
+from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.variables.expressions import Expression, entry_of, parse
 from rbcv_core.variables.features import Features, read_features
+from rbcv_core.variables.limits import Constancy, read_limits
 
 _KEPT_SELECTIONS = 256
 
@@ -34,19 +35,36 @@ class FormulaModel(Model):
     def features(self, entries: Entries) -> Features:
         return self._selection(entries).features
 
+    def limits(self, entries: Entries, row: Floats | None = None) -> list[Expression]:
+        selection = self._selection(entries)
+        return selection.limits if row is None else read_limits(selection.parts, self.space, row)
+
+    def constant(self, entries: Entries, row: Floats) -> Flags:
+        constant, parts = Constancy(self.space, row), self._selection(entries).parts
+        return np.array([constant(part) or constant(entry_of(part, i)) for part in parts for i in range(part.width)])
+
     def columns(self, entries: Entries) -> Integers:
         """An entry has its whole output's, so that one bank serves both."""
         outputs = {self.by_label[label].output for label in entries}
         return self.space.columns_of(frozenset().union(*(self.expressions[name].names for name in outputs)))
 
     def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
+        table = self.attempt(entries, parameters, draws)
+        # An infinity may be the logarithm of 0. Where nothing can be undefined, it is an overflow, and an error.
+        if np.count_nonzero(missing := ~np.isfinite(table) if self.limits(entries) else np.isnan(table)):
+            table = self.attempt(
+                entries, parameters, self.domain.moved(entries, parameters, draws, missing.max(axis=1))
+            )
+        return self.finite(table, entries, parameters, draws)
+
+    def attempt(self, entries: Entries, parameters: Floats, draws: Floats) -> Floats:
         selection, table, start = self._selection(entries), np.empty((len(draws), len(entries))), 0
         with np.errstate(all="ignore"):
             values = self.space.values(parameters, draws, selection.names)
             for part in selection.parts:
                 table[:, start : start + part.width] = part.evaluate(values)
                 start += part.width
-        return self.finite(table, entries, parameters, draws)
+        return table
 
 
 class _Selection:
@@ -64,3 +82,7 @@ class _Selection:
     @cached_property
     def features(self) -> Features:
         return read_features(self.parts, self.space)
+
+    @cached_property
+    def limits(self) -> list[Expression]:
+        return read_limits(self.parts, self.space)

@@ -13,10 +13,11 @@ from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.models.coefficients import CoefficientFunction, Coefficients, Scaling, Thetas
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
 from rbcv_core.models.projected import ProjectedSystem
-from rbcv_core.records import EPSILON, Array, Floats, Integers, Record
-from rbcv_core.variables.expressions import Values
+from rbcv_core.records import EPSILON, Array, Flags, Floats, Integers, Record
+from rbcv_core.variables.expressions import Expression, Values
 from rbcv_core.variables.features import Features, Term, read_features
 from rbcv_core.variables.laws import FARTHEST
+from rbcv_core.variables.limits import Constancy, read_limits
 
 _NOT_DEFINITE = "The operator is singular or not positive definite there. "
 _NO_MATRIX, _UNIT_LOAD = np.empty((0, 0)), np.ones((1, 1))
@@ -92,15 +93,18 @@ class ReducedModel(Model):
     def _features(self) -> Features:
         """The coefficients'. The coercivity bound is a denominator too, since the solution is at most load / bound."""
         features = read_features(self.thetas.expressions, self.space, linear=False)
-        if self.proofs and len(self.thetas.columns) and self._coercivity_can_fall():
+        if not self._fall > 1 / _FALL:
             features.terms.append(Term("dip", self._coercivity, "the loss of coercivity"))
         return features
 
     def _coercivity(self, values: Values) -> Floats:
         return coercivity_bound(self.proofs, self.thetas.operator(values, max(map(len, values.values()))))[:, None]
 
-    def _coercivity_can_fall(self) -> bool:
-        """Whether far draws lower it much, at some parameters. Most models are so spared a look at each query."""
+    @cached_property
+    def _fall(self) -> float:
+        """The least share of the bound that far draws leave. Most models are so spared a look at each query."""
+        if not self.proofs or not len(self.thetas.columns):
+            return 1.0
         space, generator = self.space, np.random.default_rng(0)
         draws = (_FAR_SCALE * generator.standard_normal((_FAR_DRAWS, space.dimension))).clip(-FARTHEST, FARTHEST)
         draws[0], unit = 0.0, generator.random((_TRIED_ROWS if space.parameter_count else 1, space.parameter_count))
@@ -110,24 +114,59 @@ class ReducedModel(Model):
             bounds = (
                 self._coercivity(space.values(row[None], draws, self.thetas.names)) for row in space.from_unit(unit)
             )
-            return not all(_FALL * bound.min() > bound[0, 0] for bound in bounds)
+            return float(np.min([bound.min() / abs(bound[0, 0]) for bound in bounds]))
 
     def features(self, entries: Entries) -> Features:
         return self._features
+
+    @cached_property
+    def _limits(self) -> list[Expression]:
+        """The coefficients', and where coercivity is lost."""
+        lost = Expression(lambda values: -self._coercivity(values), 1, self.thetas.names)
+        return read_limits(self.thetas.expressions, self.space) + [lost] * (not self._fall > 0)
+
+    def limits(self, entries: Entries, row: Floats | None = None) -> list[Expression]:
+        return self._limits
+
+    def constant(self, entries: Entries, row: Floats) -> Flags:
+        return np.full(len(entries), all(map(Constancy(self.space, row), self.thetas.expressions)))
+
+    def attempt(self, entries: Entries, parameters: Floats, draws: Floats) -> Floats:
+        return self._values(entries, self.coefficients_at(entries, parameters, draws), max(self.sizes))
+
+    def fails(self, entries: Entries, parameters: Floats, draws: Floats) -> Flags:
+        """Also where coercivity is not proved: a value without a bound may be none of the truth's."""
+        return self._lacking(self.coefficients_at(entries, parameters, draws))
+
+    def _lacking(self, thetas: Thetas) -> Flags:
+        finite = np.isfinite(sum(part.sum(axis=1) for part in thetas))
+        return np.asarray(~(finite & (coercivity_bound(self.proofs, thetas.operator) > 0 if self.proofs else True)))
+
+    def why_undefined(self, entries: Entries, parameters: Floats, draws: Floats) -> str:
+        cause = "a coefficient is not finite, or the operator is not positive definite"
+        return f"{super().why_undefined(entries, parameters, draws)}, where {cause}"
 
     def columns(self, entries: Entries) -> Integers:
         return self.thetas.columns
 
     def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
-        selection = self._selection(entries)
-        thetas = self.thetas.at(parameters, draws, selection.scaling)
-        values = selection.scaling.values(self._solve(selection, thetas, size)[0], thetas)
+        values = self._values(entries, self._with_stand_ins(entries, parameters, draws), size)
         return self.finite(values, entries, parameters, draws, _NOT_DEFINITE)
 
     def bounded_table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Bounded:
-        found = self.certify_table(entries, self.coefficients_at(entries, parameters, draws), size)
+        found = self.certify_table(entries, self._with_stand_ins(entries, parameters, draws), size)
         values = self.finite(found.values, entries, parameters, draws, _NOT_DEFINITE)
         return Bounded(values, found.reduction + found.round_off)
+
+    def _values(self, entries: Entries, thetas: Thetas, size: int) -> Floats:
+        selection = self._selection(entries)
+        return selection.scaling.values(self._solve(selection, thetas, size)[0], thetas)
+
+    def _with_stand_ins(self, entries: Entries, parameters: Floats, draws: Floats) -> Thetas:
+        thetas = self.coefficients_at(entries, parameters, draws)
+        if self._limits and (failed := self._lacking(thetas)).any():
+            return self.coefficients_at(entries, parameters, self.domain.moved(entries, parameters, draws, failed))
+        return thetas
 
     def coefficients_at(self, entries: Entries, parameters: Floats, draws: Floats) -> Thetas:
         """What `certify_table` needs for these entries."""

@@ -18,14 +18,14 @@ from rbcv_core.sampling.regions import Region, design_points, sampled_region
 from rbcv_core.sampling.ridges import pieces, ridge_direction, ridge_levels
 from rbcv_core.variables.features import Term
 
-FAR_POLE = 1e-8  # A pole with less probability beyond it is left out.
 CLIMBERS = POPULATION // 2  # Heights need less care than probabilities: they only rank the shells.
 
 _USUAL_TOP = 0.9  # A term's usual height is this quantile, 1.28 standard deviations out.
 _SCOUTED = 6.5  # standard deviations, from there to the farthest scouts
 _DIP = math.log(16)  # A denominator that cannot reach zero is followed if the scouts make it so much smaller.
 _DEEPEST = 700.0  # A height this far below another is that of a term that underflows beside it.
-_POLE_MARGIN = 0.5  # The part left out begins this many standard deviations before the pole, if FAR_POLE allows.
+_POLE_MARGIN = 0.5  # The part left out begins this many standard deviations before the pole, if that is allowed.
+_JUST_BEYOND = 0.01  # standard deviations: more than the error of a design point
 _ERROR_OF_A_CLIMB = 30.0  # Its probabilities are within this factor.
 _GATES = 3  # A term that is usually zero is followed from so many of the events in which it is not.
 
@@ -137,31 +137,34 @@ class _TermSearch:
         return math.copysign(1.0, self.centre)
 
     def _leave_out_a_far_pole(self, levels: list[Level]) -> bool:
-        """If the denominator reaches zero, and only beyond `FAR_POLE`."""
-        if not _ends_at_a_pole(levels, self._sign * self.value(levels[-1].points) <= 0):
+        """If the denominator reaches zero, and only beyond a probability of `max_undefined`."""
+        allowed, undefined = self.findings.max_undefined, self.findings.undefined
+        if not _ends_at_a_pole(levels, self._sign * self.value(levels[-1].points) <= 0, allowed):
             return False
         (distance,), (normal,) = design_points(lambda points: -self._sign * self.value(points), levels[-1].points[:1])
-        if not special.ndtr(-distance) < FAR_POLE:
+        if not special.ndtr(-distance) < allowed:
             return False
-        distance = max(distance - _POLE_MARGIN, -special.ndtri(FAR_POLE))
+        if self.term.kind == "pole" and undefined and undefined((distance + _JUST_BEYOND) * normal[None])[0]:
+            return False  # The model ends there. The rest has a mean only if the pole is weak or removable.
+        distance = max(distance - _POLE_MARGIN, -special.ndtri(allowed))
         least = self._sign * self.value(distance * normal[None])[0]
         # On a curved surface, the distance can understate the probability.
         beyond = [level.probability for level in levels if least > 0 and level.scores.min() > -math.log(least)]
-        if not least > 0 or max(beyond, default=0.0) > _ERROR_OF_A_CLIMB * FAR_POLE:
+        if not least > 0 or max(beyond, default=0.0) > _ERROR_OF_A_CLIMB * allowed:
             return False
         self.findings.left_out += float(special.ndtr(-distance))
         self.findings.beyond_poles.append(lambda points: self._sign * self.value(points) < least)
         return True
 
 
-def _ends_at_a_pole(levels: list[Level], crossed: Flags) -> bool:
+def _ends_at_a_pole(levels: list[Level], crossed: Flags, allowed: float) -> bool:
     """Whether the last level is at a zero of the denominator, which the likelier levels are far from.
 
     A level's share of the mean of 1 / |denominator| is its probability times exp(height). Near a pole the shares stop
     falling. If they have not fallen before, the denominator sinks with the probability, as that of 1 / uniform does.
     """
     shares = [math.log(level.probability) + level.scores.min() for level in levels]
-    at_the_limit = [share for share, level in zip(shares, levels, strict=True) if level.probability > FAR_POLE][-1:]
+    at_the_limit = [share for share, level in zip(shares, levels, strict=True) if level.probability > allowed][-1:]
     fell = bool(at_the_limit) and at_the_limit[0] < shares[0] - 2 * math.log(_ERROR_OF_A_CLIMB)
     return fell and bool(crossed.any() or shares[-1] > shares[-3] + math.log(KEPT_SHARE))
 

@@ -59,6 +59,8 @@ class Findings:
     dimension: int
     climbs: int  # how many more populations may be sent out
     free: bool = True  # Looking costs no runs of the model.
+    max_undefined: float = 0.0  # A pole with less probability beyond it is left out.
+    undefined: Callable[[Floats], Flags] | None = None  # which points the model leaves out by itself
     regions: list[Region] = field(default_factory=list)
     ladders: list[Ladder] = field(default_factory=list)
     beyond_poles: list[Callable[[Floats], Flags]] = field(default_factory=list)  # each says which points to leave out

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from rbcv_core.errors import EvaluationError, UpstreamError
-from rbcv_core.records import Floats
+from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.events import find_events
 from rbcv_core.sampling.growth import find_growth
 from rbcv_core.sampling.landscape import Findings, Landscape
@@ -24,9 +24,11 @@ def survey(
     climbs: int = MOST_CLIMBS,
     *,
     free: bool = True,
+    max_undefined: float = 0.0,
+    undefined: Callable[[Floats], Flags] | None = None,
 ) -> Findings:
-    """For a statistic that averages the model's `power`-th power."""
-    findings = Findings(key, dimension, climbs, free)
+    """For a statistic that averages the model's `power`-th power. The keywords are those of `Findings`."""
+    findings = Findings(key, dimension, climbs, free, max_undefined, undefined)
     with np.errstate(all="ignore"):
         for index, landscape in enumerate(landscapes):
             if index == _MOST_LANDSCAPES:

@@ -21,11 +21,12 @@ from rbcv_core.external.umbridge import UmbridgeModel
 from rbcv_core.inference.integrand import PosteriorSource
 from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.models.discretisation import Discretisation
+from rbcv_core.models.domain import MAX_UNDEFINED
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.models.reduced import ReducedModel
 from rbcv_core.records import Array, Record
 from rbcv_core.storage.migrations import migrate
-from rbcv_core.validation import Positive, Strict
+from rbcv_core.validation import Number, Positive, Strict
 
 FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
@@ -40,6 +41,8 @@ class QueryDefaults(Strict):
     rel_tol: Positive | None = None
     abs_tol: Positive | None = None
     max_samples: Budget = 400_000
+    max_undefined: Annotated[Number, Field(ge=0, le=1e-3)] = MAX_UNDEFINED
+    """The largest probability that answers may leave out, where the model is undefined or beyond a pole."""
 
 
 class OutputBank(Record):

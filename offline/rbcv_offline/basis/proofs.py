@@ -9,6 +9,7 @@ from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Stream
+from rbcv_offline.bank.undefined import without_far_failures
 from rbcv_offline.basis.spectra import Pencil, beyond_round_off, definite, semidefinite, support
 from rbcv_offline.basis.system import AffineSystem, Geometry, Matrix
 from rbcv_offline.context import BuildContext
@@ -19,13 +20,13 @@ _MAX_CENTRES = 24
 _SINGLE_CANDIDATES = 3
 
 
-def proof_samples(system: AffineSystem, context: BuildContext, *, widen: bool) -> Samples:
+def proof_samples(system: AffineSystem, context: BuildContext, *, widen: bool, max_undefined: float = 0.0) -> Samples:
     """Samples as far out as queries go: the edges of the parameter range, with widened draws if those are used."""
     space = system.space
     rows = np.resize(parameter_set(space, context.key(Stream.BASIS, 1), _SAMPLES), (_SAMPLES, space.parameter_count))
     far = streams.independent(context.key(Stream.BASIS, 2), _SAMPLES, space.dimension, widen=widen).points
     usual = sample_set(space, context.key(Stream.BASIS, 3), _SAMPLES // 4)
-    return usual.joined(Samples(rows, far))
+    return without_far_failures(system, usual, Samples(rows, far), max_undefined)
 
 
 def operator_thetas(system: AffineSystem, samples: Samples) -> Floats:

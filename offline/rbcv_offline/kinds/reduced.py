@@ -26,7 +26,7 @@ def prepare_reduced(
     spec: "Spec", system: AffineSystem, geometry_for: Callable[[Floats], Geometry], context: BuildContext
 ) -> PreparedModel:
     """`geometry_for` takes samples of the operator's coefficients."""
-    samples = proof_samples(system, context, widen=spec.bank.widen)
+    samples = proof_samples(system, context, widen=spec.bank.widen, max_undefined=spec.query.max_undefined)
     thetas = operator_thetas(system, samples)
     geometry = strengthened(system, geometry_for(thetas), thetas)
     require_proof(system, geometry, samples)

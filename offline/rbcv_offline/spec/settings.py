@@ -24,11 +24,17 @@ PowerOfTwo = Annotated[Count, Field(le=1 << 20), AfterValidator(_power_of_two)]
 
 class BasisSettings(Strict):
     tolerance: Positive = 1e-8
+    """The relative error bound at which the basis stops growing."""
     measure: Literal["output", "solution"] = "output"
+    """Whether `tolerance` is for the outputs or for the solution's norm."""
     max_size: Annotated[Count, Field(le=300)] = 200
+    """The most basis vectors."""
     training: Annotated[Count, Field(le=1 << 20)] = 512
+    """The samples on which the greedy bounds the error. The default grows with the number of parameters."""
     check: Annotated[Count, Field(le=1 << 20)] = 512
+    """The fresh samples on which the finished basis is checked."""
     batch: Annotated[Count, Field(le=64)] | None = None
+    """How many full solves are made at once."""
 
     def training_count(self, parameters: int) -> int:
         """With many parameter entries, a basis would fit the default samples ten times better than fresh ones."""
@@ -39,21 +45,37 @@ class BasisSettings(Strict):
 
 class BankSettings(Strict):
     variance_reduction: Annotated[Number, Field(gt=1)] = 1e9
+    """The greedy stops when the controls reduce every training query's variance by this factor."""
     max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] | None = None
+    """The most controls. With 0, every query samples directly."""
     max_sources: Annotated[int, Field(strict=True, ge=0, le=200)] | None = None
+    """The most parameter values at which controls are taken; each costs a run for every draw of the means."""
     training: Annotated[Count, Field(le=20_000)] = 128
+    """The parameter values among which the greedy chooses."""
     grid: Annotated[Count, Field(ge=2)] | None = None
+    """Train on a grid with so many values of each parameter instead."""
     greedy_samples: Annotated[Count, Field(ge=8, le=1 << 14)] = 512
+    """The draws on which the greedy estimates variances."""
     fit_samples: Annotated[Count, Field(ge=2, le=1 << 14)] | None = None
+    """The draws on which a query fits the controls' coefficients. By default, three for each and at least 32."""
     test_samples: Annotated[Count, Field(ge=4, le=1 << 14)] = 96
+    """The draws on which a query's first round averages the residual."""
     replicates: Annotated[Count, Field(ge=8, le=1024)] = 32
+    """The independent replicates of the controls' means."""
     replicate_samples: Annotated[Count, Field(le=1 << 20)] = 2048
+    """The draws in each replicate."""
     sampling: Literal["sobol", "independent"] = "sobol"
+    """How the replicates' draws are made."""
     widen: StrictBool = True
+    """Draw from a wider law and weight back, which reaches the tails."""
     two_level: StrictBool = True
+    """Let a small reduced basis serve the controls, and sample its difference to a larger one."""
     held_out: Annotated[Count, Field(ge=4, le=1000)] = 24
+    """The parameter values on which the intervals are calibrated."""
     calibration_samples: Annotated[Count, Field(ge=128, le=1 << 16)] = 2048
+    """The draws that the calibration resamples."""
     direct_samples: Annotated[PowerOfTwo, Field(ge=64)] = 8192
+    """The draws of a first round without controls."""
 
     @property
     def most_controls(self) -> int:
@@ -85,7 +107,12 @@ class BankSettings(Strict):
 
 class PosteriorBankSettings(BankSettings):
     variance_reduction: Annotated[Number, Field(gt=1)] = 1e6
+    """The greedy stops when the controls reduce every training query's variance by this factor."""
     max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] | None = 40
+    """The most controls. With 0, every posterior is sampled directly."""
     training: Annotated[Count, Field(le=20_000)] = 192
+    """The synthetic queries among which the greedy chooses."""
     test_samples: Annotated[Count, Field(ge=4, le=1 << 14)] = 192
+    """The draws on which a query's first round averages the residual."""
     replicate_samples: Annotated[Count, Field(le=1 << 20)] = 512
+    """The draws in each replicate."""

@@ -19,6 +19,7 @@ from rbcv_core.inference.question import read_data, read_targets
 from rbcv_core.queries import expectation, mmse
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Stream
+from rbcv_offline.bank.undefined import with_threshold
 from rbcv_offline.builder import bundle_model
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import held_out_set
@@ -56,7 +57,7 @@ def verify_spec(
     if not outputs:
         raise QueryError("guarantee: a proved interval needs an output with bounds = [low, high]", "guarantee")
     with threadpool_limits(1):
-        prepared = make_model(loaded, context, estimate_error=False)
+        prepared = with_threshold(make_model(loaded, context, estimate_error=False))
         spec = prepared.spec
         asked = asked or _default_requests(spec, prepared, context, outputs, guarantee)
         samples = _REFERENCE_FACTOR * max(spec.bank.replicates * spec.bank.replicate_samples, spec.bank.direct_samples)
