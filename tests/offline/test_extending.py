@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.inputs import LawName, RandomInput
-from rbcv_core.contract.names import StatisticName
+from rbcv_core.contract.names import MomentName
 from rbcv_core.contract.requests import ExpectationRequest
 from rbcv_core.contract.variables import Output, Parameter
 from rbcv_core.errors import QueryError
@@ -81,7 +81,7 @@ def test_a_new_law_transforms_draws(monkeypatch):
 
 
 def test_a_request_can_name_every_statistic():
-    assert set(get_args(StatisticName)) == set(STATISTICS), "StatisticName and STATISTICS differ"
+    assert set(get_args(MomentName)) == set(STATISTICS), "MomentName and STATISTICS differ"
     assert {statistic.name for statistic in STATISTICS.values()} <= set(STATISTICS), "a build calibrates only these"
 
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from rbcv_core.contract.names import Guarantee, StatisticName
+from rbcv_core.contract.names import Guarantee, StatisticName, Tail
 
 
 class Reply(BaseModel):
@@ -85,7 +85,23 @@ class Source(Finite):
     version: int
 
 
-class Answer(Estimate, Source):
+class Levels(Finite):
+    """As the request gave them, for a probability, a quantile or a CVaR."""
+
+    above: float | None = None
+    below: float | None = None
+    level: float | None = None
+    tail: Tail | None = None
+
+
+class Reliability(Levels):
+    reliability_index: float | None = None
+    """For a probability p: the b with Phi(-b) = p. Null for other statistics, and if the estimate is 0 or 1."""
+    design_point: dict[str, float | list[float]] | None = None
+    """For a probability: the most likely inputs in the event that the search met. Not certified."""
+
+
+class Answer(Reliability, Estimate, Source):
     """A statistic of one output."""
 
     output: str
@@ -108,10 +124,11 @@ class Density(Finite):
     density: list[float]
 
 
-class MmseAnswer(Estimate, Source):
+class MmseAnswer(Reliability, Estimate, Source):
     """A posterior mean. `interval` bounds the numerical error of that mean: it is not a credible interval."""
 
     target: str
+    statistic: StatisticName = "mean"
     parameters: dict[str, float | list[float]]
     likelihood: Literal["gaussian", "kernel"]
     """With `kernel`, the interval takes the stored likelihood as exact."""

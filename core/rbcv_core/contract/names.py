@@ -2,5 +2,8 @@
 
 from typing import Literal
 
-StatisticName = Literal["mean", "variance", "std"]
+MomentName = Literal["mean", "variance", "std"]
+RiskName = Literal["probability", "quantile", "cvar"]
+StatisticName = Literal[MomentName, RiskName]
+Tail = Literal["upper", "lower"]
 Guarantee = Literal["calibrated", "proved"]

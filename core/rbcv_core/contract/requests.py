@@ -1,11 +1,11 @@
 """What a caller may ask."""
 
-from typing import Annotated, Any, Self, TypedDict, TypeVar
+from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, ValidationError, model_validator
 from pydantic_core import from_json
 
-from rbcv_core.contract.names import Guarantee, StatisticName
+from rbcv_core.contract.names import Guarantee, RiskName, StatisticName, Tail
 from rbcv_core.contract.variables import MAX_DIMENSION
 from rbcv_core.errors import QueryError
 from rbcv_core.text import decode
@@ -14,6 +14,7 @@ from rbcv_core.validation import Count, Number, Positive, Strict, faults, invali
 MAX_SAMPLES = 20_000_000
 MAX_GROUPS = 1_000
 MAX_VALUES = 100_000
+RAREST_TAIL = 1e-12  # of a quantile. Draws end at 2e-16, and a level nearer to 1 has few digits left.
 
 
 def few_keys(data: Any) -> Any:
@@ -79,10 +80,62 @@ class OptionKeywords(TypedDict, total=False):
     guarantee: Guarantee
 
 
-class OutputOptions(Options):
+class StatisticKeywords(OptionKeywords, total=False):
+    """`StatisticOptions` but for `statistic`, as keyword arguments."""
+
+    above: float | None
+    below: float | None
+    level: float | None
+    tail: Tail | None
+
+
+def _optional() -> Any:
+    """A key that is sent only if it is set, since an older service refuses it."""
+    return Field(default=None, exclude_if=lambda value: value is None)
+
+
+_TAKEN_BY = {"above": ["probability"], "below": ["probability"], "level": ["quantile", "cvar"], "tail": ["cvar"]}
+
+
+class StatisticOptions(Options):
+    statistic: StatisticName = "mean"
+    above: Number | None = _optional()
+    """For a `probability`: that of a value strictly above this."""
+    below: Number | None = _optional()
+    """For a `probability`: that of a value strictly below this. With `above` too, of a value between them."""
+    level: Number | None = _optional()
+    """For a `quantile` or `cvar`: the probability of a value at or below the quantile."""
+    tail: Tail | None = _optional()
+    """For `cvar`: `upper`, the default, is the mean of the values above the quantile; `lower`, of those below it."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        for key, statistics in _TAKEN_BY.items():
+            if getattr(self, key) is not None and self.statistic not in statistics:
+                raise invalid(f"goes with statistic = {' or '.join(statistics)}, not {self.statistic}", key)
+        if self.statistic == "probability":
+            if self.above is None and self.below is None:
+                raise invalid("a probability needs a threshold: give above, below or both", "above")
+            if self.above is not None and self.below is not None and self.above >= self.below:
+                message = f"must exceed above ({self.above:.15g}), as both ask for a value between them"
+                raise invalid(f"{message}. For a value outside, subtract that probability from 1", "below")
+        elif self.statistic in _TAKEN_BY["level"]:
+            if self.level is None:
+                raise invalid(f"is required for a {self.statistic}: a probability, such as 0.99", "level")
+            if not RAREST_TAIL <= self.level <= 1 - RAREST_TAIL:
+                message = f"should be a probability from {RAREST_TAIL:g} to 1 - {RAREST_TAIL:g}, got {self.level!r}"
+                raise invalid(message, "level")
+        return self
+
+    @property
+    def levels(self) -> dict[str, Any]:
+        """What a reply repeats beside `statistic`."""
+        return {"above": self.above, "below": self.below, "level": self.level, "tail": self.tail}
+
+
+class OutputOptions(StatisticOptions):
     output: str | None = None
     """A scalar output, or an entry of an array such as `curve[3]`. Default: the model's first output."""
-    statistic: StatisticName = "mean"
 
 
 class ExpectationRequest(OutputOptions):
@@ -129,7 +182,9 @@ def _few_values(groups: list[ObservationGroup]) -> list[ObservationGroup]:
 Groups = Annotated[list[ObservationGroup], Field(max_length=MAX_GROUPS, fail_fast=True), AfterValidator(_few_values)]
 
 
-class MmseRequest(Options):
+class MmseRequest(StatisticOptions):
+    statistic: Literal["mean", RiskName] = Field(default="mean", exclude_if=lambda name: name == "mean")
+    """Of the target's posterior."""
     observations: Groups
     """With none, the answer describes the prior."""
     target: str | None = None

@@ -1,7 +1,7 @@
 """What an estimator gives: one statistic of several entries, at several points."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from rbcv_core.contract.answers import ErrorBudget, Interval
@@ -27,10 +27,19 @@ class Numbers(NamedTuple):
     left_out_probability: Floats
 
 
+class Edge(NamedTuple):
+    """Where the event behind a probability, a quantile or a CVaR begins."""
+
+    draw: Floats | None  # (1, the space's dimension): the likeliest draw in the event, if one was met
+    value: float  # of the entry there
+    slope: float  # how far the threshold moves for each unit of the reliability index; NaN if that is not known
+
+
 @dataclass(frozen=True)
 class Estimates:
     table: Floats  # (fields of `Numbers`, points, entries)
     warnings: dict[tuple[int, int], list[str]]  # by point and entry, for those that have any
+    edges: dict[tuple[int, int], Edge] = field(default_factory=dict)  # likewise
 
     @property
     def numbers(self) -> Numbers:
@@ -48,6 +57,7 @@ class Estimates:
         for key in itertools.product(points, range(self.table.shape[2])) if self.warnings else ():
             self.warnings.pop(key, None)
         self.warnings.update({(points[point], entry): found for (point, entry), found in other.warnings.items()})
+        self.edges.update({(points[point], entry): found for (point, entry), found in other.edges.items()})
 
     def fields(self, point: int, entry: int, confidence: float) -> dict[str, Any]:
         """Those of an `Estimate`, but for `guarantee` and `estimated_model_error`."""
