@@ -9,6 +9,7 @@ from rbcv_core.answering.bounded import proved_estimates
 from rbcv_core.answering.outputs import Outputs
 from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.answering.posteriors import Posteriors
+from rbcv_core.answering.risks import Risks, reliability
 from rbcv_core.contract.answers import Answer, MmseAnswer
 from rbcv_core.contract.catalogue import ModelInfo, SimulatedLikelihood
 from rbcv_core.contract.requests import MmseRequest, OutputOptions
@@ -18,6 +19,7 @@ from rbcv_core.external.base import ExternalModel
 from rbcv_core.inference.question import read_targets
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
+from rbcv_core.risk.statistics import risk_statistic
 from rbcv_core.storage.bundle import Bundle
 from rbcv_core.storage.store import Store
 
@@ -34,6 +36,7 @@ class Answerer:
         self.space = bundle.model.space
         self.source: dict[str, Any] = {"model": bundle.name, "version": version}  # the fields of a `Source`
         self.outputs = Outputs(bundle)
+        self.risks = Risks(bundle)
         self.posteriors = Posteriors(bundle, version)
 
     @classmethod
@@ -76,6 +79,8 @@ class Answerer:
         """A statistic of entries of one output, at each row of parameters, with the asked guarantee."""
         if options.guarantee == "proved":
             return proved_estimates(self.bundle, rows, entries, options)
+        if statistic := risk_statistic(options):
+            return self.risks.estimates(rows, entries, statistic, options)
         return self.outputs.estimates(rows, entries, options)
 
     def answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:
@@ -90,6 +95,7 @@ class Answerer:
                 Answer(
                     **self.source,
                     **fields,
+                    **reliability(self.space, rows[[point]], options, found, point),
                     output=output,
                     statistic=options.statistic,
                     guarantee=options.guarantee,

@@ -1,6 +1,7 @@
 """What an estimator gives: one statistic of several entries, at several points."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -27,19 +28,12 @@ class Numbers(NamedTuple):
     left_out_probability: Floats
 
 
-class Edge(NamedTuple):
-    """Where the event behind a probability, a quantile or a CVaR begins."""
-
-    draw: Floats | None  # (1, the space's dimension): the likeliest draw in the event, if one was met
-    value: float  # of the entry there
-    slope: float  # how far the threshold moves for each unit of the reliability index; NaN if that is not known
-
-
 @dataclass(frozen=True)
 class Estimates:
     table: Floats  # (fields of `Numbers`, points, entries)
     warnings: dict[tuple[int, int], list[str]]  # by point and entry, for those that have any
-    edges: dict[tuple[int, int], Edge] = field(default_factory=dict)  # likewise
+    # Likewise: the likeliest draw that was met on the rarer side of a threshold, of shape (1, dimension).
+    design_draws: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
     @property
     def numbers(self) -> Numbers:
@@ -56,8 +50,16 @@ class Estimates:
         self.table[:, points] = other.table
         for key in itertools.product(points, range(self.table.shape[2])) if self.warnings else ():
             self.warnings.pop(key, None)
-        self.warnings.update({(points[point], entry): found for (point, entry), found in other.warnings.items()})
-        self.edges.update({(points[point], entry): found for (point, entry), found in other.edges.items()})
+        self._merge(other, lambda point, entry: (points[point], entry))
+
+    def put_entries(self, entries: list[int], other: "Estimates") -> None:
+        """Fills these entries with the other's."""
+        self.table[:, :, entries] = other.table
+        self._merge(other, lambda point, entry: (point, entries[entry]))
+
+    def _merge(self, other: "Estimates", place: Callable[[int, int], tuple[int, int]]) -> None:
+        self.warnings.update({place(*key): found for key, found in other.warnings.items()})
+        self.design_draws.update({place(*key): found for key, found in other.design_draws.items()})
 
     def fields(self, point: int, entry: int, confidence: float) -> dict[str, Any]:
         """Those of an `Estimate`, but for `guarantee` and `estimated_model_error`."""

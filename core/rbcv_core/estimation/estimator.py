@@ -119,7 +119,8 @@ def run(task: Task, plan: Plan, goal: Goal, stage: int = 0, spent: int = 0) -> J
         unseen_probability=unseen_probability(task, plan, 1 - goal.confidence),
         left_out_probability=task.rare.left_out,
     )
-    return Judged(plan, widths, failures, table, tolerances, task.rare.notes + calibration_notes(task, round), round)
+    notes = task.rare.notes + calibration_notes(task, round)
+    return Judged(plan, widths, round.variance_reduction, failures, table, tolerances, notes, round)
 
 
 def _scale(round: Round, lower: Floats, upper: Floats) -> Floats:

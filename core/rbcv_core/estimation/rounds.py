@@ -31,6 +31,7 @@ class Judged(NamedTuple, Generic[Detail]):
 
     plan: Plan
     widths: Widths[Floats]  # in the units of the reported quantity
+    gain: Floats  # of the variance, from Sobol points or controls
     failures: list[Failure]
     table: Floats  # (fields of `Numbers`, cases)
     tolerances: Floats | None
@@ -99,7 +100,7 @@ def _decide(planner: Planner, rounds: list[Judged[Detail]], goal: Goal, budget: 
     for case in sorted(cases.tolist(), key=lambda c: (numbers.certified[c], wanted[c] / (reach[c] or 1.0))):
         widths = Widths(*(float(part[case]) for part in last.widths))
         random = {name: float(then / now) * getattr(widths, name) for name in ("sampling", "correction", "bank")}
-        known = Last(last.plan, widths._replace(**random), numbers.variance_reduction[case])
+        known = Last(last.plan, widths._replace(**random), last.gain[case])
         step: Plan | Limit
         if final[case] or len(rounds) == MAX_ROUNDS or last.plan.samples == 1:
             step = Limit.CHECK if final[case] else Limit.BOUNDS

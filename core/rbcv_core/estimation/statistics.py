@@ -142,6 +142,19 @@ class StandardDeviation(Variance):
         return np.sqrt(np.maximum(value, 0.0))
 
 
+class Excess(Mean):
+    """E[(sign (y - threshold))+]: what a survey must weigh for a CVaR."""
+
+    def __init__(self, threshold: float, sign: float) -> None:
+        self.threshold, self.sign = threshold, sign
+
+    def origin(self, values: Floats) -> Floats:
+        return np.zeros((values.shape[1], 1))
+
+    def moments(self, values: Floats) -> Floats:
+        return np.maximum(self.sign * (values - self.threshold), 0.0)
+
+
 class PosteriorMean(Mean):
     """centre + scale E[w t] / E[w], from a `PosteriorIntegrand`. The third moment is w t^2.
 

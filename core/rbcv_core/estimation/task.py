@@ -20,12 +20,14 @@ class Goal(NamedTuple):
     rel_tol: float | None
     abs_tol: float | None
     max_samples: int
+    of_rarer_side: bool = False  # For a probability p, `rel_tol` is relative to min(p, 1 - p).
 
     def tolerances(self, estimates: Floats) -> Floats | None:
         """Meeting either tolerance is enough."""
         if self.rel_tol is None and self.abs_tol is None:
             return None
-        return np.maximum(self.abs_tol or 0.0, (self.rel_tol or 0.0) * np.abs(estimates))
+        sizes = np.minimum(estimates, 1 - estimates) if self.of_rarer_side else np.abs(estimates)
+        return np.maximum(self.abs_tol or 0.0, (self.rel_tol or 0.0) * sizes)
 
 
 class Task(NamedTuple):

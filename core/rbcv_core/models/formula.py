@@ -9,6 +9,7 @@ import numpy as np
 
 from rbcv_core.models.base import Entries, Model
 from rbcv_core.records import Flags, Floats, Integers
+from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import Expression, entry_of, parse
 from rbcv_core.variables.features import Features, read_features
 from rbcv_core.variables.limits import Constancy, read_limits
@@ -42,6 +43,12 @@ class FormulaModel(Model):
     def constant(self, entries: Entries, row: Floats) -> Flags:
         constant, parts = Constancy(self.space, row), self._selection(entries).parts
         return np.array([constant(part) or constant(entry_of(part, i)) for part in parts for i in range(part.width)])
+
+    def enclosure(self, entries: Entries, row: Floats) -> tuple[Floats, Floats]:
+        enclose, parts = Encloser(self.space, row), self._selection(entries).parts
+        ends = [[np.broadcast_to(end[0], part.width) for end in enclose(part)] for part in parts]
+        low, high = np.hstack(ends)
+        return low, high
 
     def columns(self, entries: Entries) -> Integers:
         """An entry has its whole output's, so that one bank serves both."""

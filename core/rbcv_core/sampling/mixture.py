@@ -75,6 +75,7 @@ class Mixture:
     widen: bool
     components: Sequence[Gaussian] = ()
     shares: Sequence[float] = ()
+    base_share: float = BASE_SHARE
 
     @property
     def base_scale(self) -> float:
@@ -84,10 +85,20 @@ class Mixture:
     def _base(self) -> Gaussian:
         return Gaussian(np.zeros(self.dimension), np.empty((0, self.dimension)), np.empty(0), self.base_scale)
 
+    @cached_property
+    def _shares(self) -> Floats:
+        """The base law's first."""
+        others = (1 - self.base_share) * np.array(self.shares)
+        return np.append(self.base_share, others) if self.components else np.ones(1)
+
+    @property
+    def heaviest(self) -> float:
+        """The largest weight."""
+        return float(self.base_scale**self.dimension / self._shares[0])
+
     def log_ratio(self, points: Floats) -> Floats:
         """log(q / phi)."""
-        shares = np.append(BASE_SHARE, (1 - BASE_SHARE) * np.array(self.shares)) if self.components else np.ones(1)
-        ratios = log_ratios([self._base, *self.components], points) + np.log(shares)
+        ratios = log_ratios([self._base, *self.components], points) + np.log(self._shares)
         top = ratios.max(axis=1)
         return np.asarray(top + np.log(np.exp(ratios - top[:, None]).sum(axis=1)))
 
@@ -101,4 +112,16 @@ class Mixture:
         for k in np.unique(chosen):
             placed[chosen == k] = self.components[k].place(placed[chosen == k])
         points = np.concatenate([self.base_scale * standard[:, :-1], placed])
+        return Draws(points=points.clip(-FARTHEST, FARTHEST), weights=np.exp(-self.log_ratio(points)))
+
+    def in_blocks(self, key: Key, replicates: int, size: int) -> Draws:
+        """Replicates, one after another, in which each law takes a run of consecutive Sobol points.
+
+        Such a run is nearly as even as a whole net. A random offset rounds the runs' lengths without bias.
+        """
+        standard = streams.replicated_sobol(key, replicates, size, self.dimension)
+        places = (np.arange(size) + key._replace(replicate=1).generator().random((replicates, 1))).ravel() / size
+        chosen, points = np.searchsorted(np.cumsum(self._shares)[:-1], places), self.base_scale * standard
+        for k, component in enumerate(self.components, 1):
+            points[rows] = component.place(standard[rows := np.flatnonzero(chosen == k)])
         return Draws(points=points.clip(-FARTHEST, FARTHEST), weights=np.exp(-self.log_ratio(points)))

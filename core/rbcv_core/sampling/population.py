@@ -78,7 +78,25 @@ def climb(
         yield Level(points, scores, probability)
 
 
-def _proposed(points: Floats, step: float, generator: np.random.Generator) -> Floats:
+def wander(score: Score, points: Floats, generator: np.random.Generator, moves: int) -> Floats:
+    """Markov moves of points that stay where the score is positive: they tend to the typical points of their region.
+
+    Each has its own step, since they may lie in regions of different widths.
+    """
+    points, steps = points.copy(), np.full((len(points), 1), _FIRST_STEP)
+    for _ in range(moves):
+        checkpoint()
+        order = generator.permutation(len(points))
+        trial = _proposed(points[order], steps[order], generator)
+        accepted = score(trial) > 0
+        points[order[accepted]] = trial[accepted]
+        few = len(points) // 4
+        steps[order[few:], 0] *= 2 ** (accepted[few:] - _ACCEPTANCE)
+        steps.clip(max=1.0, out=steps)
+    return points
+
+
+def _proposed(points: Floats, step: float | Floats, generator: np.random.Generator) -> Floats:
     """sqrt(1 - s^2) x + s noise, which leaves the standard normal law as it is for any s in [0, 1].
 
     A quarter of the points draw a few coordinates afresh instead (s is 1 or 0). In a thin region the step is tiny, and

@@ -28,6 +28,8 @@ _AXIS_COUNTS = (1, 2, 4, 8, _GRADIENTS)
 # A region's own spread makes too light a tail for the weights. Twice as much reaches all but e^-9 of a half-space.
 _INFLATION = 2.0
 _NARROWEST = 1e-11  # Draws are rounded to 1e-15 or so, and their weights must not feel that.
+_LEAST_EFFECTIVE = 16  # draws for a mean, and for each input of a whole covariance
+_THIN = 0.1  # A Gaussian that is narrower than this must keep its axes.
 _LEAST_REST = 0.72  # Below 1 / sqrt(2), the weights' variance would be infinite.
 
 
@@ -160,3 +162,24 @@ def _fits(score: Score, points: Floats, axis: Floats | None) -> Iterator[Gaussia
             if count < dimension:
                 variance = (((points - centre) ** 2).sum() / len(points) - spreads @ spreads) / (dimension - count)
                 yield Gaussian(centre, axes, scales, math.sqrt(max(variance, _LEAST_REST**2)))
+
+
+def refitted(gaussian: Gaussian, points: Floats, weights: Floats) -> Gaussian | None:
+    """With the moments of a weighted sample, as far as its effective size resolves them; None if it resolves none."""
+    dimension, effective = points.shape[1], weights.sum() ** 2 / max(weights @ weights, 1e-300)
+    if effective < _LEAST_EFFECTIVE:
+        return None
+    shares, axes = weights / weights.sum(), gaussian.axes
+    shift = shares @ points - gaussian.centre
+    across = shift - (axes @ shift) @ axes
+    # James and Stein's shrinkage: noise alone moves the mean by dimension / effective, squared.
+    noise = (dimension - len(axes)) / effective
+    centre = gaussian.centre + shift - across * min(1.0, noise / max(across @ across, 1e-300))
+    if effective >= _LEAST_EFFECTIVE * dimension:
+        axes = np.eye(dimension)
+    elif gaussian.scales.min(initial=1.0) > _THIN and centre @ centre > _THIN:
+        axes = centre[None] / np.linalg.norm(centre)
+    deviations = np.sqrt(shares)[:, None] * (points - centre)
+    _, spreads, rotation = np.linalg.svd(deviations @ axes.T, full_matrices=False)
+    rest = ((deviations**2).sum() - spreads @ spreads) / (dimension - len(axes)) if len(axes) < dimension else 1.0
+    return Gaussian(centre, (rotation @ axes)[::-1], _inflated(spreads[::-1]), math.sqrt(max(rest, _LEAST_REST**2)))

@@ -10,6 +10,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from rbcv_core.records import Array, Floats, Record
@@ -17,7 +18,7 @@ from rbcv_core.variables.laws import FARTHEST
 
 # In more dimensions the weights cost Sobol points more than they gain.
 WIDENED_SOBOL_DIMENSIONS = 3
-_CACHED_NUMBERS = 1 << 13
+_CACHED_NUMBERS, _CACHED_NET = 1 << 13, 1 << 18
 
 
 class Stream(IntEnum):
@@ -37,6 +38,8 @@ class Stream(IntEnum):
     SEARCH = 13
     LIKELIHOOD = 14
     SURVEY = 20
+    TAILS = 21
+    PILOT = 22
 
 
 class Key(NamedTuple):
@@ -97,6 +100,29 @@ def sobol(key: Key, count: int, dimension: int, *, widen: bool = False) -> Draws
     """One replicate of scrambled Sobol draws. The result may be shared: do not change it."""
     draw = _cached_sobol if count * dimension <= _CACHED_NUMBERS else _sobol
     return draw(key, count, dimension, widen)
+
+
+@functools.lru_cache(maxsize=16)
+def _net(seed: int, count: int, dimension: int) -> NDArray[np.uint32]:
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(dimension, bits=32, rng=seed).random_base2((count - 1).bit_length())
+    return np.asarray(points * 2.0**32).astype(np.uint32)
+
+
+def replicated_sobol(key: Key, replicates: int, size: int, dimension: int) -> Floats:
+    """Standard normal points, one replicate after another, for a tenth of the work of scrambling each anew.
+
+    They are one scrambled net, with a digital shift and a rotation for each. Given the net, they are independent.
+    """
+    net = (_net if size * dimension <= _CACHED_NET else _net.__wrapped__)(key.seed, size, dimension)[:size]
+    shift, rotation = key.generator().integers(1 << 32, size=(2, replicates, 1, dimension), dtype=np.uint32)
+    return _normal(((net ^ shift) + rotation).reshape(-1, dimension))
+
+
+def _normal(cells: NDArray[np.uint32]) -> Floats:
+    """Folded, as in `_sobol`."""
+    return np.asarray(special.ndtri(np.abs((cells + 0.25) * 2.0**-31 - 1)))
 
 
 def unit_sobol(generator: np.random.Generator, count: int, dimension: int) -> Floats:

@@ -1,0 +1,175 @@
+"""A weighted sample of one quantity, in independent replicates, and the intervals that it gives.
+
+Every mean is a ratio sum(w f) / sum(w), so the weights need no normalising constant, and a posterior is served alike.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from rbcv_core.estimation.intervals import quantile_terms, spread_along
+from rbcv_core.records import Flags, Floats
+
+# Student's interval is used if at least 4 z^2 draws carry the mean, so that it reaches at most half-way to zero.
+_CONTRIBUTORS = 4.0
+_GRID = 64  # thresholds tried at a time
+_TINY = 1e-300
+
+
+class Limits(NamedTuple):
+    """Each has a value for each threshold."""
+
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+    surrogate: Floats  # the part of the half-width that the values' bounds cause
+    gain: Floats  # the variance of independent draws from the same mixture, over this sample's
+    variance_reduction: Floats  # that of independent draws from the inputs' own law, likewise
+    sparse: Flags  # Too few draws carry the estimate for Student's interval.
+
+
+class _Mean(NamedTuple):
+    value: Floats
+    half_width: Floats
+    variance: Floats  # of `value`
+    independent: Floats  # what that would be with independent draws
+    sparse: Flags
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Each array has shape (replicates, draws). The truth is within its `bounds` of each value."""
+
+    values: Floats
+    bounds: Floats
+    weights: Floats
+    weight_bounds: Floats
+    heaviest: float  # the largest weight that a draw can have
+    searched: bool  # A search has found every region that matters. Otherwise one may lie where no draw fell.
+    slack: float = 0.0  # the probability of what is known to be left out
+
+    def negated(self) -> Self:
+        return replace(self, values=-self.values)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return np.asarray(self.weights.sum(axis=1))
+
+    @cached_property
+    def _total(self) -> float:
+        return max(float(self._totals.sum()), _TINY)
+
+    @cached_property
+    def _exact(self) -> bool:
+        return not self.bounds.any()
+
+    @cached_property
+    def _sorted(self) -> tuple[Floats, Floats]:
+        """The values that have weight, ascending, and the share of the weight that lies above each."""
+        kept = self.weights > 0
+        order = np.argsort(values := self.values[kept])
+        weights = self.weights[kept][order] / self._total
+        return values[order], np.append(np.cumsum(weights[:0:-1])[::-1], 0.0)
+
+    def share(self, inside: Flags) -> float:
+        return float(self.weights[inside].sum()) / self._total
+
+    def _mean(self, sums: Floats, squares: Floats, risk: float) -> _Mean:
+        """From each replicate's sums of w f, (replicates, cases), and the whole sample's sums of (w f)^2."""
+        count, total = len(sums), self._total
+        value = sums.sum(axis=0) / total
+        spread = spread_along((sums - np.outer(self._totals, value))[..., None], np.ones((len(value), 1)))
+        student, per_skewness = quantile_terms(risk, count)
+        error, independent = spread.std * math.sqrt(count) / total, squares / total**2
+        # One typical draw is added: replicates can all hold the same number of hits.
+        half_width = (student + per_skewness * spread.skewness) * error + independent / (value + _TINY)
+        sparse = value**2 <= _CONTRIBUTORS * special.ndtri(risk / 2) ** 2 * independent
+        return _Mean(value, half_width, error**2, independent, sparse)
+
+    def _sides(self, values: Floats, thresholds: Floats, weights: Floats, inclusive: bool) -> Floats:
+        """The sums of `weights` above each threshold, and of the others: shape (2, replicates, thresholds)."""
+        count, cells = len(values), len(thresholds) + 1
+        places = np.searchsorted(thresholds, values, "right" if inclusive else "left")
+        places += cells * np.arange(count)[:, None]
+        table = np.bincount(places.ravel(), weights.ravel(), count * cells).reshape(count, cells)
+        return np.array([np.cumsum(table[:, :0:-1], axis=1)[:, ::-1], np.cumsum(table[:, :-1], axis=1)])
+
+    def _probabilities(self, values: Floats, thresholds: Floats, risk: float, inclusive: bool) -> Limits:
+        sides, squares = (self._sides(values, thresholds, w, inclusive) for w in (self.weights, self.weights**2))
+        flipped = sides[0].sum(axis=0) > sides[1].sum(axis=0)  # The rarer side keeps its digits.
+        mean = self._mean(np.where(flipped, *sides[::-1]), np.where(flipped, *squares.sum(axis=1)[::-1]), risk)
+        value, one = mean.value, self.heaviest / self._total
+        unseen = self.slack + (not self.searched) * one * math.log(2 / risk)
+        lower, upper = value - mean.half_width - unseen, value + mean.half_width + unseen
+        if mean.sparse.any():
+            # The gamma interval for a weighted count, with one more draw of the largest weight (Fay and Feuer 1997).
+            least = _gamma_quantile(value, mean.independent, risk / 2) - self.slack
+            most = _gamma_quantile(value + one, mean.independent + one**2, 1 - risk / 2) + self.slack
+            lower, upper = np.where(mean.sparse, least, lower), np.where(mean.sparse, most, upper)
+        moved = np.zeros(len(value))
+        if self.weight_bounds.any():
+            above, below = self._sides(values, thresholds, self.weight_bounds, inclusive).sum(axis=1) / self._total
+            moved = (1 - value) * np.where(flipped, below, above) + value * np.where(flipped, above, below)
+            moved /= np.maximum(1 - above - below, _TINY)
+        rarer = np.array([value, lower - moved, upper + moved]).clip(0.0, 1.0)
+        gains = np.array([mean.independent - value**2 / values.size, value * (1 - value) / values.size])
+        gains = np.divide(gains, mean.variance, np.ones_like(gains), where=mean.variance > _TINY)
+        estimate, lower, upper = np.where(flipped, 1 - rarer[[0, 2, 1]], rarer)
+        return Limits(estimate, lower, upper, moved.clip(max=1.0), gains[0], gains[1], mean.sparse)
+
+    def exceedance(self, thresholds: Floats, risk: float, *, inclusive: bool = False) -> Limits:
+        """P(y > t), or P(y >= t), at ascending thresholds t. Each limit fails with probability risk / 2."""
+        found = self._probabilities(self.values, thresholds, risk, inclusive)
+        if self._exact:
+            return found
+        least, most = (self._probabilities(self.values + s * self.bounds, thresholds, risk, inclusive) for s in (-1, 1))
+        surrogate = found.surrogate + (most.estimate - least.estimate) / 2
+        lower, upper = np.minimum(least.lower, found.lower), np.maximum(most.upper, found.upper)
+        return found._replace(lower=lower, upper=upper, surrogate=surrogate)
+
+    def quantiles(self, tails: Floats | float) -> Floats:
+        """The least values that leave at most these shares of the weight above them."""
+        values, above = self._sorted
+        return values[np.searchsorted(-above, -np.asarray(tails))]
+
+    def ceiling(self, tail: float, risk: float) -> float:
+        """An upper limit on that quantile: the first value t whose P(y > t) is shown to be at most `tail`, if any.
+
+        This inverts a test, so it holds at atoms and gaps too.
+        """
+        raised = self if self._exact else replace(self, values=self.values + self.bounds, bounds=0 * self.bounds)
+        values, above = raised._sorted
+        start, end = int(np.searchsorted(-above, -tail)), len(values) - 1
+        # The limit is near the estimate, so the first grid is finest there.
+        ranks = start - 1 + np.geomspace(1, end - start + 1, _GRID)
+        while True:
+            tried = np.unique(ranks.round().astype(int))
+            shown = raised._probabilities(raised.values, values[tried], risk, False).upper <= tail
+            if not shown.any():
+                return math.inf
+            first = int(shown.argmax())
+            if not first or values[tried[first - 1] + 1] == values[tried[first]]:
+                return float(values[tried[first]])
+            ranks = np.linspace(tried[first - 1], tried[first], _GRID)
+
+    def excess(self, thresholds: Floats, risk: float) -> Limits:
+        """E[(y - t)+] at a few thresholds t."""
+        bounds = np.where(np.isfinite(self.bounds), self.bounds, 0.0)
+        terms = np.maximum(self.values - thresholds[:, None, None], 0.0)
+        weighted = self.weights * terms
+        mean = self._mean(weighted.sum(axis=2).T, (weighted**2).sum(axis=(1, 2)), risk)
+        moved = self.weights * bounds * (self.values + bounds > thresholds[:, None, None])
+        moved = (moved + self.weight_bounds * np.abs(terms - mean.value[:, None, None])).sum(axis=(1, 2)) / self._total
+        plain = ((weighted * terms).sum(axis=(1, 2)) / self._total - mean.value**2) / self.values.size
+        gains = np.divide([mean.independent, plain], mean.variance, np.ones((2, len(plain))), where=mean.variance > 0)
+        reach = mean.half_width + moved
+        return Limits(mean.value, (mean.value - reach).clip(0.0), mean.value + reach, moved, *gains, mean.sparse)  # type: ignore[call-arg]
+
+
+def _gamma_quantile(mean: Floats, variance: Floats, level: float) -> Floats:
+    scale = variance / (mean + _TINY)
+    return np.where(scale > 0, scale * special.gammaincinv(mean / (scale + _TINY), level), 0.0)

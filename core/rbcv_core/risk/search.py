@@ -1,0 +1,209 @@
+"""Finds the regions of standard normal space in which a score lies on the rare side of a threshold."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.records import Flags, Floats
+from rbcv_core.sampling.event_search import SCALES, SCOUTS, EventSearch, Scouted
+from rbcv_core.sampling.landscape import POPULATION, SCOUT_SCALE, Findings, scouts
+from rbcv_core.sampling.mixture import log_ratios
+from rbcv_core.sampling.population import KEPT_SHARE, Level, Score, climb, wander
+from rbcv_core.sampling.regions import Region, sampled_region, slabs, within_reach
+from rbcv_core.sampling.streams import Key
+from rbcv_core.sampling.survey import MOST_CLIMBS, survey, where_defined
+from rbcv_core.variables.laws import FARTHEST
+
+COMMON = 0.15  # So likely a side needs no search: plain draws then have at most twice the variance of placed ones.
+_THRIFTY_SCOUTS = 512  # Nine of them land in a half-space that is 6 standard deviations out, in any dimension.
+_FEATURE_SCOUTS, _FEATURE_STARTS, _MOST_FEATURES = 64, 2, 256  # for each region of the model's own features
+_SETTLING_MOVES, _MOST_COLONIES = 12, 12
+_COLONY, _COLONY_MOVES = 24, 24  # Its fit need only let a pilot sample land there. It grows with the dimension.
+_TINY = 1e-300
+
+
+class OutOfRunsError(Exception):
+    """The search's share of the budget is spent."""
+
+
+@dataclass
+class Meter:
+    budget: int
+    spent: int = 0
+
+    def pay(self, runs: int) -> None:
+        if self.spent + runs > self.budget:
+            raise OutOfRunsError
+        self.spent += runs
+
+
+class Side(NamedTuple):
+    """The event sign (s - threshold) > 0 for the score s; if `closed`, >= 0."""
+
+    sign: int
+    threshold: float
+    closed: bool
+
+    def margin(self, scores: Floats) -> Floats:
+        """Positive exactly in the event."""
+        return self.sign * (scores - self.threshold) + self.closed * _TINY
+
+
+class Terrain:
+    """A score over the points of an integrand with one case, and what has been found of its rare sides."""
+
+    def __init__(
+        self,
+        integrand: Integrand,
+        score: Callable[[Floats], Floats],
+        size: int,
+        key: Key,
+        meter: Meter,
+        *,
+        thrifty: bool,
+    ) -> None:
+        self.integrand, self.size, self.meter, self.thrifty, self._score = integrand, size, meter, thrifty, score
+        self.findings = Findings(key, integrand.dimension, MOST_CLIMBS)
+        self.regions: dict[Side, list[Region]] = {}
+        self.likeliest: dict[Side, Floats] = {}  # of the points that were met in each
+        self.trusted = True  # Every search came to its end.
+        self.atoms: set[float] = set()  # thresholds that are known to have a probability of their own
+        self._scouts = functools.cache(self._scouted)
+
+    def scores(self, points: Floats) -> Floats:
+        """NaN where the model fails."""
+
+        def values(points: Floats) -> Floats:
+            self.meter.pay(len(points) * self.integrand.evaluations)
+            return in_batches(lambda batch: self.integrand.approximate(batch, self.size)[:, 0, -1:], points)
+
+        scores, known = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
+        if known.any():
+            scores[known] = self._score(where_defined(values, points[known], 1)[:, 0])
+        return scores
+
+    @cached_property
+    def usual(self) -> Floats:
+        return self.scores(self.findings.usual)
+
+    @cached_property
+    def features(self) -> Findings:
+        """What the model's own jumps, kinks and peaks show. Reading them takes no runs."""
+        return survey(self.integrand.landscapes(), self.findings.key._replace(replicate=1), self.integrand.dimension)
+
+    def _scouted(self, batch: int) -> Scouted:
+        count, key = _THRIFTY_SCOUTS if self.thrifty else SCOUTS, self.findings.key._replace(stage=2 + batch)
+        points = scouts(key, count, self.integrand.dimension, SCALES[:count])
+        return Scouted(points, self.scores(points))
+
+    def is_common(self, side: Side) -> bool:
+        return bool((side.margin(self.usual) > 0).mean() >= COMMON)
+
+    def margin(self, side: Side) -> Score:
+        def margin(points: Floats) -> Floats:
+            self.met(side, points, (margins := side.margin(self.scores(points))) > 0)
+            return margins
+
+        return margin
+
+    def met(self, side: Side, points: Floats, inside: Flags) -> None:
+        if inside.any():
+            known = np.vstack([self.likeliest.get(side, points[:0]), points[inside]])
+            self.likeliest[side] = known[[np.vecdot(known, known).argmin()]]
+
+    def threshold(self, sign: int, tail: float) -> float:
+        """Roughly the score beyond which `tail` lies, by subset simulation."""
+        level = Level(self.findings.usual, sign * self.usual, 1.0)
+        deeper = climb(lambda at: sign * self.scores(at), level.points, self.findings.generator)
+        while level.probability * KEPT_SHARE > tail and (following := next(deeper, None)):
+            level = following
+        share = min(tail / level.probability, 1.0)
+        found = float(np.quantile(level.scores[np.isfinite(level.scores)], 1 - share, method="inverted_cdf"))
+        if len(np.unique(level.points[level.scores == found], axis=0)) > 1:
+            self.atoms.add(sign * found)
+        return sign * found
+
+    def locate(self, side: Side) -> None:
+        """For a common side, which needs no search: its design point, if that comes cheaply."""
+        with contextlib.suppress(OutOfRunsError):
+            margin, usual = self.margin(side), self.findings.usual
+            if margin(0 * usual[:1]) <= 0 and self.integrand.dimension <= POPULATION:
+                slabs(margin, usual[[np.nanargmin(np.abs(side.margin(self.usual)))]], usual)
+
+    def search(self, side: Side) -> None:
+        def batch(index: int) -> Scouted:
+            points, scores = self._scouts(index)
+            return Scouted(points, side.margin(scores))
+
+        margin = self.margin(side)
+        search = EventSearch(margin, side.margin(self.usual), batch, self.findings, thrifty=self.thrifty)
+        self.regions[side] = search.found
+        margin(0 * self.findings.usual[:1])
+        search.run()
+        self.trusted &= search.counted
+        hits = self.findings.usual[side.margin(self.usual) > 0]
+        self.settle(side, np.concatenate([hits, search.cliffs, *self._within_features(side)]))
+        if not search.found:
+            self.settle(side, batch(0).points[batch(0).scores > 0])
+        for region in search.found:
+            region.gaussian  # noqa: B018 (A fit takes runs, so it belongs to the search.)
+
+    def _within_features(self, side: Side) -> list[Floats]:
+        """Searches each rare region of the features, in coordinates in which it is wide. Gives the scouts that land."""
+        regions, margin, landed = self.regions[side], self.margin(side), []
+        features = sorted(self.features.all_regions, key=lambda region: -region.probability)
+        self.trusted &= len(features) <= _MOST_FEATURES
+        standard = self.findings.usual[:_FEATURE_SCOUTS]
+        for feature in features[:_MOST_FEATURES]:
+            gaussian, starts = feature.gaussian, standard.copy()
+            starts[_FEATURE_SCOUTS // 4 :, len(gaussian.scales) :] *= SCOUT_SCALE
+            points = gaussian.place(starts).clip(-FARTHEST, FARTHEST)
+            points = np.concatenate([points, feature.points[: _FEATURE_SCOUTS // 4]])
+            inside = margin(points) > 0
+            inside[inside] = ~within_reach(regions, points[inside], self._weight_that_matters(side))
+            if inside.any():
+                regions.append(feature)
+                regions += _narrowed(feature, margin, starts[inside[: len(starts)]][:_FEATURE_STARTS], standard)
+                landed.append(points[inside])
+        return landed
+
+    def _weight_that_matters(self, side: Side) -> float:
+        return max((region.probability for region in self.regions[side]), default=1.0)
+
+    def settle(self, side: Side, strays: Floats) -> None:
+        """Gives a region to the points of the event that have none. They wander first, and most so find one."""
+        regions, margin, generator = self.regions.setdefault(side, []), self.margin(side), self.findings.generator
+        for _ in range(_MOST_COLONIES):
+            if not len(strays := strays[~within_reach(regions, strays)]):
+                return
+            strays = wander(margin, strays[:_COLONY], generator, _SETTLING_MOVES)
+            if len(strays := strays[~within_reach(regions, strays)]):
+                count = min(_COLONY + 2 * self.integrand.dimension, POPULATION) * (1 if self.thrifty else 4)
+                colony = wander(margin, np.repeat(strays[:1], count, axis=0), generator, _COLONY_MOVES)
+                regions.append(_colonised(margin, colony))
+                strays = strays[1:]
+        self.trusted &= within_reach(regions, strays).all()
+
+
+def _narrowed(feature: Region, margin: Score, starts: Floats, across: Floats) -> list[Region]:
+    """The feature's Gaussian, moved to each design point of the event within it."""
+    gaussian, found = feature.gaussian, []
+    for slab in slabs(lambda points: margin(gaussian.place(points).clip(-FARTHEST, FARTHEST)), starts, across):
+        moved = replace(gaussian, centre=gaussian.place(slab.gaussian.centre[None])[0])
+        probability = feature.probability * slab.probability
+        found.append(Region(gaussian.place(slab.points), probability, lambda moved=moved: moved, moved.centre[None]))  # type: ignore[misc]
+    return found
+
+
+def _colonised(margin: Score, points: Floats) -> Region:
+    """Over a region of probability P, the mean of q / phi is at most 1 / P, and near it if q fits."""
+    halves = (Level(half, half[:, 0], 1.0) for half in np.array_split(points, 2))
+    region = sampled_region(margin, *halves)
+    ratios = log_ratios([region.gaussian], region.points)[:, 0]
+    return Region(region.points, float(min(1.0, np.exp(-np.median(ratios)))), lambda: region.gaussian)

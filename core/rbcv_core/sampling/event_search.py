@@ -1,0 +1,150 @@
+"""Finds the separate regions of one rare event: the part of standard normal space where a score is positive.
+
+Where the score changes along one direction, that line is searched. Otherwise two searches check each other.
+Scouts that land in the event lead to its separate regions, however the score is scaled in each.
+A population finds what is too thin or too deep for a scout, and measures its probability.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rbcv_core.records import Floats
+from rbcv_core.sampling.landscape import Findings
+from rbcv_core.sampling.population import Level, Score, climb
+from rbcv_core.sampling.regions import Region, sampled_region, slabs, within_reach
+from rbcv_core.sampling.ridges import ridge_direction, ridge_levels
+
+MOST_REGIONS = 768
+STARTS = 8  # of searches for design points, at a time
+# One scale suits near regions, which the other would crowd together; the other reaches the far ones.
+SCOUTS, SCALES, _BATCHES = 1024, np.resize([2.0, 3.5], (1024, 1)), 8
+_BISECTIONS = 10
+_FRUITLESS = 2  # So often may starts lead to nothing new, as on a sphere.
+_MATERIAL = 1e-4  # A region with less than this share of an event's probability does not prolong the search.
+_RIDGE_SCOUTS = 512
+_ORIGINS = 8  # usual points, of which one must lie outside the event
+_THRIFTY_STARTS, _THRIFTY_CROSSINGS = 2, 24  # A region then costs some 30 evaluations for each input.
+_JUMP_HALVINGS = 3  # A continuous score's step across a bracket falls 8 times in these, and a jump's hardly.
+
+
+class Scouted(NamedTuple):
+    points: Floats
+    scores: Floats
+
+
+class EventSearch:
+    """`usual` holds the scores at `findings.usual`, and `batch` gives further batches of scouts."""
+
+    def __init__(
+        self, score: Score, usual: Floats, batch: Callable[[int], Scouted], findings: Findings, *, thrifty: bool = False
+    ) -> None:
+        """A `thrifty` search pays for each evaluation: it sends a population only if no scout lands in the event."""
+        self.score, self.usual, self.batch, self.findings, self.thrifty = score, usual, batch, findings, thrifty
+        self.found = list[Region]()
+        self.cliffs = findings.usual[:0]  # where the way to a scout enters the event by a jump, which no slope leads to
+        self.counted = True  # No region was left for want of effort.
+
+    def run(self, starts: int = STARTS, *, climbing: bool = True) -> list[Region]:
+        """Without `climbing`, a population is sent only if nothing else is found."""
+        if self.thrifty:
+            starts = 1
+        elif self._along_a_ridge():
+            return self.found
+        nearest = self.findings.usual[np.argsort(-self.usual)[:starts]]
+        self._add(nearest if self.thrifty else np.concatenate([self._crossings(0)[:starts], nearest]))
+        if self.thrifty:
+            if not self.found and not (self.batch(0).scores > 0).any():
+                self._climb()
+        elif self.found and not climbing:
+            self.findings.complete = False
+        elif self.findings.may_climb():
+            self._climb()
+        self.counted = not all(map(self._follow, range(_BATCHES)))
+        return self.found
+
+    def _along_a_ridge(self) -> bool:
+        """Finds all of the event, if its score changes in one direction only."""
+        usual, (scouts, scores) = self.findings.usual, self.batch(0)
+        points = np.concatenate([usual, scouts[:_RIDGE_SCOUTS]])
+        normal = ridge_direction(self.score, points, np.append(self.usual, scores[:_RIDGE_SCOUTS]))
+        if normal is None or (levels := ridge_levels(self.score, normal, usual, goal=0.0)) is None:
+            return False
+        for level in levels:
+            ends = (level.points @ normal).argsort()[[0, -1]]
+            self._add(level.points[ends])
+            for _ in range(STARTS):
+                if not len(rest := level.points[~within_reach(self.found, level.points, level.probability)]):
+                    return True
+                self._add(rest[:1])
+            self.found.append(sampled_region(self.score, level, level))
+        return True
+
+    def _climb(self) -> None:
+        """A second population is sent only if the first finds what no design point reaches."""
+        findings = self.findings
+        *_, first = climb(self.score, findings.usual, findings.generator, goal=0.0)
+        if not first.scores.min() > 0:
+            return
+        second: Level = first
+        if not within_reach(self.found, first.points, first.probability).all():
+            *_, second = climb(self.score, findings.fresh(), findings.generator, goal=0.0)
+            second = second if second.scores.min() > 0 else first
+        self.found.append(sampled_region(self.score, first, second))
+        # The two may have ended in different regions.
+        if second is not first and not within_reach(self.found, first.points, first.probability).any():
+            self.found.append(sampled_region(self.score, second, first))
+
+    def _unexplained(self, points: Floats) -> Floats:
+        """Only a slab accounts for a point. A wide Gaussian is dense at any point as far out as a scout."""
+        return points[~within_reach([region for region in self.found if region.nearest is not None], points)]
+
+    def _crossings(self, batch: int) -> Floats:
+        """Where the way to each scout in the event enters it: there, one region alone is at work."""
+        points, scores = self.batch(batch)
+        inside = points[scores > 0]
+        if self.thrifty:
+            inside = self._farthest_first(self._unexplained(inside))[:_THRIFTY_CROSSINGS]
+        if not len(inside):
+            return inside
+        origins = np.vstack([np.zeros(points.shape[1]), self.findings.usual[:_ORIGINS]])
+        outside = np.broadcast_to(origins[np.argmin(self.score(origins) > 0)], inside.shape)
+        ends, steps = np.full((2, len(inside)), np.nan), []
+        for _ in range(_BISECTIONS):
+            entered = (found := self.score(middle := (inside + outside) / 2)) > 0
+            inside, outside = np.where(entered[:, None], middle, inside), np.where(entered[:, None], outside, middle)
+            ends[entered.astype(int), range(len(found))] = found
+            steps.append(ends[1] - ends[0])
+        self.cliffs = np.concatenate([self.cliffs, inside[2 * steps[-1] > steps[-1 - _JUMP_HALVINGS]]])
+        return inside
+
+    def _farthest_first(self, points: Floats) -> Floats:
+        """By their angle to the nearest known design point: the widest lead to other regions."""
+        known = [region.gaussian.centre for region in self.found if region.nearest is not None]
+        if not known:
+            return points
+        directions = np.array(known) / np.linalg.norm(known, axis=1, keepdims=True)
+        return points[np.argsort((points @ directions.T).max(axis=1) / np.linalg.norm(points, axis=1))]
+
+    def _add(self, starts: Floats) -> bool:
+        """Keeps the new regions that the starts lead to, and says whether any of them matters."""
+        material = False
+        for region in sorted(slabs(self.score, starts, self.findings.usual), key=lambda region: -region.probability):
+            if region.nearest is not None and not within_reach(self.found, region.nearest)[0]:
+                material |= region.probability > _MATERIAL * sum(known.probability for known in self.found)
+                self.found.append(region)
+        return material
+
+    def _follow(self, batch: int) -> bool:
+        """Follows the scouts that no known region accounts for, and says whether they led to a new one."""
+        crossings, news, fruitless = self._crossings(batch), False, 0
+        starts = _THRIFTY_STARTS if self.thrifty else STARTS
+        while len(crossings) and fruitless < _FRUITLESS:
+            if len(self.found) >= MOST_REGIONS:
+                return True
+            crossings = self._unexplained(crossings)
+            crossings = self._farthest_first(crossings) if self.thrifty else crossings
+            led = self._add(crossings[:starts])
+            crossings, news, fruitless = crossings[starts:], news or led, 0 if led else fruitless + 1
+        return news
