@@ -1,8 +1,9 @@
 """Strict pydantic models, and their errors in a user's words."""
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails, PydanticCustomError
@@ -19,7 +20,7 @@ _MOST_ERRORS = 60
 
 
 class Strict(BaseModel):
-    """An immutable model that refuses unknown keys and suggests the near miss."""
+    """An immutable model that refuses unknown keys, suggests the near miss, and takes keywords in any letter case."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
@@ -31,7 +32,36 @@ class Strict(BaseModel):
             for key in data:
                 if key not in fields:
                     raise invalid(unknown("key", key, fields), str(key))
+            for key, tag, keywords in _keyword_fields(cls):
+                data = _respelt(data, key, tag, keywords)
         return data
+
+
+@functools.cache
+def _keyword_fields(model: type[BaseModel]) -> list[tuple[str, str | None, dict[str, str]]]:
+    """Each key that takes a keyword, or a table whose key `tag` does; and its keywords, by their folded spelling."""
+    found = []
+    for key, field in model.__pydantic_fields__.items():
+        tag = field.discriminator if isinstance(field.discriminator, str) else None
+        types = [m.model_fields[tag].annotation for m in get_args(field.annotation)] if tag else [field.annotation]
+        if keywords := {word.casefold(): word for annotation in types for word in _keywords(annotation)}:
+            found.append((key, tag, keywords))
+    return found
+
+
+def _keywords(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return [word for word in get_args(annotation) if isinstance(word, str)]
+    return [word for part in get_args(annotation) for word in _keywords(part)]
+
+
+def _respelt(data: Mapping[str, Any], key: str, tag: str | None, keywords: dict[str, str]) -> Mapping[str, Any]:
+    value = data.get(key)
+    if tag and isinstance(value, Mapping):
+        return {**data, key: _respelt(value, tag, None, keywords)}
+    if not tag and isinstance(value, str) and (word := keywords.get(value.casefold(), value)) != value:
+        return {**data, key: word}
+    return data
 
 
 def invalid(message: str, key: str = "") -> PydanticCustomError:

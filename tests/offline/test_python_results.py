@@ -67,6 +67,7 @@ FORMS = {
     "unrelated frame": lambda m, s: Frame(a=m, b=s),
     "namedtuple rows": lambda m, s: list(map(Swapped, s, m)),
     "list of outputs": lambda m, s: [m, s],
+    "a column beside a row": lambda m, s: [m, s[:, None]] if len(m) > 1 else [m, s],
     "list of rows": lambda m, s: list(zip(m, s, strict=True)),
     "outputs first": lambda m, s: np.array([m, s]),
     "outputs last": lambda m, s: np.c_[m, s],

@@ -1,5 +1,6 @@
 """A model that is a Python function."""
 
+import keyword
 import threading
 from collections.abc import Callable
 from functools import cached_property
@@ -15,6 +16,9 @@ from rbcv_core.external.code import Code
 from rbcv_core.external.rows import check_rows
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats, Integers
+from rbcv_core.variables.expressions import Expression
+from rbcv_core.variables.space import Space
+from rbcv_core.variables.spelling import folded
 
 BATCH_ROWS = 1024
 _LOADING_REACH = 3.0  # Standard deviations: a stored model is tried only where its build's draws surely fell.
@@ -22,8 +26,19 @@ _LOADING_REACH = 3.0  # Standard deviations: a stored model is tried only where 
 _locks: dict[int, threading.Lock] = {}
 
 
+def argument_name(name: str) -> str:
+    """A variable's name as Python stores it in a signature. A keyword such as `lambda` becomes `lambda_`."""
+    return folded(name) + "_" * keyword.iskeyword(name)
+
+
+def variables_behind(space: Space, arguments: list[str]) -> set[str]:
+    """The parameters and inputs among `arguments`, and those that the definitions among them use."""
+    meanings = {name: space.scope[name] for name in arguments}
+    return set().union(*(found.names if isinstance(found, Expression) else [name] for name, found in meanings.items()))
+
+
 class PythonModel(ExternalModel):
-    """The function takes parameters and inputs by name: numbers and vectors, or if vectorised a batch of each."""
+    """The function takes parameters, inputs and definitions by name: numbers and vectors, or batches of them."""
 
     kind: Literal["python"] = "python"
     code: Code
@@ -39,12 +54,20 @@ class PythonModel(ExternalModel):
     def _reader(self) -> results.Reader:
         return results.Reader(self.widths)
 
+    @cached_property
+    def _variables(self) -> set[str]:
+        return variables_behind(self.space, self.arguments)
+
+    @cached_property
+    def _definitions(self) -> dict[str, Expression]:
+        return {name: found for name in self.arguments if isinstance(found := self.space.scope[name], Expression)}
+
     @property
     def batch_rows(self) -> int:
         return BATCH_ROWS if self.vectorised else 1
 
     def columns(self, entries: Entries) -> Integers:
-        return self.space.columns_of(self.arguments)
+        return self.space.columns_of(self._variables)
 
     def require_unchanged(self) -> None:
         self.code.checked_folder()
@@ -75,8 +98,12 @@ class PythonModel(ExternalModel):
 
     def run(self, parameters: Floats, draws: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            values = self.space.values(parameters, draws, self.arguments)
-        columns = {name: np.broadcast_to(values[name], (len(draws), values[name].shape[1])) for name in self.arguments}
+            values = self.space.values(parameters, draws, self._variables)
+            values |= {name: expression.evaluate(values) for name, expression in self._definitions.items()}
+        columns = {
+            argument_name(name): np.broadcast_to(values[name], (len(draws), values[name].shape[1]))
+            for name in self.arguments
+        }
         table, function = np.empty((len(draws), self._reader.total)), self._function
 
         lock = _locks.setdefault(id(function), threading.Lock())

@@ -43,7 +43,7 @@ class Reader:
             names = [str(getattr(part, "name", "")) for part in result[: len(self.outputs)]]
             if names != self.outputs and set(names) == set(self.outputs):
                 raise ValueError(f"arrays named {names} for the outputs {self.outputs}; reorder them, or return a dict")
-            if not self._scalars and len(result) == len(self.outputs):
+            if (count > 1 or not self._scalars) and len(result) == len(self.outputs):
                 parts = zip(result, self.widths.items(), strict=True)
                 return np.hstack([_block(part, name, count, width) for part, (name, width) in parts])
         return self._by_position(_numbers(result), count)

@@ -11,7 +11,7 @@ from rbcv_core.contract.variables import Output
 from rbcv_core.errors import BundleError, SpecError, unknown
 from rbcv_core.external.base import ExternalModel
 from rbcv_core.external.code import Code
-from rbcv_core.external.python import BATCH_ROWS, PythonModel
+from rbcv_core.external.python import BATCH_ROWS, PythonModel, argument_name, variables_behind
 from rbcv_core.external.rows import REPEATED_ROWS
 from rbcv_core.variables.space import Space
 from rbcv_offline.external.budget import Defaults
@@ -20,9 +20,13 @@ from rbcv_offline.kinds.external import PROBES, ExternalKind, array_sizes
 
 class PythonKind(ExternalKind):
     kind: Literal["python"]
+    """A Python function gives the outputs."""
     function: str
+    """`file.py:function`, relative to the spec, or `package.module:function`."""
     vectorised: StrictBool = False
+    """The function takes a batch of samples, one a row."""
     outputs: Annotated[dict[str, Output], Field(min_length=1)]
+    """A list of names, or a table by name, in the order in which the function returns them."""
 
     @field_validator("function")
     @classmethod
@@ -31,7 +35,7 @@ class PythonKind(ExternalKind):
             raise ValueError('should be "file.py:function" or "module:function"')
         return value
 
-    @field_validator("outputs", mode="before")
+    @field_validator("outputs", mode="before", json_schema_input_type=dict[str, Output] | list[str])
     @classmethod
     def _bare_names(cls, data: Any) -> Any:
         return {str(name): {} for name in data} if isinstance(data, list) else data
@@ -55,19 +59,19 @@ class PythonKind(ExternalKind):
         except BundleError as error:
             raise SpecError(f"model.function: {error}") from error.__cause__
         declared = inspect.signature(code.load()).parameters.values()
-        names = list(space.widths)
+        by_argument = {argument_name(name): name for name in space.scope}
         for argument in declared:
             variadic = argument.kind in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
-            if argument.name not in names and argument.default is argument.empty and not variadic:
-                complaint = unknown("parameter or input", argument.name, names)
+            if argument.name not in by_argument and argument.default is argument.empty and not variadic:
+                complaint = unknown("parameter or input", argument.name, by_argument)
                 raise SpecError(f"model.function: {code.function} takes an {complaint}")
+        names = list(space.scope)
         if not any(argument.kind is argument.VAR_KEYWORD for argument in declared):
             taken = {argument.name for argument in declared}
-            if ignored := [name for name in names if name not in taken and name not in space.prior_parameters]:
-                raise SpecError(
-                    f"model.function: {code.function} has no argument {ignored[0]!r}, which the spec declares"
-                )
-            names = [name for name in names if name in taken]
+            names = [name for name in names if argument_name(name) in taken]
+            if ignored := _ignored(space, names):
+                missing = argument_name(ignored[0])
+                raise SpecError(f"model.function: {code.function} has no argument {missing!r}, which the spec declares")
         return PythonModel(
             space=space,
             outputs=list(self.outputs),
@@ -77,3 +81,10 @@ class PythonKind(ExternalKind):
             vectorised=self.vectorised,
             checked=True,
         )
+
+
+def _ignored(space: Space, arguments: list[str]) -> list[str]:
+    """The variables that reach the function neither as `arguments`, nor through a definition or a law."""
+    taken = variables_behind(space, arguments)
+    used = taken | space.with_ancestors(taken) | space.prior_parameters | space.constants.keys()
+    return [name for name in space.widths if name not in used]
