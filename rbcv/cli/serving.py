@@ -46,7 +46,7 @@ def demo(
     from rbcv_app.settings import read_settings
     from rbcv_core.answering import Answerer
     from rbcv_core.storage.store import Store
-    from rbcv_offline.examples import example_names, example_path
+    from rbcv_offline.examples import INTRODUCTORY, example_names, example_path
 
     settings = read_settings(store=store, host=host, port=port)
     if not no_serve:
@@ -59,7 +59,7 @@ def demo(
     if no_serve:
         return
 
-    name = example_names()[0]
+    name = INTRODUCTORY
     version = opened.resolve(name)
     body = json.dumps({"parameters": Answerer(opened.read(name, version), version).space.typical_parameters})
     url = f"http://{settings.host}:{settings.port}"

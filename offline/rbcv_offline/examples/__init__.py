@@ -5,6 +5,7 @@ from pathlib import Path
 
 from rbcv_core.errors import SpecError, unknown
 
+INTRODUCTORY = "fin"  # The demo prints a request for it, as the README does.
 _FOLDER = Path(__file__).parent
 
 
