@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rbcv._building import build
+    from rbcv._checking import check
     from rbcv._client import Client, RemoteModel
     from rbcv._loading import LoadedModel, load
     from rbcv._verifying import verify
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
         MmseAnswer,
     )
     from rbcv_core.contract.catalogue import ModelInfo, ModelSummary
+    from rbcv_core.contract.marginals import Check, InputDensity, InputSummary
     from rbcv_core.contract.verification import Verification
     from rbcv_core.errors import (
         BuildError,
@@ -35,12 +37,14 @@ if TYPE_CHECKING:
         UnknownModelError,
     )
     from rbcv_core.queries.field import Field
+    from rbcv_core.queries.inputs import Inputs
     from rbcv_core.queries.surface import Surface
 
 __all__ = [
     "Answer",
     "BuildError",
     "BundleError",
+    "Check",
     "Client",
     "CredibleRange",
     "DeadlineError",
@@ -49,6 +53,9 @@ __all__ = [
     "EstimatedModelError",
     "EvaluationError",
     "Field",
+    "InputDensity",
+    "InputSummary",
+    "Inputs",
     "Interval",
     "LoadedModel",
     "MmseAnswer",
@@ -64,6 +71,7 @@ __all__ = [
     "UnknownModelError",
     "Verification",
     "build",
+    "check",
     "load",
     "verify",
 ]
@@ -73,10 +81,12 @@ _MODULES = (
     "rbcv_core.errors",
     "rbcv_core.contract.answers",
     "rbcv_core.contract.catalogue",
+    "rbcv_core.contract.marginals",
     "rbcv_core.contract.verification",
     "rbcv._methods",  # It imports the answer of each kind of query.
     "rbcv._client",
     "rbcv._loading",
+    "rbcv._checking",
     "rbcv._building",
     "rbcv._verifying",
 )

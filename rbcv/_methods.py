@@ -13,8 +13,9 @@ from rbcv_core.contract.names import StatisticName
 from rbcv_core.contract.requests import OptionKeywords, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
-from rbcv_core.queries import expectation, expectations, field, mmse, surface
+from rbcv_core.queries import expectation, expectations, field, inputs, mmse, surface
 from rbcv_core.queries.field import Field
+from rbcv_core.queries.inputs import Inputs
 from rbcv_core.queries.kind import QueryKind, Reply, Request
 from rbcv_core.queries.surface import Surface
 from rbcv_core.readers.limits import MAX_BYTES
@@ -125,6 +126,12 @@ class Queries(ABC):
         fields = {"observations": observations, "target": target, "density": density}
         found = self._ask(mmse.KIND, parameters, {**fields, "credible_probability": credible_probability, **options})
         return found.results if isinstance(found, MmseAnswers) else found
+
+    def inputs(
+        self, parameters: Mapping[str, Any] | None = None, *, input: str | None = None, version: int | None = None
+    ) -> Inputs:
+        """Each random input's mean, standard deviation, range and density, or those of the one that `input` names."""
+        return self._ask(inputs.KIND, parameters, {"input": input, "version": version})
 
     def read_observations(
         self,

@@ -1,5 +1,6 @@
 """Between the routes and the models: read a request, compute off the event loop, write the reply."""
 
+import asyncio
 import re
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -151,7 +152,8 @@ async def catalogue(request: Request) -> Response:
 async def info(request: Request) -> Response:
     service, pinned = service_of(request), _pinned_version(unique(request.query_params.multi_items()))
     loaded = await service.model(request.path_params["name"], pinned)
-    return _described(request, service.registry.info(loaded))
+    # The first call computes the inputs' moments.
+    return _described(request, await asyncio.to_thread(loaded.answerer.info, service.registry.versions(loaded)))
 
 
 async def _read_file(request: Request, data: bytes, fields: dict[str, str]) -> ObservationFile:

@@ -11,7 +11,7 @@ from cachetools import LRUCache
 from rbcv_core import deadline
 from rbcv_core.answering import Answerer
 from rbcv_core.answering.overflow import NotFiniteError
-from rbcv_core.contract.catalogue import Catalogue, ModelInfo, ModelSummary, Unavailable
+from rbcv_core.contract.catalogue import Catalogue, Unavailable
 from rbcv_core.errors import BundleError, RbcvError, UnknownModelError, unknown
 from rbcv_core.estimation.intervals import compile_kernels
 from rbcv_core.queries.table import KINDS
@@ -126,11 +126,12 @@ class Registry:
             if version in self._versions.get(name, ())
         ]
 
-    def info(self, loaded: Loaded) -> ModelInfo:
+    def versions(self, loaded: Loaded) -> list[int]:
+        """Those of its model that can be served."""
         name, version = loaded.answerer.bundle.name, loaded.answerer.version
         good = {v for v in self._versions.get(name, ()) if (name, v) not in self._failures}
-        return loaded.answerer.info(sorted(good | {version}))
+        return sorted(good | {version})
 
     def catalogue(self) -> Catalogue:
-        models = [ModelSummary(**dict(self.info(loaded))) for loaded in self.current.values()]
+        models = [loaded.answerer.summary(self.versions(loaded)) for loaded in self.current.values()]
         return Catalogue(models=models, unavailable=self.unavailable())

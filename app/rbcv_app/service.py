@@ -111,7 +111,8 @@ def _lane_for(model: Answerer, points: int) -> tuple[Size, str]:
 
 
 def _certified(reply: Any) -> bool:
-    flags = (answer.certified for answer in getattr(reply, "results", [reply]))
+    """A reply without an interval has nothing to certify."""
+    flags = (getattr(answer, "certified", True) for answer in getattr(reply, "results", [reply]))
     return all(flag is True or np.all(flag) for flag in flags)
 
 

@@ -6,12 +6,13 @@ from typing import Annotated
 import typer
 
 import rbcv
-from rbcv.cli import building, checking, inferring, querying, serving, surfaces
+from rbcv.cli import building, checking, inferring, querying, serving, specs, surfaces
 from rbcv_core.errors import RbcvError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 app.command()(serving.demo)
+app.command()(specs.check)
 app.command()(building.build)
 app.command()(serving.serve)
 app.command("list")(querying.list_models)
@@ -22,6 +23,7 @@ app.command()(inferring.mmse)
 app.command()(checking.verify)
 app.command()(checking.report)
 app.command()(building.example)
+app.command()(specs.schema)
 
 
 def _print_version(asked: bool) -> None:

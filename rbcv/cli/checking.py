@@ -47,7 +47,7 @@ def report(
     print(f"Wrote {options.write(out or Path(f'{name}-report.html'), page)}")
 
 
-def _table(rows: list[list[str]]) -> str:
+def table(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows = [rows[0], ["-" * width for width in widths], *rows[1:]]
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
@@ -75,7 +75,7 @@ def coverage_table(checks: "list[CoverageCheck]") -> str:
         ]
         for check in checks
     ]
-    return _table([["Query", "abs_tol", *levels, "Uncertified", "Width / error"], *rows])
+    return table([["Query", "abs_tol", *levels, "Uncertified", "Width / error"], *rows])
 
 
 def verification_text(found: "Verification") -> str:
@@ -93,8 +93,6 @@ def verification_text(found: "Verification") -> str:
             [b.output, str(b.basis_size), f"{b.violations} of {b.samples}", f"{b.largest_share:.3f}"]
             for b in found.bounds
         ]
-        parts.append(
-            _table([["Output", "Basis size", "Full solves outside the bound", "Largest error / bound"], *rows])
-        )
+        parts.append(table([["Output", "Basis size", "Full solves outside the bound", "Largest error / bound"], *rows]))
     but = f", but {inconclusive} of {len(found.coverage)} rows are inconclusive" if inconclusive else ""
     return "\n\n".join([*parts, f"PASSED{but}" if found.passed else "FAILED"])

@@ -11,6 +11,7 @@ from rbcv_app.http.problems import HttpError
 from rbcv_core.contract.requests import parse_json
 from rbcv_core.errors import QueryError, unknown
 from rbcv_core.text import decode, number_or_text
+from rbcv_core.variables.spelling import as_declared
 
 
 async def read_body(request: Request) -> bytes:
@@ -79,7 +80,7 @@ def from_query_string(pairs: dict[str, str], parameters: Collection[str], option
     """
     body: dict[str, Any] = {"parameters": {}}
     for key, text in sorted(pairs.items()):  # Their order must not change an ETag.
-        if key in parameters:
+        if key in parameters or (key not in options and as_declared(key, parameters) in parameters):
             body["parameters"][key] = number_or_text(text)
         elif key not in options:
             known = [*parameters, *options]

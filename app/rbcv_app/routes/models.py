@@ -99,5 +99,5 @@ async def catalogue(request: Request) -> Response:
 @router.get("/{name}", response_model=ModelInfo, responses=_UNCHANGED, openapi_extra=with_query(Options, ["version"]))
 @router.head("/{name}", include_in_schema=False)
 async def model(request: Request) -> Response:
-    """A model's parameters, random inputs, outputs, versions and build record."""
+    """A model's parameters, random inputs with their moments, outputs, versions and build record."""
     return await handlers.info(request)

@@ -98,7 +98,9 @@ async def evaluate(request: Request) -> Response:
     model = (await service.model(model.bundle.name, read_request(kind.request, config).version)).answerer
     count = model.space.parameter_count
     if not (isinstance(given, list) and len(given) == 1 and isinstance(given[0], list) and len(given[0]) == count):
-        raise QueryError(f"input: must be one vector of {count} numbers, for {', '.join(model.space.parameters)}")
+        raise QueryError(
+            f"input: must be one vector of {count} numbers, for {', '.join(model.space.parameter_columns)}"
+        )
     parameters = {name: given[0][span] for name, span in model.space.parameter_columns.items()}
     query = read_request(kind.request, config | {"parameters": parameters})
     answer = await service.answer(model, kind, query, lambda reply: reply)

@@ -1,17 +1,20 @@
 """An opened bundle: what the kinds of query compute their answers from."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from rbcv_core.answering.bounded import proved_estimates
+from rbcv_core.answering.marginals import Marginals
 from rbcv_core.answering.outputs import Outputs
 from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.answering.posteriors import Posteriors
 from rbcv_core.answering.risks import Risks, reliability
 from rbcv_core.contract.answers import Answer, MmseAnswer
-from rbcv_core.contract.catalogue import ModelInfo, SimulatedLikelihood
+from rbcv_core.contract.catalogue import ModelInfo, ModelSummary, SimulatedLikelihood
+from rbcv_core.contract.marginals import InputSummary
 from rbcv_core.contract.requests import MmseRequest, OutputOptions
 from rbcv_core.errors import BundleError, EvaluationError, QueryError
 from rbcv_core.estimation.estimates import Estimates, Numbers
@@ -51,10 +54,9 @@ class Answerer:
             raise BundleError(f"{name} version {version}: {error}") from error.__cause__
         return cls(bundle, version)
 
-    def info(self, versions: list[int]) -> ModelInfo:
-        bundle, table = self.bundle, self.bundle.likelihood
-        likelihood = SimulatedLikelihood.model_validate(table, from_attributes=True) if table else None
-        return ModelInfo(
+    def summary(self, versions: list[int]) -> ModelSummary:
+        bundle = self.bundle
+        return ModelSummary(
             name=bundle.name,
             version=self.version,
             versions=versions,
@@ -63,12 +65,29 @@ class Answerer:
             parameters=self.space.parameters,
             random=self.space.inputs,
             outputs=bundle.outputs,
+        )
+
+    def info(self, versions: list[int]) -> ModelInfo:
+        bundle, table = self.bundle, self.bundle.likelihood
+        likelihood = SimulatedLikelihood.model_validate(table, from_attributes=True) if table else None
+        return ModelInfo(
+            **dict(self.summary(versions)),
             max_samples=bundle.defaults.max_samples,
             cheap=bundle.model.cheap,
             simulated_likelihood=likelihood,
             example_mmse=bundle.example_mmse,
             build=bundle.build,
+            correlations=self.space.correlations,
+            typical_parameters=self.space.typical_parameters,
+            marginals=self._typical_marginals,
         )
+
+    @cached_property
+    def _typical_marginals(self) -> dict[str, InputSummary]:
+        try:
+            return Marginals(self.space, self.space.pack(self.space.typical_parameters)).summaries
+        except EvaluationError:  # A law that fails at these parameters may hold at others.
+            return {}
 
     def run(self, function: Callable[["Answerer", Request], Reply], request: Request) -> Reply:
         """Call a query kind's function, and turn any overflow in it into an error."""

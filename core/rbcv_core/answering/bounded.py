@@ -31,11 +31,17 @@ class _WithStandIn(Enclosure):
 
 
 def table_within(bounds: list[float], model: Model, entries: Entries, parameters: Floats, draws: Floats) -> Bounded:
-    """Entries of one output, on the model's largest size.
+    """Entries of one output, on the model's largest size, checked against `bounds`."""
+    found = model.bounded_table(entries, parameters, draws, max(model.sizes))
+    require_within(bounds, found, model, entries, parameters, draws)
+    return found
 
-    Raises at the sample farthest outside `bounds`, unless its surrogate bound and round-off explain that.
-    """
-    (low, high), found = bounds, model.bounded_table(entries, parameters, draws, max(model.sizes))
+
+def require_within(
+    bounds: list[float], found: Bounded, model: Model, entries: Entries, parameters: Floats, draws: Floats
+) -> None:
+    """Raises at the sample farthest outside `bounds`, unless its surrogate bound and round-off explain that."""
+    low, high = bounds
     excess = np.maximum(low - found.values, found.values - high) - found.bounds
     if (excess > round_off(low, high)).any():
         sample, entry = divmod(int(np.nanargmax(excess)), len(entries))
@@ -45,7 +51,6 @@ def table_within(bounds: list[float], model: Model, entries: Entries, parameters
             "They must hold wherever the inputs can fall: "
             f"correct model.outputs.{model.by_label[entries[entry]].output}.bounds, or the model"
         )
-    return found
 
 
 def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:

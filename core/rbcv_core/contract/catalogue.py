@@ -1,7 +1,10 @@
 """How a stored model describes itself and its build."""
 
+from pydantic import Field
+
 from rbcv_core.contract.answers import Reply
-from rbcv_core.contract.inputs import RandomInput
+from rbcv_core.contract.inputs import Correlation, RandomInput
+from rbcv_core.contract.marginals import InputSummary
 from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.contract.variables import Output, Parameter
 
@@ -81,6 +84,11 @@ class ModelInfo(ModelSummary):
     example_mmse: MmseRequest | None
     """A request with synthetic observations."""
     build: BuildRecord
+    correlations: list[Correlation] = Field(default_factory=list)
+    typical_parameters: dict[str, float | list[float]] = Field(default_factory=dict)
+    """Each parameter's default, or else the middle of its range."""
+    marginals: dict[str, InputSummary] = Field(default_factory=dict)
+    """Each input at `typical_parameters`. A vector whose entries differ has one for each: `z[0]`, `z[1]`."""
 
 
 class Unavailable(Reply):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rbcv_core.queries import expectation, expectations, field, mmse, surface
+from rbcv_core.queries import expectation, expectations, field, inputs, mmse, surface
 from rbcv_core.queries.kind import QueryKind
 
 KINDS: tuple[QueryKind[Any, Any], ...] = (
@@ -11,4 +11,5 @@ KINDS: tuple[QueryKind[Any, Any], ...] = (
     surface.KIND,
     field.KIND,
     mmse.KIND,
+    inputs.KIND,
 )

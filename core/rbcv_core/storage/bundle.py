@@ -39,8 +39,11 @@ class QueryDefaults(Strict):
     """What a query gets if it does not say."""
 
     rel_tol: Positive | None = None
+    """The half-width to reach, relative to the estimate."""
     abs_tol: Positive | None = None
+    """The half-width to reach."""
     max_samples: Budget = 400_000
+    """The most model evaluations to spend on one answer."""
     max_undefined: Annotated[Number, Field(ge=0, le=1e-3)] = MAX_UNDEFINED
     """The largest probability that answers may leave out, where the model is undefined or beyond a pole."""
 

@@ -7,7 +7,7 @@ from rbcv_core.models.reduced import ReducedModel
 from rbcv_offline.context import BuildContext
 from rbcv_offline.fem.model_error import estimate_model_error
 from rbcv_offline.fem.problem import discretise
-from rbcv_offline.kinds.reduced import ReducedKind, prepare_reduced
+from rbcv_offline.kinds.reduced import FullModel, ReducedKind, prepare_reduced
 from rbcv_offline.prepared import PreparedModel
 from rbcv_offline.spec.diffusion import DiffusionSpec
 
@@ -23,3 +23,6 @@ class DiffusionKind(DiffusionSpec, ReducedKind):
             return prepared
         errors = estimate_model_error(problem, cast(ReducedModel, prepared.model), context)
         return replace(prepared, discretisation=errors)
+
+    def full_model(self, loaded: "LoadedSpec", notes: list[str]) -> FullModel:
+        return FullModel.of(discretise(self, loaded.spec.space, notes, loaded.folder).assembled.system)

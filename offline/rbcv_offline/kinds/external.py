@@ -34,8 +34,11 @@ _TOLERANCE = (
 
 class ExternalKind(Strict):
     max_evaluations: Count | None = None
+    """The most runs that the build may make."""
     rel_tol: Positive | None = None
+    """A value v is within abs_tol + rel_tol |v| of the exact one."""
     abs_tol: Positive | None = None
+    """A value v is within abs_tol + rel_tol |v| of the exact one."""
 
     @abstractmethod
     def locate(self, space: Space, folder: Path) -> ExternalModel:
@@ -66,9 +69,15 @@ class ExternalKind(Strict):
     def forecast(self, loaded: "LoadedSpec") -> str:
         return str(budget.forecast(loaded.spec, self, self.connect(loaded.spec.space, loaded.folder)[1]))
 
+    def full_model(self, loaded: "LoadedSpec", notes: list[str]) -> ExternalModel:
+        return self._located(loaded.spec.space, loaded.folder)
+
+    def _located(self, space: Space, folder: Path) -> ExternalModel:
+        return self.locate(space, folder).replaced(rel_tol=self.rel_tol or 0.0, abs_tol=self.abs_tol or 0.0)
+
     def connect(self, space: Space, folder: Path) -> tuple[ExternalModel, float]:
         """The model with its fingerprint, and the seconds that one evaluation takes."""
-        model = self.locate(space, folder).replaced(rel_tol=self.rel_tol or 0.0, abs_tol=self.abs_tol or 0.0)
+        model = self._located(space, folder)
         samples = sample_set(space, Key(0, Stream.VERIFY, stage=7), PROBES)
         values = model.run(*samples)
         model.finite(values, tuple(model.by_label), *samples)

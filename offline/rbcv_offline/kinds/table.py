@@ -1,6 +1,7 @@
-"""The kinds of model. Each is the class of its keys under `[model]`, among them `kind` and `outputs`, with two methods.
+"""The kinds of model. Each is the class of its keys under `[model]`, among them `kind` and `outputs`, and of methods.
 
 `prepare` makes the model; `estimate_error` says whether its distance from a continuous one is wanted.
+`full_model` makes it as the spec states it, with no reduction and no run, for `rbcv check`; it may add to `notes`.
 `forecast` says what a build would take, from a few evaluations at most.
 """
 

@@ -18,19 +18,30 @@ Index = Annotated[int, Field(strict=True, ge=0)]
 
 class UmbridgeOutput(Output):
     vector: Index = 0
+    """Which of the server's output vectors, from 0."""
     index: Index = 0
+    """The output's first entry in that vector, from 0."""
 
 
 class UmbridgeKind(ExternalKind):
     kind: Literal["umbridge"]
+    """A UM-Bridge server gives the outputs."""
     url: Annotated[str, Field(pattern=r"^https?://[^\s/]+\S*$")]
+    """The server's address."""
     name: str = "forward"
+    """The model's name on the server."""
     config: dict[str, JsonValue] = Field(default_factory=dict)
+    """Passed to the server with each request."""
     inputs: Annotated[list[Annotated[list[Number | str], Field(min_length=1)]], Field(min_length=1)]
+    """The server's input vectors, each a list of expressions."""
     outputs: Annotated[dict[str, UmbridgeOutput], Field(min_length=1)]
+    """By name: where each lies in the server's output vectors."""
     timeout: Positive = 60.0
+    """Seconds for one evaluation."""
     retries: Annotated[Index, Field(le=10)] = 2
+    """Further tries after a timeout, a lost connection or overload."""
     concurrency: Annotated[Count, Field(le=100)] = 4
+    """Requests in flight, for each process."""
 
     @property
     def defaults(self) -> Defaults:

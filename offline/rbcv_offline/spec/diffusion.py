@@ -14,7 +14,9 @@ Span = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 class MeshSpec(Strict):
     step: Scalar | None = None
+    """The longest grid step of a generated mesh: a number or a constant expression."""
     file: Annotated[str, Field(min_length=1)] | None = None
+    """Instead of `step`: a Gmsh file, relative to the spec."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -25,7 +27,9 @@ class MeshSpec(Strict):
 
 class Rectangle(Strict):
     x: Span
+    """[low, high]"""
     y: Span
+    """[low, high]"""
 
     @model_validator(mode="after")
     def _has_area(self) -> Self:
@@ -39,35 +43,52 @@ class Disc(Strict):
     """The cells of the domain whose centroids lie inside it."""
 
     centre: Span
+    """[x, y]"""
     radius: Positive
+    """In the mesh's unit of length."""
 
 
 class Segment(Strict):
     """The part of the outline inside a box. A number fixes a coordinate; one left out is unrestricted."""
 
     x: Number | Span | None = None
+    """A number, or [low, high]."""
     y: Number | Span | None = None
+    """A number, or [low, high]."""
 
 
 class Region(Strict):
     rectangles: list[Rectangle] = Field(default_factory=list)
+    """With `mesh.step`: the rectangles that make up the region."""
     discs: list[Disc] = Field(default_factory=list)
+    """With `mesh.step`: the discs that make up the region."""
     group: str | None = None
+    """With `mesh.file`: the physical group. Default: this table's name."""
     conductivity: Scalar = 1.0
+    """A positive number, or an expression."""
     source: Scalar | None = None
+    """For each unit of area or volume."""
     field: str | None = None
+    """The name of a field that multiplies `conductivity`."""
 
 
 class Boundary(Strict):
     """conductivity du/dn + robin (u - ambient) = flux, or u = dirichlet. Insulated if nothing is given."""
 
     segments: list[Segment] = Field(default_factory=list)
+    """With `mesh.step`: parts of the outline. `[{}]` is all of it."""
     group: str | None = None
+    """With `mesh.file`: the physical group. Default: this table's name."""
     dirichlet: Scalar | None = None
+    """The value of u. It excludes `flux` and `robin`."""
     flux: Scalar | None = None
+    """Positive flows in."""
     robin: Scalar | None = None
+    """The transfer coefficient."""
     ambient: Scalar | None = None
+    """The u that `robin` pulls towards."""
     field: str | None = None
+    """The name of a field that multiplies `robin`, or `flux` if there is no `robin`."""
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
@@ -84,12 +105,19 @@ class RandomField(Strict):
     """The factor 1 + std sum_k sqrt(mu_k) phi_k(x) input[k], from the correlation kernel's eigenpairs."""
 
     input: str
+    """The random input that holds the modes' amplitudes. Its `size` is the number of modes."""
     std: Scalar
+    """The relative standard deviation before truncation, for inputs of variance 1."""
     length: Positive
+    """The correlation length."""
     kernel: Literal["gaussian", "exponential", "matern"] = "gaussian"
+    """How the correlation falls with distance."""
     smoothness: Annotated[Positive, Field(le=50)] | None = None
+    """Of the Matern kernel. Default: 1.5."""
     along: Literal["x", "y", "z"] | None = None
+    """The field varies with this coordinate alone."""
     tolerance: Annotated[Positive, Field(lt=1)] | None = None
+    """The share of the variance that may be left out. It sets the input's `size`."""
 
     @model_validator(mode="after")
     def _smoothness_is_for_matern(self) -> Self:
@@ -100,8 +128,11 @@ class RandomField(Strict):
 
 class Integral(Output):
     boundary: str | None = None
+    """The boundary over which u is integrated."""
     region: str | None = None
+    """The region over which u is integrated."""
     average: StrictBool = False
+    """Divide by the length, area or volume."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -112,13 +143,19 @@ class Integral(Output):
 
 class DiffusionSpec(Strict):
     kind: Literal["diffusion"]
+    """A heat or diffusion problem, solved by finite elements."""
     mesh: MeshSpec
+    """A grid step, or a mesh file."""
     regions: Annotated[dict[str, Region], Field(min_length=1)]
+    """By name: the parts of the domain, with their materials."""
     boundaries: dict[str, Boundary] = Field(default_factory=dict)
+    """By name: parts of the outline, with their conditions. The rest is insulated."""
     fields: dict[str, RandomField] = Field(default_factory=dict)
+    """By name: random fields that regions or boundaries use."""
     outputs: Annotated[dict[str, Integral], Field(min_length=1)]
+    """By name: integrals of the solution."""
     estimate_model_error: StrictBool = True
-    """If it is left out, a large mesh goes without the estimate."""
+    """Estimate the mesh and truncation error. If it is left out, a large mesh goes without the estimate."""
 
     @model_validator(mode="after")
     def _places_suit_the_mesh(self) -> Self:

@@ -66,7 +66,10 @@ function parameterControl(query, name, changed) {
 
 /** Fills the side panel. Returns a function that shows parameters which were set elsewhere. */
 export function mountControls(parent, query, uses, changed) {
-  const parameters = Object.keys(query.info.parameters).map((name) => parameterControl(query, name, changed));
+  const parameters = query.free.map((name) => parameterControl(query, name, changed));
+  const constants = Object.entries(query.info.parameters)
+    .filter(([, p]) => p.min === p.max)
+    .map(([name, p]) => element("p", { class: "muted constant" }, `${query.label(name)} = ${p.min}, a constant`));
   const arrays = Object.keys(query.info.outputs).filter((name) => uses.includes("arrays") && query.info.outputs[name].size > 1);
   const outputs = [...arrays, ...query.outputs].map((name) => [name, query.label(name)]);
   const confidences = CONFIDENCES.map((value) => [value, `${Number((100 * value).toFixed(1))}%`]);
@@ -87,7 +90,8 @@ export function mountControls(parent, query, uses, changed) {
   parent.replaceChildren(
     ...(uses.includes("output") ? group("Quantity", quantity) : []),
     ...(uses.includes("parameters") && parameters.length ? group("Parameters", ...parameters.map(({ node }) => node)) : []),
-    ...(uses.includes("parameters") ? group("Accuracy", accuracy, guarantee) : []),
+    ...(uses.includes("parameters") ? constants : []),
+    ...(uses.includes("accuracy") ? group("Accuracy", accuracy, guarantee) : []),
   );
   return () => parameters.forEach(({ show }) => show());
 }

@@ -63,7 +63,7 @@ function mountScalar(parent, query) {
 
 export const estimateView = {
   title: "Estimate",
-  uses: ["output", "arrays", "parameters"],
+  uses: ["output", "arrays", "parameters", "accuracy"],
 
   mount(parent, query, events) {
     let mounted = {};

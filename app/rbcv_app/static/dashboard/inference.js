@@ -27,14 +27,14 @@ function densityTrace(name, answer, shade) {
 
 export const inferenceView = {
   title: "Inference",
-  uses: ["parameters"],
+  uses: ["parameters", "accuracy"],
   delay: 120,
 
   mount(parent, query, { changed, failed }) {
     const { info } = query;
     const example = info.example_mmse?.observations[0];
     const outputs = Object.keys(info.outputs);
-    const settings = Object.keys(info.parameters).filter((name) => info.parameters[name].size === 1);
+    const settings = query.free.filter((name) => info.parameters[name].size === 1);
     const defaults = {
       data: example?.values.join("\n") ?? "",
       noise_std: String(example?.noise_std ?? ""),
@@ -63,7 +63,7 @@ export const inferenceView = {
       const reply = json({ path: `${query.path}/observations`, query: [...options, ...at.map((name) => [name, number(`at.${name}`)])], body });
       return reply.catch((error) => (mayName && error.message.includes("Set `output`") ? read(body, false, at) : Promise.reject(error)));
     }
-    const namesOutput = (content) => (content.toLowerCase().match(/[a-z][\w-]*/g) ?? []).some((word) => outputs.some((name) => name.toLowerCase() === word));
+    const namesOutput = (content) => (content.toLowerCase().match(/\p{L}[\p{L}\p{M}\p{N}_-]*/gu) ?? []).some((word) => outputs.some((name) => name.toLowerCase() === word));
 
     let fileNotes = [];
     async function upload({ target: input }) {

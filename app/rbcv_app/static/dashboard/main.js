@@ -5,12 +5,13 @@ import { buildView } from "./build.js";
 import { mountControls } from "./controls.js";
 import { estimateView } from "./estimate.js";
 import { inferenceView } from "./inference.js";
+import { inputsView } from "./inputs.js";
 import { Query } from "./query.js";
 import * as state from "./state.js";
 import { surfaceView } from "./surface.js";
 
 const { element, onThemeChange } = rbcvPlots;
-const VIEWS = { estimate: estimateView, surface: surfaceView, inference: inferenceView, build: buildView };
+const VIEWS = { estimate: estimateView, surface: surfaceView, inference: inferenceView, inputs: inputsView, build: buildView };
 const POLL_MILLISECONDS = 2000;
 const node = (id) => document.getElementById(id);
 

@@ -11,6 +11,7 @@ export const toShare = (p, value) => (p.scale === "log" ? Math.log(value / p.min
 
 /** A value in range, with no more digits than a slider can set. */
 export function fromShare(p, share, steps = 1000) {
+  if (p.min === p.max) return p.min;
   const exact = p.scale === "log" ? p.min * (p.max / p.min) ** share : p.min + (p.max - p.min) * share;
   const step = (p.scale === "log" ? exact * Math.log(p.max / p.min) : p.max - p.min) / steps;
   const digits = Math.floor(Math.log10(Math.abs(exact) || step)) - Math.floor(Math.log10(step)) + 1;
@@ -45,6 +46,8 @@ export class Query {
     // Each of its evaluations may be slow, so the page asks for less.
     this.dear = !info.cheap;
     this.outputs = scalars(info.outputs);
+    // The parameters that are no constants.
+    this.free = Object.keys(info.parameters).filter((name) => info.parameters[name].min < info.parameters[name].max);
   }
 
   /** The array output that is chosen as a whole; null if a scalar is chosen. */
@@ -88,11 +91,15 @@ export class Query {
     return { ...(confidence !== "0.95" && { confidence: Number(confidence) }), ...(tolerance && { rel_tol: Number(tolerance) }) };
   }
 
-  /** By GET, so that the browser and the service can cache it; by POST if a parameter has an option's name. */
+  /** A request about the chosen statistic of the chosen output. */
   request(route, options, axes = {}) {
-    const parameters = Object.fromEntries(Object.entries(this.parameters).filter(([name]) => !(name in axes)));
     const guarantee = this.guarantee === "proved" && { guarantee: "proved" };
-    const all = { output: this.output, statistic: this.statistic, ...this.accuracy, ...guarantee, ...options };
+    return this.ask(route, { output: this.output, statistic: this.statistic, ...this.accuracy, ...guarantee, ...options }, axes);
+  }
+
+  /** By GET, so that the browser and the service can cache it; by POST if a parameter has an option's name. */
+  ask(route, all, axes = {}) {
+    const parameters = Object.fromEntries(Object.entries(this.parameters).filter(([name]) => !(name in axes)));
     const counts = Object.entries(axes);
     const path = `${this.path}/${route}`;
     if ([...Object.keys(all), "axis", "format"].some((name) => name in this.info.parameters)) {

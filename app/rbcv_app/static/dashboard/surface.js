@@ -53,13 +53,13 @@ function onPick(plot, pick) {
 
 export const surfaceView = {
   title: "Surface",
-  uses: ["output", "parameters"],
+  uses: ["output", "parameters", "accuracy"],
   delay: 120,
 
   mount(parent, query, { changed, moved, failed }) {
-    const names = Object.keys(query.info.parameters);
+    const names = query.free;
     if (!names.length) {
-      parent.append(element("p", { class: "card" }, "This model has no parameters, so it has no response surface."));
+      parent.append(element("p", { class: "card" }, "This model has no parameters that vary, so it has no response surface."));
       return async (announce) => (announce({ path: query.path }), () => {});
     }
     const chosen = () => [...new Set([state.choice("x", names), state.choice("y", ["", ...names], query.dear ? "" : (names[1] ?? ""))])].filter(Boolean);
