@@ -124,6 +124,11 @@ def test_a_moment_that_is_infinite_at_the_edge_is_not_certified(build, mean):
     assert not model.expectation(statistic="variance").certified
 
 
+def test_an_overflow_is_not_left_out(build):
+    with pytest.raises(rbcv.RbcvError, match="is inf at|overflows"):
+        build(formula("sqrt(x) + 1e-200 * exp(exp(x - 5.8))", {}, normal(5.8), bank={}))
+
+
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_python_function(build, tmp_path, kind):
     build(python(tmp_path, *SOURCES[kind], normal(5.8)))

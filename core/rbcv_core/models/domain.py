@@ -38,7 +38,7 @@ REMEDY = (
 _KEY = Key(0, Stream.SURVEY, stage=30)  # Fixed, so that a build and its queries judge a part alike.
 _DRAWS, _DEAR_DRAWS = 4096, 512  # These measure a half-space's probability to about 1% and 5%.
 _KEPT_POINTS, _KEPT_PARTS = 32, 1024
-_APPROACHES = 4  # edges at which the growth is measured; one, if runs are dear
+_APPROACHES = 4  # points of a part that was read, towards which the growth is measured
 _MOST_SEARCHES = 16  # from failed draws, for one part
 _MOST_JOINT = 4  # as the search for events
 _PLAINLY_LIKELY = 2.5  # A failure nearer than so many standard deviations is an error without being measured.
@@ -103,6 +103,15 @@ class Domain:
         """The draws, with the centre for those that are `excused`."""
         return np.where(self.excused(entries, parameters, draws, failed)[:, None], self.centre, draws)
 
+    def at_a_limit(self, entries: "Entries", parameters: Floats, draws: Floats) -> Flags:
+        """At which samples some function's argument is at the end of its domain, or beyond."""
+        found, limits = np.zeros(len(draws), dtype=bool), self.model.limits(entries)
+        with np.errstate(all="ignore"):
+            values = self.model.space.values(parameters, draws, frozenset().union(*(limit.names for limit in limits)))
+            for limit in limits:
+                found |= (limit.evaluate(values) >= 0).any(axis=1)
+        return found
+
     def _known(self, entries: "Entries", row: Floats) -> Part:
         if (part := self._parts.get((entries, row.tobytes()))) is None:
             part = self._measured(entries, row, _NOWHERE) if self.model.limits(entries) else _NOWHERE
@@ -121,12 +130,7 @@ class Domain:
 
     def _explained(self, entries: "Entries", row: Floats, part: Part, draws: Floats) -> Flags:
         found = _beyond(part.nearest, draws)
-        if part.probability and (limits := self.model.limits(entries)):
-            with np.errstate(all="ignore"):
-                values = self.model.space.values(row, draws, frozenset().union(*(limit.names for limit in limits)))
-                for limit in limits:
-                    found |= (limit.evaluate(values) >= 0).any(axis=1)
-        return found
+        return found | self.at_a_limit(entries, row, draws) if part.probability else found
 
     def _with(self, entries: "Entries", row: Floats, part: Part, failed: Floats) -> Part:
         """With the regions of these failed draws, if nothing that was read or found before accounts for them."""
@@ -177,7 +181,7 @@ class Domain:
             if probability > model.max_undefined:
                 return replace(part, allowed=False, error=self._complaint(entries, row, part))
             attempt = partial(model.attempt, entries, row)
-            starts = part.points[:: _KEPT_POINTS // (_APPROACHES if model.cheap else len(part.nearest[:_APPROACHES]))]
+            starts = np.array([*part.nearest, *(part.points[:: _KEPT_POINTS // _APPROACHES] if limits else ())])
             edges, growth = approach(fails, attempt, starts)
             return replace(part, stand_in=attempt(self.centre), edges=edges, growth=growth)
 

@@ -57,11 +57,11 @@ class FormulaModel(Model):
 
     def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
         table = self.attempt(entries, parameters, draws)
-        # An infinity may be the logarithm of 0. Where nothing can be undefined, it is an overflow, and an error.
-        if np.count_nonzero(missing := ~np.isfinite(table) if self.limits(entries) else np.isnan(table)):
-            table = self.attempt(
-                entries, parameters, self.domain.moved(entries, parameters, draws, missing.max(axis=1))
-            )
+        if np.count_nonzero(finite := np.isfinite(table)) < finite.size:
+            # An infinity counts only where it may be the logarithm of 0. Elsewhere it is an overflow, and an error.
+            limited = ~finite.min(axis=1) & self.domain.at_a_limit(entries, parameters, draws)
+            moved = self.domain.moved(entries, parameters, draws, np.isnan(table).max(axis=1) | limited)
+            table = self.attempt(entries, parameters, moved)
         return self.finite(table, entries, parameters, draws)
 
     def attempt(self, entries: Entries, parameters: Floats, draws: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """What a build does about the draws at which its model is undefined."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -40,6 +41,15 @@ def with_failures(model: AnyModel) -> AnyModel:
     if model.domain.errors:  # A search met it, and went on.
         raise EvaluationError(model.domain.errors[0])
     return model.replaced(undefined_at=[point.tolist() for point in model.domain.met]) if model.domain.met else model
+
+
+def how_likely(fails: Callable[[Floats, Floats], Flags], samples: Samples, sample: int) -> str:
+    """For an error message: the probability beyond the tangent plane of the failing part that holds this sample."""
+    if not samples.draws.shape[1]:
+        return ""
+    edge = nearest_failure(partial(fails, samples.parameters[[sample]]), samples.draws[sample], 1.0)
+    distance = np.linalg.norm(edge)
+    return f" (a part of probability about {special.ndtr(-distance):.1g})" if distance >= 1 else ""
 
 
 def without_far_failures(system: AffineSystem, usual: Samples, far: Samples, max_undefined: float) -> Samples:
