@@ -125,7 +125,7 @@ def test_a_moment_that_is_infinite_at_the_edge_is_not_certified(build, mean):
 
 
 def test_an_overflow_is_not_left_out(build):
-    with pytest.raises(rbcv.RbcvError, match="is inf at|overflows"):
+    with pytest.raises(rbcv.RbcvError, match=r"is inf at|overflows"):
         build(formula("sqrt(x) + 1e-200 * exp(exp(x - 5.8))", {}, normal(5.8), bank={}))
 
 
