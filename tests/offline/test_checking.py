@@ -60,11 +60,13 @@ def test_hierarchical_moments_and_tails():
         cauchy=law("student_t", dof=1),
         hidden=law("normal", mean="cauchy", std=1e6),
         u=law("uniform", min=-1, max=1),
+        shifted=law("normal", mean="u"),
         pole=law("normal", mean="1 / u"),
     ).summaries
     assert (found["count"].mean, found["count"].std) == pytest.approx((1, math.sqrt(2)), abs=0.05)
     assert (found["count"].sampled, found["w"].sampled) == (True, False)
     assert (found["student"].mean, found["student"].std) == (pytest.approx(5, abs=0.1), None)
+    assert (found["shifted"].low, found["shifted"].high) == pytest.approx((-9.2, 9.2))
     assert [(found[name].mean, found[name].std) for name in ("hidden", "pole")] == [(None, None)] * 2
 
 

@@ -6,7 +6,7 @@ densities are read from those.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,6 +39,7 @@ class _Points(NamedTuple):
     values: Floats  # ascending
     weights: Floats
     far: Floats  # (2, radii, laws): the least and the greatest value at each of `_RADII`
+    ends: Floats  # (2, laws): the same over all draws
 
 
 class Marginals:
@@ -90,7 +91,7 @@ class Marginals:
         """The trapezoidal rule in the draw, which converges exponentially for a smooth map."""
         space, widths = self._space, [self._widths[name] for name in names]
         side = int(np.clip(_EVALUATIONS // (2 * sum(widths)), *_NODES))
-        grid = np.arange(-side, side + 1)[:, None] * (FARTHEST / side)
+        grid: Floats = np.arange(-side, side + 1.0)[:, None] / side * FARTHEST
         draws, rule = np.vstack([grid, -_RADII[:, None], _RADII[:, None]]), np.exp(-(grid**2) / 2)
         rule[[0, -1]] /= 2
         values, weights = np.empty((len(draws), sum(widths))), np.tile(rule / rule.sum(), sum(widths))
@@ -103,7 +104,7 @@ class Marginals:
             values[:, columns] = law(draws.repeat(width, axis=1))
             if marginal.law.discrete:
                 weights[:, columns] = _step_weights(law, grid, values[: len(grid), columns])
-        return _Points(values[: len(grid)], weights, values[len(grid) :].reshape(2, len(_RADII), -1))
+        return _Points(values[: len(grid)], weights, values[len(grid) :].reshape(2, len(_RADII), -1), values[[0, -1]])
 
     def _sampled(self, names: Sequence[str]) -> _Points:
         """A Latin hypercube; and for the tails, rays on which one input is far out and the others are at +1 or -1."""
@@ -119,14 +120,17 @@ class Marginals:
         checkpoint()
         groups = np.repeat(np.arange(len(space.inputs)) % _RAY_GROUPS, [space.widths[name] for name in space.inputs])
         chosen: Flags = groups == np.unique(groups)[:, None]
-        far = np.empty((2, len(_RADII), sample.shape[1]))
-        for index, radius in enumerate(_RADII):
+
+        def extremes(one: float, others: float) -> list[Floats]:
             try:
-                rays = evaluate(np.vstack([np.where(chosen, a, b) for a in (-radius, radius) for b in (-1.0, 1.0)]))
+                rays = evaluate(np.vstack([np.where(chosen, a, b) for a in (-one, one) for b in (-others, others)]))
             except EvaluationError:  # A law may be undefined so far out.
                 rays = sample
-            far[:, index] = np.fmin.reduce(rays), np.fmax.reduce(rays)
-        return _Points(np.sort(sample, axis=0), np.broadcast_to(1 / count, sample.shape), far)
+            return [np.fmin.reduce(rays), np.fmax.reduce(rays)]
+
+        far = np.stack([extremes(radius, 1.0) for radius in _RADII], axis=1)
+        weights = np.broadcast_to(1 / count, sample.shape)
+        return _Points(np.sort(sample, axis=0), weights, far, np.array(extremes(FARTHEST, FARTHEST)))
 
 
 def _declared(space: Space, label: str) -> str:
@@ -143,7 +147,7 @@ def _declared(space: Space, label: str) -> str:
     return name + bracket + index
 
 
-def _step_weights(law: Distribution, grid: Floats, values: Floats) -> Floats:
+def _step_weights(law: Distribution, grid: Floats, values: Floats) -> Any:
     """Two nodes share the probability between them at the law's step if there is just one, and else half way."""
     middles = ((grid[1:] + grid[:-1]) / 2).repeat(values.shape[1], axis=1)
     steps = np.where(values[1:] > values[:-1], law.step_draws(values[1:]), middles).clip(grid[:-1], grid[1:])
@@ -168,7 +172,7 @@ def _beyond(distances: Floats, order: int) -> Floats:
 
 
 def _summaries(points: _Points, sampled: bool) -> list[InputSummary]:
-    values, weights, far = points
+    values, weights, far, ends = points
     median = values[len(values) // 2]
     scale = np.maximum(np.maximum(values[-1] - median, median - values[0]), np.finfo(float).tiny)
     deviations, distances = (values - median) / scale, np.abs(far - median) / scale
@@ -190,8 +194,8 @@ def _summaries(points: _Points, sampled: bool) -> list[InputSummary]:
     if sampled:  # to the second digit of the spread
         place = 10 ** (np.floor(np.log10(np.where(std > 0, std, spread))) - 1)
         mean, std = (np.where(place > 0, np.round(column / place) * place + 0.0, column) for column in (mean, std))
-    table = np.array([mean, std, median, np.fmin(values[0], far[0, -1]), np.fmax(values[-1], far[1, -1])])
-    rows = np.where(np.isfinite(table), table.astype(object), None).T.tolist()
+    table = np.array([mean, std, median, np.fmin(values[0], ends[0]), np.fmax(values[-1], ends[1])])
+    rows = ([value if math.isfinite(value) else None for value in row] for row in table.T.tolist())
     return [InputSummary(mean=m, std=s, median=q, low=a, high=b, sampled=sampled) for m, s, q, a, b in rows]
 
 

@@ -1,5 +1,6 @@
 """The spec's keys as a JSON Schema, with which an editor completes and checks a TOML file."""
 
+import itertools
 import json
 import re
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
-from rbcv_core.contract.inputs import SCIPY, RandomInput
+from rbcv_core.contract.inputs import SCIPY, RandomInput, Truncation
 from rbcv_offline.spec.schema import Spec
 
 _DRAFT = "http://json-schema.org/draft-07/schema#"  # Editors of TOML know no later one.
@@ -53,4 +54,6 @@ def schema_text() -> str:
     random = schema["$defs"][RandomInput.__name__]
     random["if"] = {"properties": {"law": {"pattern": f"^{_any_case(SCIPY)}"}}}
     random["else"] = {"properties": dict.fromkeys(random["properties"], True), "additionalProperties": False}
+    for table, key in itertools.product((random, schema["$defs"][Truncation.__name__]), ("min", "max")):
+        table["properties"][key]["anyOf"].append({"type": "null"})  # Taplo reads inf as null.
     return json.dumps({"$schema": _DRAFT, **schema, "title": "rbcv spec"}, indent=2) + "\n"

@@ -26,7 +26,7 @@ export function warnings(list) {
 export function caveats({ unseen_probability: unseen, left_out_probability: leftOut }) {
   const sentences = [
     unseen && `An event with a probability below ${short(unseen, 2)} may have escaped every sample; its effect is not in the interval.`,
-    leftOut && `Inputs with a probability of ${short(leftOut, 2)} lie at or beyond a pole of the model, and are left out.`,
+    leftOut && `Inputs with a probability of ${short(leftOut, 2)} lie at or beyond a pole, or where the model is undefined, and are left out.`,
   ];
   return sentences.filter(Boolean).map((text) => element("p", { class: "alert warn caveat" }, text));
 }
