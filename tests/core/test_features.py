@@ -36,7 +36,7 @@ tail = norm.sf
         ("1e8 * erfc(z[1] + 7)", 2e8 * tail(7 * math.sqrt(2 / 3))),
         ("1e-5 * cosh(4.5 * z[1])", 1e-5 * math.exp(4.5**2 / 2)),
         ("-1e-7 * sinh(4.5 * z[1] - 4)", 1e-7 * math.exp(4.5**2 / 2) * math.sinh(4)),
-        ("1e-5 * expm1(4.5 * z[1])", 1e-5 * math.expm1(4.5**2 / 2)),
+        ("1e-6 * expm1(5 * z[1])", 1e-6 * math.expm1(5**2 / 2)),
         ("1e-6 * prod([*z, *z, *z, *z, *z, *z, *z, *z][1::2])", 1e-6 * 105**2),
         ("1e6 * prod(z > 2)", 1e6 * tail(2) ** 4),
         ("1e6 * (cumsum(z)[-1] > 10)", 1e6 * tail(5)),

@@ -22,7 +22,7 @@ _FLAT = 20.0
 _STEEP_DEGREE = 4  # A product of so many random factors is followed as a power is.
 _FEW = 4  # The search tries every combination of the sides of so many switches.
 # Only a chain of definitions is deeper than this. Each of its features repeats the steps before it, so searching them
-# one by one costs the square of its length: about a minute for the most switches.
+# one by one costs the square of its length: seconds for a hundred switches.
 _DEEP, _MOST_DEEP_SWITCHES = 256, 256
 _PRODUCTS = ("product", "quotient", "power", "move")
 
