@@ -50,10 +50,10 @@ def leave_out_undefined(fields: dict[str, Any], integrand: PosteriorIntegrand, m
         found = fields["interval"]
         fields["interval"] = Interval(lower=found.lower - shift, upper=found.upper + shift, confidence=found.confidence)
         fields["left_out_probability"] = (fields["left_out_probability"] or 0) + sum(p.probability for p in counted)
-        reach, wanted = fields["interval"].half_width, goal.tolerances(np.array([fields["estimate"]]))
-        if fields["converged"] and wanted is not None and reach > wanted[0]:
+        reach, limit = fields["interval"].half_width, goal.tolerances(np.array([fields["estimate"]]))
+        if fields["converged"] and limit is not None and reach > limit[0]:
             fields["converged"] = False
-            fields["warnings"].append(shortfall(reach, wanted[0], "the part that is left out allows no better"))
+            fields["warnings"].append(shortfall(reach, limit[0], "the part that is left out allows no better"))
         if mass > _MOST_MASS:
             failed.append("the part on which the model is undefined weighs too much under these data; truncate the law")
     return failed
