@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from rbcv_core.errors import QueryError, SpecError
+from rbcv_core.errors import BuildError, QueryError, SpecError
 from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import entry_of
 from rbcv_core.variables.space import Space
@@ -115,3 +115,10 @@ def test_names_pass_through_urls_and_csv(build, tmp_path):
         assert http.get(url, params=asked, headers={"If-None-Match": reply.headers["ETag"]}).status_code == 304
         table = http.get("/v1/models/model/surface", params={"axis": "Δt:2", "format": "csv"})
         assert table.text.startswith("Δt,estimate")
+
+
+@pytest.mark.parametrize("conductivity", ["base", "sqrt(base)"])
+def test_a_refused_coefficient_says_how_likely_its_failure_is(build, conductivity):
+    """P(w < -3) = 0.00135."""
+    with pytest.raises(BuildError, match=r"a part of probability about 0\.001\)"):
+        build(bar(conductivity, 1, {"w": {"law": "normal"}}, define={"base": "3 + w"}))

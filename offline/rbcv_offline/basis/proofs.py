@@ -6,10 +6,10 @@ import numpy as np
 
 from rbcv_core.errors import BuildError
 from rbcv_core.models.coercivity import CoercivityProof, coercivity_bound
-from rbcv_core.records import Floats
+from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Stream
-from rbcv_offline.bank.undefined import without_far_failures
+from rbcv_offline.bank.undefined import how_likely, without_far_failures
 from rbcv_offline.basis.spectra import Pencil, beyond_round_off, definite, semidefinite, support
 from rbcv_offline.basis.system import AffineSystem, Geometry, Matrix
 from rbcv_offline.context import BuildContext
@@ -30,11 +30,14 @@ def proof_samples(system: AffineSystem, context: BuildContext, *, widen: bool, m
 
 
 def operator_thetas(system: AffineSystem, samples: Samples) -> Floats:
-    thetas = system.thetas.at(*samples)
-    finite = np.isfinite(thetas.operator).all(axis=1) & np.isfinite(thetas.load).all(axis=1)
-    if not finite.all():
-        raise BuildError(f"a coefficient is not finite at {system.space.describe(*samples, int(np.argmin(finite)))}")
-    return thetas.operator
+    def fails(parameters: Floats, draws: Floats) -> Flags:
+        return np.asarray(~np.isfinite(np.hstack(system.thetas.at(parameters, draws))).all(axis=1))
+
+    if (failed := fails(*samples)).any():
+        sample = int(np.argmax(failed))
+        place = system.space.describe(*samples, sample)
+        raise BuildError(f"a coefficient is not finite at {place}{how_likely(fails, samples, sample)}")
+    return system.thetas.at(*samples).operator
 
 
 def _symmetric(matrix: Matrix) -> Matrix:
@@ -134,9 +137,14 @@ def require_proof(system: AffineSystem, geometry: Geometry, samples: Samples) ->
         piece = int(np.argmin(proof.base + shares.sum(axis=1)))
         involved = (proof.lower[piece] != 0) | (proof.upper[piece] != 0)
         term = int(np.argmin(np.where(involved, shares[piece], np.inf)))
+
+    def fails(parameters: Floats, draws: Floats) -> Flags:
+        return ~(coercivity_bound(geometry.proofs, system.thetas.at(parameters, draws).operator) > 0)
+
+    likelihood = how_likely(fails, samples, sample)
     raise BuildError(
         f"{system.labels[term]}: coercivity cannot be proved at {system.space.describe(*samples, sample)}, where "
-        f"this term's coefficient is {theta[term]:.3g}, so no error bound would hold. Keep the coefficient positive, "
-        "or a perturbation smaller than the term that it perturbs: narrow a range, lower a standard deviation, "
-        "or use a bounded law such as uniform or truncated_normal"
+        f"this term's coefficient is {theta[term]:.3g}, so no error bound would hold{likelihood}. Keep the "
+        "coefficient positive, or a perturbation smaller than the term that it perturbs: narrow a range, lower a "
+        "standard deviation, or use a bounded law such as uniform or truncated_normal"
     )
