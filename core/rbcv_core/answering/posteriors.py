@@ -16,6 +16,7 @@ from rbcv_core.estimation.estimator import estimate
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.statistics import PosteriorMean
 from rbcv_core.estimation.task import Goal, Task
+from rbcv_core.inference.heavy_tails import infinite_mean
 from rbcv_core.inference.mesh_error import mesh_error
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.proposal import Proposal, propose, run_pilot
@@ -97,6 +98,8 @@ class Posteriors:
         posterior, target, scaling = integrand.posterior, integrand.target, integrand.scaling
         # Controls can explain all that a sample sees, and so hide a kink that it does not.
         shapes = posterior.shapes | ({self.model.shape((target.name.name,))} if target.evaluations else set())
+        if self.model.space.discrete:
+            shapes.add("jumping")
         trusted = shapes <= {"smooth"} or (shapes <= {"smooth", "unknown"} and target.name.name in self.stored.targets)
         return Task(
             integrand,
@@ -128,6 +131,7 @@ class Posteriors:
         fields = outcome.estimates.fields(0, 0, request.confidence)
         failed_checks = search.failed_checks + _failed_checks(proposal, statistic, fields["interval"].half_width)
         failed_checks += leave_out_undefined(fields, proposal.integrand, modes.points, goal)
+        failed_checks += infinite_mean(posterior, target, modes.points[:1])
         fields["certified"] &= not failed_checks
         warnings = [*(f"not certified: {check}" for check in failed_checks), *warnings, *fields["warnings"]]
         fields["warnings"] = sorted(warnings, key=lambda warning: not warning.startswith("not certified"))

@@ -6,6 +6,7 @@ from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.caveats import calibration_notes, unseen_probability
 from rbcv_core.estimation.diagnostics import MOST_UNREACHED, diagnose
 from rbcv_core.estimation.estimates import Estimates
+from rbcv_core.estimation.heavy_tails import heavy_tail_checks
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.planning import REPLICATES, Planner
 from rbcv_core.estimation.rare_parts import NOTHING, find_rare_parts, with_undefined
@@ -33,7 +34,9 @@ def surveyed(task: Task, budget: int) -> Task:
     if integrand.featureless:
         return task
     budget = int(_SURVEY_SHARE * budget) if integrand.readable else budget
-    return task._replace(rare=find_rare_parts(integrand, task.statistic, task.key(Stream.SURVEY), budget))
+    rare = find_rare_parts(integrand, task.statistic, key := task.key(Stream.SURVEY), budget)
+    rare.failed_checks.extend(heavy_tail_checks(integrand, task.statistic.power, key))
+    return task._replace(rare=rare)
 
 
 def planner_for(task: Task) -> Planner:

@@ -109,11 +109,27 @@ def linearise(explorer: Explorer, points: Floats) -> Linearised:
 
 
 def _on_stencils(explorer: Explorer, points: Floats) -> Floats:
-    """The residuals at each point and one step along each axis: (points, 1 + d, r)."""
+    """The residuals at each point and one step along each axis: (points, 1 + d, r).
+
+    A discrete input has no slope. A step that would change one is taken backwards and mirrored, or else not at all.
+    """
     count, dimension = points.shape
-    stencil = np.repeat(points[:, None], dimension + 1, axis=1)
-    stencil[:, np.arange(1, dimension + 1), np.arange(dimension)] += STEP
-    return explorer.residuals(stencil.reshape(-1, dimension)).reshape(count, dimension + 1, explorer.posterior.groups)
+    signs, posterior = np.ones(points.shape), explorer.posterior
+    if count and posterior.model.space.discrete:
+        forwards, backwards = (posterior.same_steps(_stencils(points, sign * signs)) for sign in (1, -1))
+        signs = np.where(forwards, 1.0, np.where(backwards, -1.0, 0.0))
+    values = explorer.residuals(_stencils(points, signs).reshape(-1, dimension))
+    values = values.reshape(count, dimension + 1, posterior.groups)
+    if (signs < 0).any():
+        values[:, 1:] = np.where(signs[..., None] < 0, 2 * values[:, :1] - values[:, 1:], values[:, 1:])
+    return values
+
+
+def _stencils(points: Floats, signs: Floats) -> Floats:
+    dimension = points.shape[1]
+    stencils = np.repeat(points[:, None], dimension + 1, axis=1)
+    stencils[:, np.arange(1, dimension + 1), np.arange(dimension)] += STEP * signs
+    return stencils
 
 
 def descend(explorer: Explorer, starts: Floats, log_mass: float = -np.inf) -> Optima:

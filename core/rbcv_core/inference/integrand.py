@@ -69,9 +69,7 @@ class PosteriorIntegrand:
 
     def landscapes(self) -> Iterator[Landscape]:
         """The target's features and those of what is measured at each setting, as each transport sees them."""
-        model, target = self.posterior.model, self.target
-        wanted = model.features((target.name.name,)) if target.evaluations else None
-        found = [(wanted, target.parameters), *self.posterior.features()]
+        found = [(self.target.features, self.target.parameters), *self.posterior.features()]
         for transport in self.transports if any(features for features, _ in found) else ():
             both = (transport, transport.replaced(gain=transport.gain[:0]))  # The bend takes runs of the model.
             for features, parameters in found:

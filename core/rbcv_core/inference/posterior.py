@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from rbcv_core.inference.kernel_table import KernelLikelihood, KernelTable
 from rbcv_core.inference.question import Data, TargetName
 from rbcv_core.inference.runs import Runs, Wanted
 from rbcv_core.models.base import Bounded, Model
-from rbcv_core.records import Floats
-from rbcv_core.variables.features import Features, without_terms
+from rbcv_core.records import Flags, Floats
+from rbcv_core.variables.expressions import parse
+from rbcv_core.variables.features import Features, read_features, without_terms
 
 STEP = 1e-4  # of finite differences, in standard deviations of the prior
 _MOST_RESIDUALS = 1 << 21  # in one table: 16 MB
@@ -49,6 +51,8 @@ class Posterior:
         self.runs = Runs(model, (Wanted(m.parameters, model.entries_named(m.output)) for m in ordered))
         self.evaluations = self.runs.count
         self.shapes = {model.shape(entries) for entries in {setting.entries for setting in self.runs.settings}}
+        if "unknown" in self.shapes and model.space.discrete:
+            self.shapes.add("jumping")
         self.rough = not self.shapes.isdisjoint(("kinked", "jumping"))
         self.means, self.stds = _flat(m.mean for m in ordered), _flat(m.std for m in ordered)
         self._kernels = [
@@ -63,6 +67,13 @@ class Posterior:
         for parameters, entries in self.runs.settings:
             if features := self.model.features(entries):
                 yield without_terms(features), parameters
+
+    def same_steps(self, stencils: Floats) -> Flags:
+        """For draws (points, 1 + n, d): whether each of the n has the same discrete inputs as its point's first."""
+        space = self.model.space
+        values = space.values(self.data.parameters, stencils.reshape(-1, self.dimension), space.discrete)
+        inputs = np.hstack([values[name] for name in space.discrete]).reshape(*stencils.shape[:2], -1)
+        return np.asarray((inputs[:, 1:] == inputs[:, :1]).all(axis=2))
 
     def cost(self, size: int, *, bounded: bool) -> float:
         return self.runs.cost(size, bounded=bounded)
@@ -111,6 +122,16 @@ class Target:
 
     def cost(self, size: int, *, bounded: bool) -> float:
         return self.model.cost((self.name.name,), size, bounded=bounded) if self.evaluations else 1.0
+
+    @cached_property
+    def features(self) -> Features | None:
+        """None for an output that cannot be read, and for an input that has none."""
+        name, space = self.name.name, self.model.space
+        if self.evaluations:
+            return self.model.features((name,))
+        if not (space.steep(name) or name in space.discrete):
+            return None
+        return read_features([parse(name, space.scope)], space)
 
     def approximate(self, draws: Floats, size: int) -> Floats:
         name, entry = self.name.name, self.name.entry

@@ -45,14 +45,21 @@ def blur(posterior: Posterior, modes: Linearised, spread: Floats) -> float:
 def _resolution(posterior: Posterior, draws: Floats) -> Floats:
     """delta for each entry of `draws`: the spacing from which its input rises at every step.
 
-    It is measured, so it serves any law. An input that never rises, such as a constant, needs no resolving.
+    It is measured, so it serves any law. An input that never rises, such as a constant, needs no resolving; nor does a
+    discrete one, whose stairs are its law's. Each input moves by its own draw alone, with those that it names at rest.
     """
-    space, scale = posterior.model.space, np.maximum(np.abs(draws), 1.0)
+    space, row = posterior.model.space, posterior.data.parameters
+    own = space.correlated(row, draws)
     # Towards the median, away from where a bounded law levels off.
-    inward = np.where(draws > 0, -1.0, 1.0)
-    stairs = draws + (_STAIRS[:, None] * _SPACINGS)[..., None, None] * (inward * scale)
+    scale, inward = np.maximum(np.abs(own), 1.0), np.where(own > 0, -1.0, 1.0)
+    stairs = own + (_STAIRS[:, None] * _SPACINGS)[..., None, None] * (inward * scale)
+    flat = stairs.reshape(-1, space.dimension)
+    parents = frozenset().union(*(marginal.names for marginal in space.marginals.values()))
+    values, inputs = space.values(row, np.resize(draws, flat.shape), parents), np.zeros(flat.shape)
     with np.errstate(all="ignore"):
-        values = space.values(posterior.data.parameters, stairs.reshape(-1, space.dimension))
-        rises = np.diff(np.hstack([values[name] for name in space.inputs]).reshape(stairs.shape), axis=0) * inward > 0
+        for name, span in space.input_columns.items():
+            if not (marginal := space.marginals[name]).law.discrete:
+                inputs[:, span] = marginal.at(values)(flat[:, span])
+        rises = np.diff(inputs.reshape(stairs.shape), axis=0) * inward > 0
     stuck = ~rises.all(axis=0) & rises.any(axis=(0, 1))
     return np.asarray(scale * np.where(stuck, _RUNG * _SPACINGS[:, None, None], _LEAST).max(axis=0))

@@ -31,6 +31,7 @@ class Law:
     holds: Callable[..., Any]
     defaults: dict[str, float] = field(default_factory=dict)
     steep: bool = False  # It can grow faster than any power of the draw, or be nearly always zero.
+    power_tail: bool = False  # Its tail may fall like a power, so that some moments are infinite.
     standard: Callable[..., Floats] | None = None  # The dear part, which is tabulated: of g and the shapes alone.
     shapes: int = 0  # how many of the first arguments
     discrete: bool = False  # Its values are `values`, or else a whole number apart.
@@ -138,6 +139,7 @@ LAWS = {
         lambda dof, _, scale: (dof > 0) & (scale >= 0),
         {"location": 0.0, "scale": 1.0},
         steep=True,
+        power_tail=True,
         standard=c.standard_student,
         shapes=1,
     ),

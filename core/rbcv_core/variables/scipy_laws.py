@@ -60,6 +60,7 @@ def scipy_law(name: str) -> Law:
         holds,
         defaults,
         steep=True,
+        power_tail=True,
         standard=_quietly(counts if discrete else quantile),
         shapes=count,
         discrete=discrete,

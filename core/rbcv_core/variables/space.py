@@ -47,7 +47,7 @@ class Space(Layout):
         for name, declared in self.inputs.items():
             marginal = Marginal(name, declared, self.scope, self.samples.get(name))
             for key, argument in zip(marginal.keys, marginal.arguments, strict=True):
-                for other in argument.names & self.inputs.keys() - found.keys():
+                for other in (other for other in argument.names if other in self.inputs and other not in found):
                     remedy = "an input cannot name itself" if other == name else f"declare {other} above {name}"
                     raise SpecError(f"random.{name}.{key}: may use only parameters and earlier inputs: {remedy}")
             found[name] = marginal
@@ -123,6 +123,14 @@ class Space(Layout):
         """Whether the input can grow faster than any power of its draws, or be nearly always zero."""
         return self.marginals[name].steep or len(self._lineage[name]) > 1
 
+    @cached_property
+    def power_tailed(self) -> list[str]:
+        return [name for name, marginal in self.marginals.items() if marginal.law.power_tail]
+
+    @cached_property
+    def discrete(self) -> list[str]:
+        return [name for name, marginal in self.marginals.items() if marginal.law.discrete]
+
     def steps(self, name: str) -> list[Expression]:
         """Margins that change sign where the input's law jumps."""
         key = _SCORE.format(name)
@@ -173,6 +181,14 @@ class Space(Layout):
             return {name: distribution(g)}
         scores = distribution.scores(g)
         return {name: distribution.at_score(scores), _SCORE.format(name): scores}
+
+    @np.errstate(all="ignore")
+    def correlated(self, parameters: Floats, draws: Floats) -> Floats:
+        """The draws that the inputs' own laws get."""
+        own = draws.copy() if self.copulas else draws
+        for copula in self.copulas:
+            own[:, copula.columns] = copula.correlate(parameters, draws)
+        return own
 
     def describe(self, parameters: Floats, draws: Floats, sample: int) -> str:
         """One sample's parameters and inputs, for an error message."""

@@ -11,6 +11,7 @@ from rbcv_core.inference.question import read_targets
 from rbcv_core.models.base import Model
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Stream
+from rbcv_core.variables.space import Space
 from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.inference import InferenceSettings, ObservationTemplate
 
@@ -37,8 +38,22 @@ def check_inference(model: Model, settings: InferenceSettings) -> None:
     if settings.likelihood and settings.likelihood.unknown not in scalars:
         complaint = unknown("scalar random input", settings.likelihood.unknown, scalars)
         raise SpecError(f"inference.likelihood.unknown: {complaint}")
+    if settings.likelihood:
+        _check_unknown(space, settings.likelihood.unknown)
     if not space.dimension:
         raise SpecError("inference: the model has no random inputs, so there is nothing to infer")
+
+
+def _check_unknown(space: Space, name: str) -> None:
+    """The table is interpolated in the unknown's own draw, with all other draws fresh."""
+    key = "inference.likelihood.unknown"
+    if name in space.discrete:
+        raise SpecError(f"{key}: {name} is discrete, and a simulated likelihood needs a continuous unknown")
+    if len(space.columns_of([name])) > 1:
+        raise SpecError(
+            f"{key}: {name} depends on an earlier input, which each observation would draw afresh. "
+            "Its law may name no input, and it must be declared before those with which it is correlated"
+        )
 
 
 def _targets(model: Model, settings: InferenceSettings) -> list[str]:

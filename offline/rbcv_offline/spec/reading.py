@@ -74,6 +74,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         hint = ""
         if re.search("[\u2018\u2019\u201c\u201d\u2212\u2013]", line):
             hint = ". Replace its typographic quotes or dashes with plain ones"
+        elif not line.partition("=")[0].isascii():
+            hint = '. Put a name that is not plain ASCII in quotes, as in "\u03c3" = 1'
         elif re.search(r"=\s*-?\d+,\d", line):
             hint = ". Write decimals with a point"
         raise SpecError(f"{path.name} is not valid TOML: {error}{': ' + shown(line) if line else ''}{hint}") from None
