@@ -103,7 +103,9 @@ class Posteriors:
         trusted = shapes <= {"smooth"} or (shapes <= {"smooth", "unknown"} and target.name.name in self.stored.targets)
         return Task(
             integrand,
-            RoundedPosteriorMean(scaling.centre, scaling.scale, blur(posterior, modes, proposal.spread)),
+            RoundedPosteriorMean(
+                scaling.centre, scaling.scale, blur(posterior, modes, proposal.spread), target.discrete_range
+            ),
             self.stored.bank,
             self.stored.bank.calibrations[PosteriorMean.name],
             self._sources,

@@ -19,7 +19,7 @@ from rbcv_core.sampling.streams import Key
 from rbcv_core.variables.expressions import entry_of
 from rbcv_core.variables.space import Space
 
-_LEVELS = np.array([2.0, 4.0, 8.2, 12.0, 17.0, 24.0, 37.0])  # of g. The farthest is used at which the input is modest:
+_LEVELS = np.array([2.0, 4.0, 6.5, 12.0, 17.0, 24.0, 37.0])  # of g. The farthest is used at which the input is modest:
 _MODEST = 1e60
 _NEARER = 0.98  # The growth is measured from this share of that level.
 _FLAT = 0.999  # A growth of this share of the probability's fall is as fast, but for round-off.

@@ -48,7 +48,7 @@ class PosteriorIntegrand:
     Several transports form a mixture: each maps the same point, and their terms are added.
     """
 
-    cases, analytic, weighted = 1, False, True
+    cases, weighted = 1, True
 
     def __init__(self, joint: Joint, transports: list[Transport], scaling: Scaling) -> None:
         posterior, self.joint, self.transports, self.scaling = joint.posterior, joint, transports, scaling
@@ -62,6 +62,11 @@ class PosteriorIntegrand:
     @property
     def readable(self) -> bool:
         return self.model.features((self.model.output_named(None),)) is not None
+
+    @property
+    def analytic(self) -> bool:
+        """Data can leave a discrete input one value. The search has then found any other that counts, as a mode."""
+        return self.readable and self.target.discrete_range > 0
 
     @property
     def featureless(self) -> bool:

@@ -12,6 +12,7 @@ from rbcv_core.inference.question import Data, TargetName
 from rbcv_core.inference.runs import Runs, Wanted
 from rbcv_core.models.base import Bounded, Model
 from rbcv_core.records import Flags, Floats
+from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import parse
 from rbcv_core.variables.features import Features, read_features, without_terms
 
@@ -132,6 +133,15 @@ class Target:
         if not (space.steep(name) or name in space.discrete):
             return None
         return read_features([parse(name, space.scope)], space)
+
+    @cached_property
+    def discrete_range(self) -> float:
+        """From the least value of a discrete input to its greatest; 0 for any other target."""
+        name, space = self.name.name, self.model.space
+        if self.name.entry is None or name not in space.discrete:
+            return 0.0
+        low, high = Encloser(space, self.parameters)(parse(name, space.scope))
+        return float(np.nan_to_num((high - low).max(), posinf=0.0))
 
     def approximate(self, draws: Floats, size: int) -> Floats:
         name, entry = self.name.name, self.name.entry

@@ -4,9 +4,12 @@ In floating point a law's transform is a staircase: at the draw g it gives the e
 A uniform law on (-1e6, 1e6) has steps of 2e-10 near zero, which precise data can feel.
 """
 
+import math
+
 import numpy as np
 
 from rbcv_core.estimation.statistics import PosteriorMean
+from rbcv_core.inference.explorer import NEGLIGIBLE
 from rbcv_core.inference.gauss_newton import Linearised
 from rbcv_core.inference.posterior import Posterior
 from rbcv_core.records import EPSILON, Floats
@@ -14,18 +17,23 @@ from rbcv_core.records import EPSILON, Floats
 _LEAST = 2 * EPSILON  # the relative error of a short chain of operations, such as a transport
 _RUNG = 4.0  # The ratio of the spacings that are tried: delta is too large by at most this factor.
 _SPACINGS = _LEAST * _RUNG ** np.arange(26)  # up to half a standard deviation of the prior
+_NEGLIGIBLE_MODES = 100  # So many are allowed for, each as heavy as one that a search drops can be.
 _STAIRS = np.arange(5.0)  # Noise would rarely rise four times running.
 
 
 class RoundedPosteriorMean(PosteriorMean):
-    """Its interval allows for a round-off of `blur` standard deviations of the posterior."""
+    """Its interval allows for a round-off of `blur` standard deviations of the posterior.
 
-    def __init__(self, centre: float, scale: float, blur: float) -> None:
+    It also allows for a discrete target's values, within `discrete_range`, that are too unlikely for a search to keep.
+    """
+
+    def __init__(self, centre: float, scale: float, blur: float, discrete_range: float = 0.0) -> None:
         super().__init__(centre, scale)
-        self.blur = blur
+        self.blur, self._negligible = blur, _NEGLIGIBLE_MODES * math.exp(-NEGLIGIBLE) * discrete_range
 
     def round_off(self, means: Floats, magnitude: Floats) -> Floats:
-        return super().round_off(means, magnitude) + self.blur * np.maximum(self.scale, self.std(means))
+        blurred = self.blur * np.maximum(self.scale, self.std(means))
+        return super().round_off(means, magnitude) + blurred + self._negligible
 
 
 def blur(posterior: Posterior, modes: Linearised, spread: Floats) -> float:

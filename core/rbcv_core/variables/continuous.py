@@ -45,7 +45,7 @@ def triangular_score(x: Floats, low: Floats, mode: Floats, high: Floats) -> Any:
     return np.where((left < rise) | (fall == 0), special.ndtri(left**2 / rise), -special.ndtri(right**2 / fall))
 
 
-def from_nearer_tail(lower: Any, upper: Any, g: Floats, *shapes: Floats) -> Floats:
+def _from_nearer_tail(lower: Any, upper: Any, g: Floats, *shapes: Floats) -> Floats:
     """A quantile, from the inverses of the distribution function and of the survival function."""
     g, *given = np.broadcast_arrays(g, *shapes)
     tail, z = special.ndtr(-np.abs(g)), np.empty(g.shape)
@@ -58,7 +58,7 @@ def standard_beta(g: Floats, alpha: Floats, beta: Floats) -> Any:
     """On [0, 1], measured from the nearer end: negative from 1. The end changes where a table has a knot."""
     left = g < np.round(beta_score(np.array(0.5), alpha, beta, np.array(0.0), np.array(1.0)) * PER_UNIT) / PER_UNIT
     near, far = np.where(left, alpha, beta), np.where(left, beta, alpha)
-    gap = from_nearer_tail(special.betaincinv, special.betainccinv, np.where(left, g, -g), near, far)
+    gap = _from_nearer_tail(special.betaincinv, special.betainccinv, np.where(left, g, -g), near, far)
     return np.where(left, gap, -gap)
 
 
@@ -78,7 +78,7 @@ def beta_from_moments(mean: Floats, std: Floats, low: Floats, high: Floats) -> t
 
 
 def standard_gamma(g: Floats, shape: Floats) -> Any:
-    return from_nearer_tail(special.gammaincinv, special.gammainccinv, g, shape)
+    return _from_nearer_tail(special.gammaincinv, special.gammainccinv, g, shape)
 
 
 def gamma_score(x: Floats, shape: Floats, scale: Floats) -> Any:

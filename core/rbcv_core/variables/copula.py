@@ -14,6 +14,7 @@ from rbcv_core.variables.expressions import Expression, Values, parse_scalar
 from rbcv_core.variables.layout import Layout
 from rbcv_core.variables.marginal import Marginal
 from rbcv_core.variables.nataf import Pair, Standardised
+from rbcv_core.variables.spelling import as_declared
 
 MAX_GROUP = 2000  # entries: the factor then takes 32 MB
 _MOST_NUMBERS = 1 << 22  # in the factors that are held at a time
@@ -125,7 +126,7 @@ def _same(first: float | str, second: float | str) -> bool:
 
 def _entries(text: str, layout: Layout, key: str) -> list[Entry]:
     indexed = re.fullmatch(r"(.+?)\s*\[\s*([0-9]{1,9})\s*\]", text.strip())
-    if (name := indexed[1] if indexed else text.strip()) not in layout.inputs:
+    if (name := as_declared(indexed[1] if indexed else text.strip(), layout.inputs)) not in layout.inputs:
         raise SpecError(f"{key}: {unknown('random input', name, layout.inputs)}")
     size, start = layout.inputs[name].size, layout.input_columns[name].start
     if indexed and int(indexed[2]) >= size:
@@ -180,7 +181,7 @@ class Copula:
         """L for each row of the parameters that it uses."""
         rows = np.zeros((len(used), self.layout.parameter_count))
         rows[:, self._used] = used
-        values = {name: rows[:, span] for name, span in self.layout.parameter_columns.items()}
+        values = self.layout.parameter_values(rows)
         matrices = np.repeat(np.eye(len(self.entries))[None], len(rows), axis=0)
         try:
             for table, (i, j) in zip(self.tables, self._places, strict=True):

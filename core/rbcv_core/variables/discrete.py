@@ -9,6 +9,7 @@ from scipy import special
 from rbcv_core.records import Floats
 from rbcv_core.variables.normal import score_of
 
+_SMALL_TAIL = 0.01
 _DOUBLINGS = 64  # of the search's stride: doubles hold no whole numbers that far apart.
 
 
@@ -31,9 +32,17 @@ def least_count(score: Callable[..., Floats], g: Floats, guess: Floats, *shapes:
     return np.where(usable, high, np.nan).reshape(shape)
 
 
+def _score(lower_tail: Callable[..., Floats], upper_tail: Callable[..., Floats], *arguments: Floats) -> Any:
+    """The lower tail's own function is called only where 1 less the upper would lose digits."""
+    above = np.asarray(upper_tail(*arguments))
+    below = np.asarray(1 - above)
+    if (small := below < _SMALL_TAIL).any():
+        below[small] = lower_tail(*(np.broadcast_to(argument, small.shape)[small] for argument in arguments))
+    return score_of(below, above)
+
+
 def poisson_score(x: Floats, mean: Floats) -> Any:
-    count = np.floor(x) + 1
-    return np.where(x < 0, -np.inf, score_of(special.gammaincc(count, mean), special.gammainc(count, mean)))
+    return np.where(x < 0, -np.inf, _score(special.gammaincc, special.gammainc, np.floor(x) + 1, mean))
 
 
 def poisson(g: Floats, mean: Floats) -> Floats:
@@ -43,7 +52,7 @@ def poisson(g: Floats, mean: Floats) -> Floats:
 
 def binomial_score(x: Floats, n: Floats, p: Floats) -> Any:
     k = np.floor(x)
-    score = score_of(special.betaincc(k + 1, n - k, p), special.betainc(k + 1, n - k, p))
+    score = _score(special.betaincc, special.betainc, k + 1, n - k, p)
     return np.where(k < 0, -np.inf, np.where(k < n, score, np.inf))
 
 

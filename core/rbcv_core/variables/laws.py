@@ -34,6 +34,7 @@ class Law:
     power_tail: bool = False  # Its tail may fall like a power, so that some moments are infinite.
     standard: Callable[..., Floats] | None = None  # The dear part, which is tabulated: of g and the shapes alone.
     shapes: int = 0  # how many of the first arguments
+    noise: float = 0.0  # `standard` errs as if by so much probability, however far out in a tail.
     discrete: bool = False  # Its values are `values`, or else a whole number apart.
     values: Floats | None = None  # in order
     convert: Callable[..., tuple[Floats, ...]] | None = None  # from the stated arguments to those of its functions

@@ -90,6 +90,15 @@ class Distribution:
         ]
         return np.full(np.broadcast_shapes(*shapes), g)
 
+    def resolved(self) -> bool:
+        """Whether the law gives back the score of the truncated median, as it does unless its tail has few digits."""
+        score = self.scores(self._filled(0.0))
+        return (
+            not self.ends
+            or self._constant is not None
+            or np.allclose(self._score(self.at_score(score)), score, 0, 1e-9)
+        )
+
     def step_below(self, x: Floats) -> Floats:
         """Of a discrete law: the score at which it steps up to its value x."""
         return self._score(np.nextafter(x, -np.inf) if self.law.values is not None else x - 0.5)
@@ -197,6 +206,8 @@ class Marginal:
                 f"{self.key}: the {self.declared.law} law has no finite value in its far tail with these arguments. "
                 "Use `truncate` to end it sooner"
             )
+        if self.law.noise and not self.law.discrete and not distribution.resolved():
+            raise SpecError(f"{self.key}.truncate: lies too far out for the digits that {self.declared.law} has there")
 
     @property
     def requirement(self) -> str:
@@ -238,11 +249,11 @@ class Marginal:
         return (
             tables.Staircase(law.standard, law.score, shapes)
             if law.discrete
-            else tables.Polynomials(law.standard, shapes)
+            else tables.Polynomials(law.standard, shapes, law.noise)
         )
 
     def steps(self, score: Expression) -> list[Expression]:
-        """Margins that pass zero where a discrete law steps, given the input's `score`.
+        """Margins that pass zero where a discrete law steps, given the input's `score`, which names its ancestors too.
 
         Of many steps, these are the first, the last, the highest and those around the rarest value. Between them the
         input counts as steep, and is followed as a continuous one is.
@@ -258,7 +269,9 @@ class Marginal:
 
         if not self.law.discrete:
             return []
-        if (values := self.law.values) is None:
+        if (values := self.law.values) is None and len(score.names) > 1:  # Each draw has a law of its own.
+            return [margin(lambda _: np.ones((1, 1)))]
+        if values is None:
             return [margin(lambda law: law.extremes[0] + 1), margin(lambda law: law.extremes[1])]
         chosen = set(range(1, len(values)))
         if len(values) > _FEW_VALUES:

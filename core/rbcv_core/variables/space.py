@@ -134,7 +134,9 @@ class Space(Layout):
     def steps(self, name: str) -> list[Expression]:
         """Margins that change sign where the input's law jumps."""
         key = _SCORE.format(name)
-        return self.marginals[name].steps(Expression(lambda values: values[key], self.widths[name], frozenset([name])))
+        return self.marginals[name].steps(
+            Expression(lambda values: values[key], self.widths[name], self._lineage[name])
+        )
 
     @cached_property
     def _transformed(self) -> dict[tuple[str, bytes, int], tuple[bytes, dict[str, Floats]]]:
@@ -143,7 +145,7 @@ class Space(Layout):
 
     def values(self, parameters: Floats, draws: Floats, names: Collection[str] | None = None) -> dict[str, Floats]:
         """By name: every parameter, the inputs among `names` (default: all), and what those and their steps need."""
-        values = {name: parameters[:, span] for name, span in self.parameter_columns.items()}
+        values = self.parameter_values(parameters)
         content = None if draws.flags.writeable else draws.tobytes()
         correlated: dict[Copula, Floats] = {}
         for name in self.inputs if names is None else filter(self.with_ancestors(names).__contains__, self.inputs):

@@ -18,6 +18,7 @@ _PIECES = round(2 * REACH * PER_UNIT)
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _CHECKS = np.array([-0.999, -0.3, 0.3, 0.999])  # near extrema of the interpolation's error
 EVALUATIONS = _PIECES * (len(_NODES) + len(_CHECKS))  # what a table costs to build
+_LARGEST_SHIFT = 1e-4  # of a draw, for noise: polynomials through more might not increase
 _MOST_COUNTS = 1 << 18  # in one staircase
 
 
@@ -37,9 +38,12 @@ def _distinct(shapes: tuple[Floats, ...]) -> tuple[Floats, Floats]:
 
 
 class Polynomials:
-    """On each piece, a polynomial interpolates log |z| or else z. It is kept if it meets `TOLERANCE` between nodes."""
+    """On each piece, a polynomial interpolates log |z| or else z. It is kept if it meets `TOLERANCE` between nodes.
 
-    def __init__(self, exact: Callable[..., Floats], shapes: tuple[Floats, ...]) -> None:
+    If the exact function itself errs as if by the probability `noise`, the polynomial may differ from it by as much.
+    """
+
+    def __init__(self, exact: Callable[..., Floats], shapes: tuple[Floats, ...], noise: float) -> None:
         self.exact, self.shapes = exact, shapes
         sets, which = _distinct(shapes)
         self._offsets = which * (_PIECES + 2)
@@ -50,9 +54,12 @@ class Polynomials:
         signs = np.copysign(1.0, known[..., :1])
         logarithmic, plain = _interpolate(np.log(signs * known)), _interpolate(known)
         powers = polynomial.polyvander(_CHECKS, _DEGREE).T
-        by_logarithm = (np.abs(signs * np.exp(logarithmic @ powers) / checked - 1) <= TOLERANCE).all(axis=2)
+        shift = np.minimum(noise * np.sqrt(2 * np.pi) * np.exp(g[:, 0] ** 2 / 2), _LARGEST_SHIFT)
+        slack = shift * PER_UNIT * np.abs(known[..., -1] - known[..., 0])
+        error = np.abs(signs * np.exp(logarithmic @ powers) - checked)
+        by_logarithm = (error <= TOLERANCE * np.abs(checked) + slack[..., None]).all(axis=2)
         error, size = np.abs(plain @ powers - checked).max(axis=2), np.abs(known).max(axis=2)
-        plain[~(error <= TOLERANCE * size)] = np.nan
+        plain[~(error <= TOLERANCE * size + slack)] = np.nan
         table = np.dstack([np.where(by_logarithm[..., None], logarithmic, plain), signs[..., 0] * by_logarithm])
         table[size == 0, 0], table[size == 0, -1] = -np.inf, signs[size == 0, 0]  # A zero keeps its sign.
         table = np.pad(table, ((0, 0), (1, 1), (0, 0)), constant_values=np.nan)  # for draws beyond the reach
@@ -88,7 +95,7 @@ class Staircase:
         for index, row in enumerate(sets.T):
             first, middle, last = exact(np.array([-REACH, 0, REACH]), *row)
             first = max(first, middle - _MOST_COUNTS // 2)
-            counts = np.arange(first - 1, min(last, first + _MOST_COUNTS) + 1)
+            counts = np.arange(first - 1, min(last, first + _MOST_COUNTS) + 1) if np.isfinite(first) else np.zeros(1)
             columns = np.flatnonzero(which == index) if sets.shape[1] > 1 else slice(None)
             values = np.concatenate([[np.nan], counts[1:], [np.nan]])
             self._stairs.append((columns, np.maximum.accumulate(score(counts, *row)), values))
