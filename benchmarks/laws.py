@@ -63,3 +63,7 @@ def main() -> None:
         first = seconds(space := space_of(label))
         own, usual = np.min([(seconds(space), seconds(uniform)) for _ in range(REPEATS)], axis=0)
         print(f"| {label} | {1e3 * first:.0f} | {1e9 * own / draws.size:.0f} | {own / usual:.1f} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -162,10 +162,11 @@ def _scatter_warnings(deviations: Floats, field: str) -> list[str]:
 def _settings(space: Space, request: MmseRequest, group: ObservationGroup, row: Floats, field: str) -> Floats:
     if not group.at:
         return row
-    at = space.pack(request.parameters | group.at, f"{field}.at")
-    for name in group.at.keys() & space.prior_parameters:
+    given = space.respelt(group.at, f"{field}.at")
+    at = space.pack(space.respelt(request.parameters, "parameters") | given, f"{field}.at")
+    for name in given.keys() & space.prior_parameters:
         if (at != row)[0, space.parameter_columns[name]].any():
             key = f"{field}.at.{name}"
             message = "sets the prior, which all observations share; give it under parameters only"
-            raise QueryError(f"{key}: {message}", key, group.at[name], "the value under parameters")
+            raise QueryError(f"{key}: {message}", key, given[name], "the value under parameters")
     return at

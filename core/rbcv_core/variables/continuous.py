@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.records import Floats
-from rbcv_core.variables.normal import inside, score_of
-from rbcv_core.variables.tables import PER_UNIT
+from rbcv_core.variables.normal import PER_UNIT, inside, score_of
 
 _EXPONENTIAL_TAIL = 37.0  # Beyond it, a Gumbel law's tail is exp(-z) to the last digit.
+_LARGE_SHAPE = 1e5  # Beyond it, scipy ends the series of a gamma law's lower tail before it has converged.
 _NEWTON_STEPS = 7  # They find a Weibull shape to 1e-13 for any std / mean from 1e-9 to 1e3.
 _ORDERS = np.arange(2, 20)
 _LOG_RATIO_SERIES = np.append([0, 0], (-1.0) ** _ORDERS * special.zeta(_ORDERS) * (2.0**_ORDERS - 2) / _ORDERS)
@@ -78,12 +78,30 @@ def beta_from_moments(mean: Floats, std: Floats, low: Floats, high: Floats) -> t
 
 
 def standard_gamma(g: Floats, shape: Floats) -> Any:
-    return _from_nearer_tail(special.gammaincinv, special.gammainccinv, g, shape)
+    """For a large shape, by the Cornish-Fisher expansion in s = 1 / sqrt(shape)."""
+    z = _from_nearer_tail(special.gammaincinv, special.gammainccinv, g, np.minimum(shape, _LARGE_SHAPE))
+    if not (large := shape > _LARGE_SHAPE).any():
+        return z
+    s, q = shape**-0.5, g**2
+    rest = g * (q - 7) / 36 - s * ((3 * q**2 + 7 * q - 16) / 810 - s * g * (9 * q**2 + 256 * q - 433) / 38880)
+    return np.where(large, shape + g / s + (q - 1) / 3 + s * rest, z)
+
+
+def lower_gamma(shape: Floats, z: Floats) -> Any:
+    """P(Z <= z) for a gamma variable. Far below a large shape it is Phi(r + log(u / r) / r) (Barndorff-Nielsen 1986).
+
+    There u = (z - shape) / sqrt(shape), and r is the signed root of twice the log-likelihood ratio.
+    """
+    u, found = (z - shape) / np.sqrt(shape), special.gammainc(shape, z)
+    if not (far := (shape > _LARGE_SHAPE) & (u < -4) & (z > 0)).any():
+        return found
+    r = -np.sqrt(2 * (z - shape - shape * np.log1p((z - shape) / shape)))
+    return np.where(far, special.ndtr(r + np.log(u / r) / r), found)
 
 
 def gamma_score(x: Floats, shape: Floats, scale: Floats) -> Any:
     z = np.maximum(x / scale, 0)
-    return score_of(special.gammainc(shape, z), special.gammaincc(shape, z))
+    return score_of(lower_gamma(shape, z), special.gammaincc(shape, z))
 
 
 def lognormal_from_moments(mean: Floats, std: Floats) -> tuple[Floats, ...]:

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class _Table:
             plain = not marginal.law.discrete if self.spearman else marginal.normal
             laws.append(self._standardised(entry.name, None if plain else marginal.of_entry(values, entry.place)))
         for pair in self._solved:
-            alike.setdefault((laws[self.pairs[0][pair]], laws[self.pairs[1][pair]]), []).append(pair)
+            alike.setdefault((laws[self.pairs[0][pair]], laws[self.pairs[1][pair]]), []).append(int(pair))
         for both, pairs in alike.items():
             distinct, which = np.unique(goals[:, pairs], return_inverse=True)
             try:
@@ -167,14 +167,14 @@ class Copula:
             places = self.columns.searchsorted([entry.column for entry in table.entries])
             i, j = np.sort([places[side] for side in table.pairs], axis=0)
             for pair in np.flatnonzero(listed[i, j]):
-                raise SpecError(f"{table.key}: an earlier table gives the correlation of {table.labels(pair)}")
+                raise SpecError(f"{table.key}: an earlier table gives the correlation of {table.labels(int(pair))}")
             listed[i, j] = True
             self._places.append((i, j))
         used = [np.arange(span.start, span.stop) for n, span in layout.parameter_columns.items() if n in self.names]
         self._used = np.concatenate([np.empty(0, dtype=int), *used])
         self._at_row: Callable[[bytes], Floats] = functools.lru_cache(_MOST_KEPT)(self._factor_at)
 
-    def _factor_at(self, used: bytes) -> Floats:
+    def _factor_at(self, used: bytes) -> Any:
         return self._factors(np.frombuffer(used)[None])[0]
 
     def _factors(self, used: Floats) -> Floats:
@@ -186,14 +186,14 @@ class Copula:
         try:
             for table, (i, j) in zip(self.tables, self._places, strict=True):
                 matrices[:, i, j] = matrices[:, j, i] = table.normal_correlations(values, len(rows))
-            return self._cholesky(matrices)
+            return np.asarray(self._cholesky(matrices))
         except ValueError as error:
             if len(rows) > 1:  # Find a row to name.
                 return np.concatenate([self._factors(half) for half in np.array_split(used, 2)])
             at = {name: value for name, value in self.layout.unpack(rows).items() if name in self.names}
             raise EvaluationError(f"{error}{f' (at {at})' * bool(at)}") from None
 
-    def _cholesky(self, matrices: Floats) -> Floats:
+    def _cholesky(self, matrices: Floats) -> Any:
         """Also of a singular matrix, as a correlation of 1 or -1 makes."""
         try:
             if (factors := np.linalg.cholesky(matrices)).diagonal(axis1=1, axis2=2).min() ** 2 > _SINGULAR:

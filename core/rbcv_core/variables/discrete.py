@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rbcv_core.records import Floats
+from rbcv_core.jit import compiled
+from rbcv_core.records import Floats, Integers
+from rbcv_core.variables.continuous import lower_gamma
 from rbcv_core.variables.normal import score_of
 
 _SMALL_TAIL = 0.01
@@ -32,6 +34,23 @@ def least_count(score: Callable[..., Floats], g: Floats, guess: Floats, *shapes:
     return np.where(usable, high, np.nan).reshape(shape)
 
 
+def places(scores: Floats, g: Floats) -> Integers:
+    """As `scores.searchsorted(g)`, which is several times slower among many scores."""
+    return _places(np.ascontiguousarray(scores), g.flatten()).reshape(g.shape)
+
+
+@compiled
+def _places(scores: Floats, g: Floats) -> Integers:
+    """All draws take each step of the bisection together and without a branch, so their loads overlap."""
+    found, left = np.zeros(len(g), dtype=np.int64), len(scores)
+    while left:
+        stride = max(left // 2, 1)
+        for i in range(len(g)):
+            found[i] += stride * (scores[found[i] + stride - 1] < g[i])
+        left -= stride
+    return found
+
+
 def _score(lower_tail: Callable[..., Floats], upper_tail: Callable[..., Floats], *arguments: Floats) -> Any:
     """The lower tail's own function is called only where 1 less the upper would lose digits."""
     above = np.asarray(upper_tail(*arguments))
@@ -42,7 +61,7 @@ def _score(lower_tail: Callable[..., Floats], upper_tail: Callable[..., Floats],
 
 
 def poisson_score(x: Floats, mean: Floats) -> Any:
-    return np.where(x < 0, -np.inf, _score(special.gammaincc, special.gammainc, np.floor(x) + 1, mean))
+    return np.where(x < 0, -np.inf, _score(special.gammaincc, lower_gamma, np.floor(x) + 1, mean))
 
 
 def poisson(g: Floats, mean: Floats) -> Floats:
@@ -75,9 +94,9 @@ class Choice:
         above[:, :-1] = np.cumsum(weights[:, :0:-1], axis=1)[:, ::-1]
         return (np.maximum.accumulate(score_of(below / below[:, -1:], above / below[:, -1:]), axis=1),)
 
-    def transform(self, g: Floats, scores: Floats) -> Floats:
+    def transform(self, g: Floats, scores: Floats) -> Any:
         inner = scores[:, :-1]
-        return self.values[inner[0].searchsorted(g) if len(inner) == 1 else (inner[:, None] < g[..., None]).sum(2)]
+        return self.values[places(inner[0], g) if len(inner) == 1 else (inner[:, None] < g[..., None]).sum(2)]
 
     def score(self, x: Floats, scores: Floats) -> Floats:
         index = self.values.searchsorted(x, side="right") - 1

@@ -25,6 +25,7 @@ _MOST_TABLES = 1024  # for one vector: 12 MB, and seconds to build
 _FEW_VALUES = 12  # A choice among so few has a switch at each step.
 _RARE = 0.1  # A value with less than this share of the usual probability has a switch on each side.
 _NEVER = 40.0  # stands for the score of a step that is never, or always, taken
+_NEAR_CENTRE = 4  # Truncations that begin within so many standard deviations of each other share a table.
 _GRID_POINTS = 81  # at which the arguments' ranges are tried, or else at their corners
 
 
@@ -39,6 +40,7 @@ class Distribution:
         self._constant: tuple[Flags, Floats] | None = None  # where it is one, and its value
         if law.convert and law.arguments[:2] == ("mean", "std") and (stated[1] == 0).any():
             self._constant = stated[1] == 0, stated[0]
+        self._centre = 0.0  # of the scores that it takes, to a whole number
         if self.ends:
             self._truncate(*self.ends)
 
@@ -48,11 +50,14 @@ class Distribution:
         start, end = np.where(low == -np.inf, -np.inf, start), np.where(high == np.inf, np.inf, self._score(high))
         if (empty := ~(start < end)).any():
             first, last = (self.at_score(self._filled(g)) for g in (-1.0, 1.0))
+            if self._constant:
+                first, last = (np.where(*self._constant, x) for x in (first, last))
             constant = empty & ((first == last) | (low == high)) & (not self.law.discrete)
             self._constant = constant, np.clip(first, low, high)
             self.valid = self.valid & (constant | ~empty)
             start, end = np.where(empty, -1.0, start), np.where(empty, 1.0, end)
         self.valid, self._scores = self.valid & (low <= high), (start, end)
+        self._centre = float(np.trunc(np.clip(0, start, end).mean() / _NEAR_CENTRE) * _NEAR_CENTRE)
 
     def _score(self, x: Floats) -> Floats:
         assert self.law.score
@@ -60,20 +65,23 @@ class Distribution:
 
     def scores(self, g: Floats) -> Any:
         """The scores, under the law before truncation, of the values at the draws g."""
-        return inside(truncated(g, *self._scores), *self._scores) if self.ends else g
+        if not self.ends:
+            return g
+        scores = truncated(g, *self._scores)
+        return inside(scores, *self._scores) if self.law.discrete else scores
 
     def at_score(self, score: Floats) -> Floats:
         """The value of the law before truncation."""
         law = self.law
         if law.standard:
-            score = self.marginal.standard(score, self.arguments[: law.shapes])
-        x = law.transform(score, *self.arguments)
-        return x if self._constant is None else np.where(*self._constant, x)
+            score = self.marginal.standard(score, self.arguments[: law.shapes], self._centre)
+        return law.transform(score, *self.arguments)
 
     def __call__(self, g: Floats) -> Floats:
         """The input at the draws g."""
         x = self.at_score(self.scores(g))
-        return inside(x, *self.ends) if self.ends and not self.law.discrete else x
+        x = inside(x, *self.ends) if self.ends and not self.law.discrete else x
+        return x if self._constant is None else np.where(*self._constant, x)
 
     @cached_property
     def extremes(self) -> tuple[Floats, Floats]:
@@ -128,7 +136,7 @@ class Marginal:
                 self._check(self.at({}))
 
     def _choose_law(self, given: dict[str, Any], sample: Floats | None) -> tuple[Law, dict[str, Any]]:
-        name, others = self.declared.law, ()
+        name, others = self.declared.law, tuple[str, ...]()
         if name.startswith(SCIPY):
             try:
                 law = scipy_law(name.removeprefix(SCIPY))
@@ -149,7 +157,7 @@ class Marginal:
             moments, others = BY_MOMENTS[name], ("mean", "std")
             own = [key for key in law.arguments if key not in moments.arguments]
             if stated := [key for key in others if key in given]:
-                for key in given.keys() & own:
+                for key in (key for key in own if key in given):
                     raise SpecError(
                         f"{self.key}: has both `{key}` and `{stated[0]}`. Give the {name} law either "
                         f"{' and '.join(own)}, or mean and std"
@@ -234,22 +242,22 @@ class Marginal:
         given = zip(self.keys, (argument.evaluate(values) for argument in self.arguments), strict=True)
         return _key([row if key == "weights" else row[:, place % row.shape[1]] for key, row in given])
 
-    def standard(self, g: Floats, shapes: tuple[Floats, ...]) -> Floats:
+    def standard(self, g: Floats, shapes: tuple[Floats, ...], centre: float) -> Floats:
         """A shape that a query sets gets a table only where one batch repays it: no value depends on the past."""
         assert self.law.standard
         if all(len(shape) == 1 and np.isfinite(shape).all() for shape in shapes):
             width = max((shape.shape[1] for shape in shapes), default=1)
             if (self._fixed_shape or g.size >= tables.EVALUATIONS * width) and width <= _MOST_TABLES:
-                return self._table(*_key(shapes))(g)
+                return self._table(centre, *_key(shapes))(g)
         return self.law.standard(g, *shapes)
 
-    def _tabulate(self, *key: bytes) -> Callable[[Floats], Floats]:
+    def _tabulate(self, centre: float, *key: bytes) -> Callable[[Floats], Floats]:
         law, shapes = self.law, _arrays(key)
         assert law.standard and law.score
         return (
-            tables.Staircase(law.standard, law.score, shapes)
+            tables.Staircase(law.standard, law.score, shapes, centre)
             if law.discrete
-            else tables.Polynomials(law.standard, shapes, law.noise)
+            else tables.Polynomials(law.standard, shapes, centre, law.noise)
         )
 
     def steps(self, score: Expression) -> list[Expression]:

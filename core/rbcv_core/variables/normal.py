@@ -10,6 +10,7 @@ from scipy import special
 
 from rbcv_core.records import Floats
 
+PER_UNIT = 8  # A table of a law has so many pieces for each standard deviation.
 _UNDERFLOW = 30.0  # Beyond this score, products of tail probabilities need logarithms.
 _NARROW = 1e-5  # of a truncated normal's range, in standard deviations
 
@@ -27,12 +28,11 @@ def score_of(below: Floats, above: Floats) -> Any:
 def truncated(g: Floats, a: Floats, b: Floats) -> Any:
     """The x from a to b with Phi(x) = Phi(a) Phi(-g) + Phi(b) Phi(g): a draw of the normal law between them."""
     if a.max() < _UNDERFLOW and b.min() > -_UNDERFLOW:
-        tail, left = special.ndtr(-np.abs(g)), g < 0
-        rest = 1 - tail
-        lower, upper = np.where(left, tail, rest), np.where(left, rest, tail)
-        return score_of(
-            special.ndtr(a) * upper + special.ndtr(b) * lower, special.ndtr(-a) * upper + special.ndtr(-b) * lower
-        )
+        # Each draw works from the tail in which x lies: `sign` is 1 for the lower one.
+        below, above = special.ndtr(a), special.ndtr(-b)
+        mass = special.ndtr(np.minimum(b, -a)) - special.ndtr(np.minimum(a, -b))
+        sign = np.copysign(1.0, special.ndtri(np.fmin(np.fmax((0.5 - below) / mass, 0), 1)) - g)
+        return sign * special.ndtri(np.maximum(sign * below, sign * -above) + mass * special.ndtr(sign * g))
     lower, upper = special.log_ndtr(g), special.log_ndtr(-g)
     below = np.logaddexp(special.log_ndtr(a) + upper, special.log_ndtr(b) + lower)
     above = np.logaddexp(special.log_ndtr(-a) + upper, special.log_ndtr(-b) + lower)

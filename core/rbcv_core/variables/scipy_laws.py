@@ -44,7 +44,7 @@ def scipy_law(name: str) -> Law:
         """The location and the scale."""
         return (*arguments[count:], *(0.0, 1.0)[len(arguments) - count :])
 
-    def score(x: Floats, *arguments: Floats) -> Floats:
+    def score(x: Floats, *arguments: Floats) -> Any:
         location, scale = placed(arguments)
         return standard.score((x - location) / scale, *arguments[:count])
 
