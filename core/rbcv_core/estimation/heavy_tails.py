@@ -11,12 +11,10 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.estimation.integrands import OutputIntegrand
-from rbcv_core.models.base import Entries
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.sampling.landscape import scouts
 from rbcv_core.sampling.streams import Key
-from rbcv_core.variables.expressions import entry_of
 from rbcv_core.variables.space import Space
 
 _LEVELS = np.array([2.0, 4.0, 6.5, 12.0, 17.0, 24.0, 37.0])  # of g. The farthest is used at which the input is modest:
@@ -37,21 +35,10 @@ def heavy_tail_checks(integrand: object, power: int, key: Key) -> list[tuple[Fla
     row, entries = integrand.parameters, integrand.entries
 
     def log_sizes(draws: Floats) -> Floats:
-        return power * np.log(np.abs(raw_table(model, entries, row, draws)))
+        return power * np.log(np.abs(model.attempt(entries, row, draws)))
 
     starts = scouts(key, _STARTS, model.space.dimension)
     return [*infinite_moments(model.space, row, model.features(entries).names, starts, log_sizes)]
-
-
-def raw_table(model: FormulaModel, entries: Entries, row: Floats, draws: Floats) -> Floats:
-    """As `Model.table`, but with overflow and NaN as they come."""
-    found = [model.by_label[label] for label in entries]
-    if len(found) == model.widths[found[0].output] and entries == model.output_entries[found[0].output]:
-        parts = [model.expressions[found[0].output]]
-    else:
-        parts = [entry_of(model.expressions[output], place) for output, place, _ in found]
-    values = model.space.values(row, draws, frozenset().union(*(part.names for part in parts)))
-    return np.hstack([np.broadcast_to(part.evaluate(values), (len(draws), part.width)) for part in parts])
 
 
 @np.errstate(all="ignore")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rbcv_core.estimation.heavy_tails import infinite_moments, raw_table
+from rbcv_core.estimation.heavy_tails import infinite_moments
 from rbcv_core.inference.posterior import Posterior, Target, half_squares, off_median
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.records import Floats
@@ -16,11 +16,11 @@ def infinite_mean(posterior: Posterior, target: Target, modes: Floats) -> list[s
 
     def log_sizes(draws: Floats) -> Floats:
         runs = posterior.runs
-        tables = [raw_table(model, entries, at[None], draws) for entries, rows in runs.batches.items() for at in rows]
+        tables = [model.attempt(entries, at[None], draws) for entries, rows in runs.batches.items() for at in rows]
         measured = runs.as_wanted(np.hstack([np.empty((len(draws), 0)), *tables]))
         log_likelihood = posterior.given(draws, measured) + half_squares(draws)
         if name.entry is None:
-            values = raw_table(model, (name.name,), row, draws)[:, 0]
+            values = model.attempt((name.name,), row, draws)[:, 0]
         else:
             values = model.space.values(row, draws, [name.name])[name.name][:, name.entry]
         return np.asarray(np.log(np.abs(values)) + log_likelihood)[:, None]

@@ -25,6 +25,7 @@ def score_of(below: Floats, above: Floats) -> Any:
     return np.copysign(special.ndtri(np.minimum(below, above)), below - above)
 
 
+@np.errstate(all="ignore")
 def truncated(g: Floats, a: Floats, b: Floats) -> Any:
     """The x from a to b with Phi(x) = Phi(a) Phi(-g) + Phi(b) Phi(g): a draw of the normal law between them."""
     if a.max() < _UNDERFLOW and b.min() > -_UNDERFLOW:

@@ -6,6 +6,7 @@ tail as 1 - P(X <= x). Those two fallbacks are replaced here.
 
 import contextlib
 import functools
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,7 @@ from rbcv_core.variables.tables import REACH
 _LAST_DIGIT = 7.9  # the greatest score at which 1 - P(X <= x) surely has a digit left
 _WINDOWS = 4 ** np.arange(5, 11)  # how many counts' probabilities are added up
 _UNSUMMED = 1e-13  # So much probability may be missing from their sum by round-off alone.
+_FILTERS = threading.RLock()  # The filters of warnings are global, so two threads could restore each other's.
 _NEVER = 40.0  # stands for an infinite score in a search
 
 
@@ -76,7 +78,7 @@ def _quietly(function: Callable[..., Floats]) -> Callable[..., Floats]:
     """scipy warns of lost digits in far tails, where every table and search goes on purpose."""
 
     def quiet(*arguments: Floats) -> Floats:
-        with warnings.catch_warnings(action="ignore"):
+        with _FILTERS, warnings.catch_warnings(action="ignore"):
             return function(*arguments)
 
     return quiet
