@@ -40,6 +40,7 @@ def test_the_example_with_the_real_package(build):
         ):
             with pytest.raises(rbcv.SpecError, match=message):
                 build(beam(port, **change))
+        assert list(rbcv.check(beam(port), {"length": 2}).centre.values())[:1] == [pytest.approx(10 * 8 / 6000)]
         model = build(beam(port))
         answer = model.expectation({"length": 2}, confidence=0.999)
         assert (answer.certified, answer.method) == (True, "bank")
