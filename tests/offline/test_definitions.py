@@ -122,3 +122,11 @@ def test_a_refused_coefficient_says_how_likely_its_failure_is(build, conductivit
     """P(w < -3) = 0.00135."""
     with pytest.raises(BuildError, match=r"a part of probability about 0\.001\)"):
         build(bar(conductivity, 1, {"w": {"law": "normal"}}, define={"base": "3 + w"}))
+
+
+def test_a_python_function_takes_constants_and_the_papers_names(build, tmp_path):
+    (tmp_path / "m.py").write_text("def f(c, \u00b5, lambda_, load): return c * \u00b5 * lambda_ + load", "utf-8")
+    parameters = {"c": {"min": 3, "max": 3}, "\u00b5": {"min": 1, "max": 2}, "lambda": {"min": 1, "max": 2}}
+    spec = formula("", parameters, define={"load": "c * w**2"})
+    spec["model"] = {"kind": "python", "function": f"{tmp_path}/m.py:f", "vectorised": True, "outputs": ["y"]}
+    assert near(build(spec).expectation({"\u00b5": 1.5, "lambda": 2}), 12)
