@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         SpecError,
         UnknownModelError,
     )
+    from rbcv_core.queries.distribution import Distribution
     from rbcv_core.queries.field import Field
     from rbcv_core.queries.inputs import Inputs
     from rbcv_core.queries.surface import Surface
@@ -49,6 +50,7 @@ __all__ = [
     "CredibleRange",
     "DeadlineError",
     "Density",
+    "Distribution",
     "ErrorBudget",
     "EstimatedModelError",
     "EvaluationError",

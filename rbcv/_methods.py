@@ -9,11 +9,12 @@ from typing import Any, Literal, Unpack
 
 from rbcv_core.contract.answers import Answer, MmseAnswer, MmseAnswers
 from rbcv_core.contract.catalogue import ModelInfo
-from rbcv_core.contract.names import StatisticName
-from rbcv_core.contract.requests import OptionKeywords, read_request
+from rbcv_core.contract.names import RiskName, StatisticName
+from rbcv_core.contract.requests import OptionKeywords, StatisticKeywords, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
-from rbcv_core.queries import expectation, expectations, field, inputs, mmse, surface
+from rbcv_core.queries import distribution, expectation, expectations, field, inputs, mmse, surface
+from rbcv_core.queries.distribution import Distribution
 from rbcv_core.queries.field import Field
 from rbcv_core.queries.inputs import Inputs
 from rbcv_core.queries.kind import QueryKind, Reply, Request
@@ -43,7 +44,11 @@ def _given(values: Any) -> Any:
 
 class Queries(ABC):
     """Every method takes the options `confidence`, `rel_tol`, `abs_tol`, `max_samples`, `seed`, `version` and
-    `guarantee`, and raises `QueryError` for bad input."""
+    `guarantee`, and raises `QueryError` for bad input.
+
+    Where there is a `statistic`, "probability" takes `above`, `below` or both; "quantile" takes `level`; and "cvar"
+    takes `level` and `tail`.
+    """
 
     @property
     @abstractmethod
@@ -56,9 +61,9 @@ class Queries(ABC):
         *,
         output: str | None = None,
         statistic: StatisticName = "mean",
-        **options: Unpack[OptionKeywords],
+        **options: Unpack[StatisticKeywords],
     ) -> Answer:
-        """The mean, variance or standard deviation of an output, with its interval."""
+        """A moment, a probability, a quantile or a CVaR of an output, with its interval."""
         return self._ask(expectation.KIND, parameters, {"output": output, "statistic": statistic, **options})
 
     def expectations(
@@ -68,7 +73,7 @@ class Queries(ABC):
         *,
         output: str | None = None,
         statistic: StatisticName = "mean",
-        **options: Unpack[OptionKeywords],
+        **options: Unpack[StatisticKeywords],
     ) -> list[Answer]:
         """One answer for each point. `parameters` holds the values that all points share."""
         fields = {"points": points, "output": output, "statistic": statistic}
@@ -84,9 +89,9 @@ class Queries(ABC):
         observations: Iterable[Mapping[str, Any]] | None = None,
         target: str | None = None,
         simultaneous: bool = False,
-        **options: Unpack[OptionKeywords],
+        **options: Unpack[StatisticKeywords],
     ) -> Surface:
-        """A statistic on a grid; with `observations`, the posterior mean of `target`.
+        """A statistic on a grid; with `observations`, that of the posterior of `target`.
 
         Each axis has `values`, or any of `count`, `min`, `max` and `scale`. With `simultaneous`, the intervals
         form a band that holds at all points at once.
@@ -103,11 +108,24 @@ class Queries(ABC):
         output: str | None = None,
         statistic: StatisticName = "mean",
         simultaneous: bool = False,
-        **options: Unpack[OptionKeywords],
+        **options: Unpack[StatisticKeywords],
     ) -> Field:
         """A statistic of every entry of an array output. With `simultaneous`, one band holds at all of them at once."""
         fields = {"output": output, "statistic": statistic, "simultaneous": simultaneous}
         return self._ask(field.KIND, parameters, {**fields, **options})
+
+    def distribution(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        output: str | None = None,
+        values: Iterable[float] | float | None = None,
+        count: int | None = None,
+        **options: Unpack[OptionKeywords],
+    ) -> Distribution:
+        """P(output <= v) at `values`, or at `count` of them from tail to tail, under one band; and a density."""
+        fields = {"output": output, "values": values, "count": count}
+        return self._ask(distribution.KIND, parameters, {**fields, **options})
 
     def mmse(
         self,
@@ -115,15 +133,16 @@ class Queries(ABC):
         *,
         observations: Iterable[Mapping[str, Any]],
         target: str | None = None,
+        statistic: Literal["mean", RiskName] = "mean",
         credible_probability: float = 0.95,
         density: bool = False,
-        **options: Unpack[OptionKeywords],
+        **options: Unpack[StatisticKeywords],
     ) -> MmseAnswer | list[MmseAnswer]:
-        """The posterior mean of an output or a random input; for a vector, a list with one answer an entry.
+        """A statistic of the posterior of an output or a random input; for a vector, one answer for each entry.
 
         Each observation group has `values`, and may have `output`, `noise_std` and `at`.
         """
-        fields = {"observations": observations, "target": target, "density": density}
+        fields = {"observations": observations, "target": target, "statistic": statistic, "density": density}
         found = self._ask(mmse.KIND, parameters, {**fields, "credible_probability": credible_probability, **options})
         return found.results if isinstance(found, MmseAnswers) else found
 

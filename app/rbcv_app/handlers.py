@@ -10,7 +10,7 @@ from fastapi import Request, Response
 from pydantic import BaseModel
 
 from rbcv_app.http.caching import entity_tag, not_modified, validators
-from rbcv_app.http.reading import from_query_string, is_form, read_body, read_form, unique
+from rbcv_app.http.reading import OPTION_PREFIX, from_query_string, is_form, read_body, read_form, unique
 from rbcv_app.registry import Loaded
 from rbcv_app.service import Service, service_of
 from rbcv_core.contract.axes import read_axes
@@ -113,15 +113,21 @@ async def get(kind: Kind, request: Request) -> Response:
     """An answer depends only on the bundle and the query, so its tag is known before it is computed."""
     service, name, pairs = service_of(request), request.path_params["name"], request.query_params.multi_items()
     loaded = await service.model(name)
-    if "version" not in loaded.answerer.space.parameters:
-        loaded = await service.model(name, _pinned_version({key: text for key, text in pairs if key == "version"}))
+    keys = {"version", f"{OPTION_PREFIX}version"} - loaded.answerer.space.parameters.keys()
+    loaded = await service.model(name, _pinned_version({key: text for key, text in pairs if key in keys}))
     axes = [text for key, text in pairs if key == "axis"] if kind.gridded else []
     rest = unique(pair for pair in pairs if not (axes and pair[0] == "axis"))
     body = from_query_string(rest, loaded.answerer.space.parameters, kind.options)
     media_type = _media_type(request, kind, body.pop("format", None))
     if kind.gridded and not axes:
         raise QueryError("axis: is required, such as axis=NAME:20", "axis", None, "NAME:COUNT")
-    query = read_request(kind.request, body | {"axes": read_axes(axes)} if axes else body)
+    try:
+        query = read_request(kind.request, body | {"axes": read_axes(axes)} if axes else body)
+    except QueryError as error:
+        if error.field in body or error.field not in loaded.answerer.space.parameters:
+            raise
+        hint = f"This model has a parameter of that name, so write the option as {OPTION_PREFIX}{error.field}"
+        raise QueryError(f"{error}. {hint}", error.field, error.value, error.allowed) from None
 
     model = loaded.answerer
     tag = entity_tag(

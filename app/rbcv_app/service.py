@@ -100,13 +100,15 @@ class Service:
                 self.metrics.uncertified.labels(model.bundle.name).inc()
             return write(reply)
 
-        return await self.compute.run(work, *_lane_for(model, kind.size(query)))
+        return await self.compute.run(work, *_lane_for(model, kind.size(query), searches=kind.searches(query)))
 
 
-def _lane_for(model: Answerer, points: int) -> tuple[Size, str]:
+def _lane_for(model: Answerer, points: int, *, searches: bool) -> tuple[Size, str]:
     """An external model may hang, so it shares no lane with any other."""
     if not model.bundle.model.cheap:
         return "external-bulk" if points > 1 else "external", model.bundle.name
+    if searches:
+        return "bulk" if points > 1 else "slow", ""
     return "bulk" if points > _FEW_POINTS else "quick", ""
 
 

@@ -17,7 +17,11 @@ def verify(
     spec: options.Spec,
     rebuilds: Annotated[int, Option(min=1, help="Independent rebuilds of the banks.")] = 100,
     request: Annotated[
-        list[str] | None, Option(help="A request's JSON body to check; repeat it for more. [default: a few are chosen]")
+        list[str] | None,
+        Option(help="A JSON body to check, with any `exact` value; repeat it. [default: a few are chosen]"),
+    ] = None,
+    statistic: Annotated[
+        list[str] | None, Option(help="Of the chosen requests; repeat it for more. [default: mean and variance]")
     ] = None,
     solves: Annotated[int, Option(min=0, help="Full solves to check the reduced bounds against.")] = 100,
     guarantee: Annotated[str, Option(help="calibrated or proved: for requests that name none.")] = "calibrated",
@@ -30,6 +34,7 @@ def verify(
 
     requests = [parse_json(text, "--request") for text in request or []]
     asked: dict[str, Any] = {"rebuilds": rebuilds, "requests": requests, "solves": solves, "guarantee": guarantee}
+    asked["statistics"] = statistic
     found = rbcv.verify(spec, seed=seed, jobs=jobs, progress=True, **asked)
     print(found.model_dump_json(indent=2) if as_json else verification_text(found))
     if not found.passed:

@@ -53,6 +53,11 @@ def mmse(
     name: options.Name,
     settings: options.Settings = None,
     target: Target = None,
+    statistic: Annotated[str, Option(help="mean, probability, quantile or cvar.")] = "mean",
+    above: options.Above = None,
+    below: options.Below = None,
+    level: options.Level = None,
+    tail: options.Tail = None,
     observations: Files = None,
     values: Values = None,
     observed: Observed = None,
@@ -73,7 +78,7 @@ def mmse(
     store: options.Store = None,
     as_json: options.Json = False,
 ) -> None:
-    """Estimate a posterior mean from measurements."""
+    """Estimate a posterior mean, probability, quantile or CVaR from measurements."""
     from rbcv_core.contract.answers import MmseAnswers
     from rbcv_core.contract.display import describe
 
@@ -86,6 +91,7 @@ def mmse(
         options.parameters(settings),
         observations=[group | {"bandwidth": bandwidth, "cutoff": cutoff} for group in given],
         target=target,
+        **options.statistic(statistic, above, below, level, tail),
         credible_probability=credible_probability,
         confidence=confidence,
         rel_tol=rel_tol,
@@ -98,6 +104,6 @@ def mmse(
         return
     for answer in found if isinstance(found, list) else [found]:
         credible = answer.estimated_credible_range
-        print(*describe(f"posterior mean of {answer.target}", answer), sep="\n")
+        print(*describe(answer), sep="\n")
         print(f"  posterior standard deviation {answer.posterior_std:.3g}", end="; ")
         print(f"estimated {100 * credible.probability:g}% credible range {credible.low:.6g} to {credible.high:.6g}")

@@ -21,8 +21,12 @@ Settings = Annotated[
 ]
 Output = Annotated[str | None, Option(help="An output, or an entry such as curve[3]. [default: the model's first]")]
 Statistic = Annotated[str, Option(help=" or ".join(", ".join(get_args(StatisticName)).rsplit(", ", 1)) + ".")]
+Above = Annotated[float | None, Option(help="For a probability: that of a value above this.")]
+Below = Annotated[float | None, Option(help="For a probability: that of a value below this; with --above, between.")]
+Level = Annotated[float | None, Option(help="For a quantile or cvar: the probability at or below the quantile.")]
+Tail = Annotated[str | None, Option(help="For cvar: upper or lower. [default: upper]")]
 Guarantee = Annotated[
-    str, Option(help="calibrated; or proved, which is wider, holds at any sample size and needs the output's bounds.")
+    str, Option(help="calibrated; or proved, which is wider, holds at any sample size, and for a moment needs bounds.")
 ]
 Confidence = Annotated[float, Option(help="The probability that the interval holds.")]
 RelTol = Annotated[float | None, Option(help="The half-width to reach, relative to the estimate.")]
@@ -50,6 +54,13 @@ def pairs(settings: list[str] | None) -> dict[str, str]:
 
 def parameters(settings: list[str] | None) -> dict[str, Any]:
     return {name: number_or_text(value) for name, value in pairs(settings).items()}
+
+
+def statistic(
+    name: str, above: float | None, below: float | None, level: float | None, tail: str | None
+) -> dict[str, Any]:
+    """The keywords that these flags stand for."""
+    return {"statistic": name, "above": above, "below": below, "level": level, "tail": tail}
 
 
 def write(path: Path, text: str) -> Path:

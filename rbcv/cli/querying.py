@@ -1,7 +1,5 @@
 """rbcv list, rbcv query."""
 
-from typing import Any
-
 import rbcv
 from rbcv.cli import options
 
@@ -9,16 +7,14 @@ from rbcv.cli import options
 def list_models(store: options.Store = None, as_json: options.Json = False) -> None:
     """List the stored models."""
     from rbcv_core.answering import Answerer
-    from rbcv_core.contract.catalogue import Catalogue, ModelSummary, Unavailable
+    from rbcv_core.contract.catalogue import Catalogue, Unavailable
     from rbcv_core.storage.store import Store
 
     opened, found = Store(store), Catalogue(models=[], unavailable=[])
     for name in opened.names():
         versions = opened.versions(name)
         try:
-            found.models.append(
-                ModelSummary(**dict(Answerer(opened.read(name, versions[-1]), versions[-1]).info(versions)))
-            )
+            found.models.append(Answerer(opened.read(name, versions[-1]), versions[-1]).summary(versions))
         except rbcv.BundleError as error:
             found.unavailable.append(Unavailable(name=name, version=versions[-1], reason=str(error)))
     if as_json:
@@ -40,6 +36,10 @@ def query(
     settings: options.Settings = None,
     output: options.Output = None,
     statistic: options.Statistic = "mean",
+    above: options.Above = None,
+    below: options.Below = None,
+    level: options.Level = None,
+    tail: options.Tail = None,
     confidence: options.Confidence = 0.95,
     guarantee: options.Guarantee = "calibrated",
     rel_tol: options.RelTol = None,
@@ -50,14 +50,15 @@ def query(
     store: options.Store = None,
     as_json: options.Json = False,
 ) -> None:
-    """Estimate an output's mean, variance or standard deviation."""
+    """Estimate an output's mean, variance or standard deviation, or a probability, quantile or CVaR."""
     from rbcv_core.contract.display import describe
 
-    asked: dict[str, Any] = {"output": output, "statistic": statistic, "confidence": confidence, "guarantee": guarantee}
+    asked = options.statistic(statistic, above, below, level, tail)
+    asked |= {"output": output, "confidence": confidence, "guarantee": guarantee}
     answer = rbcv.load(name, store, version=version).expectation(
         options.parameters(settings), rel_tol=rel_tol, abs_tol=abs_tol, max_samples=max_samples, seed=seed, **asked
     )
     if as_json:
         print(answer.model_dump_json(indent=2))
         return
-    print(*describe(f"{answer.statistic} of {answer.output}", answer), sep="\n")
+    print(*describe(answer), sep="\n")

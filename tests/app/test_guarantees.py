@@ -64,8 +64,8 @@ def test_a_proved_band(server):
     [
         ("expectation", {"output": "free"}, "model.outputs.free.bounds"),
         ("expectation", {"guarantee": "proven"}, "did you mean 'proved'"),
-        ("mmse", {"observations": []}, "a posterior mean has no proved interval"),
-        ("surface", {"observations": [], "axes": {"p": [1]}}, "a posterior mean has no proved interval"),
+        ("mmse", {"observations": []}, "a posterior has no proved interval"),
+        ("surface", {"observations": [], "axes": {"p": [1]}}, "a posterior has no proved interval"),
     ],
 )
 def test_what_cannot_be_proved_is_refused(server, route, body, cause):
@@ -75,14 +75,14 @@ def test_what_cannot_be_proved_is_refused(server, route, body, cause):
 
 
 def test_the_command_line_says_what_was_not_seen(folder, monkeypatch):
-    plain, unseen = Answerer.estimates, iter([[0.02], [0.01, 0.03, 0]])
+    plain, unseen = Answerer._estimates, iter([[0.02], [0.01, 0.03, 0]])
 
     def qualified(*given):
         found = plain(*given)
         found.numbers.unseen_probability[:, 0], found.numbers.left_out_probability[:] = next(unseen), 1e-9
         return found
 
-    monkeypatch.setattr(Answerer, "estimates", qualified)
+    monkeypatch.setattr(Answerer, "_estimates", qualified)
     assert "below 0.02 may have escaped every sample" in command(folder, "query", "share", "p=2").stdout
     notes = command(folder, "surface", "share", "--axis", "p:3").stderr
     assert "below 0.03 may have escaped" in notes

@@ -50,7 +50,7 @@ def test_the_published_borehole(build):
     assert (answer.certified, answer.method) == (True, "bank")
     assert abs(answer.estimate - 73.74) < 0.005 + SLACK * answer.interval.half_width < 0.2
     assert answer.left_out_probability == pytest.approx(norm.cdf(-0.1 / 0.0161812), rel=0.03)
-    assert "3.2e-10 lie at or beyond a pole, or where the model is undefined" in "".join(describe("flow", answer))
+    assert "3.2e-10 lie at or beyond a pole, or where the model is undefined" in "".join(describe(answer))
 
 
 @pytest.mark.parametrize(

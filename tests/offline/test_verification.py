@@ -4,6 +4,7 @@ import math
 import re
 
 import pytest
+from scipy.stats import norm
 
 import rbcv
 from benchmarks.hard_cases import CASES
@@ -91,3 +92,39 @@ def test_a_pass_says_when_it_checked_nothing():
     spec = formula("w > 20 * p") | QUICK
     found = rbcv.verify(spec, rebuilds=2, requests=[{"parameters": {"p": 1}}], jobs=1)
     assert re.search(r"PASSED, but (\d) of \1 rows are inconclusive$", verification_text(found))
+
+
+def test_the_references_of_risks_are_right():
+    """y = 2 w; and given 2 w + noise = 1, w is normal with mean 0.4 and variance 0.2."""
+    seen = {"observations": [{"values": [1], "noise_std": 1}], "target": "w"}
+    cases = [
+        ({"statistic": "probability", "above": 10}, norm.sf(5)),
+        ({"statistic": "probability", "above": -4, "below": 6}, norm.cdf(3) - norm.cdf(-2)),
+        ({"statistic": "quantile", "level": 1e-3}, 2 * norm.ppf(1e-3)),
+        ({"statistic": "cvar", "level": 0.01, "tail": "lower"}, -2 * norm.pdf(norm.ppf(0.01)) / 0.01),
+        ({"statistic": "probability", "below": 0} | seen, norm.cdf(0, 0.4, 0.2**0.5)),
+        ({"statistic": "cvar", "level": 0.9} | seen, 0.4 + 0.2**0.5 * norm.pdf(norm.ppf(0.9)) / 0.1),
+    ]
+    requests = [{"parameters": {"p": 2}, "max_samples": 4000} | asked for asked, _ in cases]
+    found = rbcv.verify(formula("p * w") | QUICK, rebuilds=1, requests=requests, jobs=1)
+    for check, (_, exact) in zip((check for check in found.coverage if not check.abs_tol), cases, strict=True):
+        assert check.reference == pytest.approx(exact, abs=6 * check.reference_error)
+        assert check.reference_error < 0.01 * abs(exact)
+
+
+def test_an_event_that_is_too_rare_for_a_reference_needs_its_exact_value():
+    spec, asked = formula("p * w") | QUICK, {"parameters": {"p": 1}, "statistic": "probability", "above": 7.5}
+    with pytest.raises(rbcv.QueryError, match="Add the exact value"):
+        rbcv.verify(spec, rebuilds=1, requests=[asked], jobs=1)
+    for factor in (1, 1.5):
+        requests = [asked | {"rel_tol": 0.1, "exact": factor * norm.sf(7.5)}]
+        assert rbcv.verify(spec, rebuilds=5, requests=requests, jobs=1).passed == (factor == 1)
+
+
+def test_requests_are_chosen_for_the_asked_statistics():
+    asked = {"statistics": ["probability", "quantile"], "guarantee": "proved"}
+    found = rbcv.verify(formula("p * w") | QUICK, rebuilds=10, jobs=1, **asked)
+    assert found.passed
+    assert all(check.conclusive for check in found.coverage)
+    assert found.coverage[0].reference == pytest.approx(0.05, abs=0.01)
+    assert found.coverage[2].query.startswith("proved quantile of y at level 0.95 p=")

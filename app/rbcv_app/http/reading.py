@@ -13,6 +13,8 @@ from rbcv_core.errors import QueryError, unknown
 from rbcv_core.text import decode, number_or_text
 from rbcv_core.variables.spelling import as_declared
 
+OPTION_PREFIX = "option."  # No parameter has a dot in its name.
+
 
 async def read_body(request: Request) -> bytes:
     limit = request.app.state.service.settings.max_body_bytes
@@ -74,18 +76,22 @@ def unique(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
 
 
 def from_query_string(pairs: dict[str, str], parameters: Collection[str], options: Mapping[str, str]) -> dict[str, Any]:
-    """The body that `?k2=2&confidence=0.99` stands for. A parameter's name wins over an option's.
+    """The body that `?k2=2&confidence=0.99` stands for.
 
+    A parameter's name wins over an option's, which can then be written `option.level`.
     `options` gives each option's JSON type.
     """
     body: dict[str, Any] = {"parameters": {}}
-    for key, text in sorted(pairs.items()):  # Their order must not change an ETag.
-        if key in parameters or (key not in options and as_declared(key, parameters) in parameters):
-            body["parameters"][key] = number_or_text(text)
+    for given, text in sorted(pairs.items()):  # Their order must not change an ETag.
+        key = given.removeprefix(OPTION_PREFIX)
+        if given in parameters or (given not in options and as_declared(given, parameters) in parameters):
+            body["parameters"][given] = number_or_text(text)
         elif key not in options:
             known = [*parameters, *options]
-            raise QueryError(unknown("parameter or option", key, known), key[:80], text, ", ".join(known))
-        elif options[key] in ("number", "integer"):
+            raise QueryError(unknown("parameter or option", given, known), given[:80], text, ", ".join(known))
+        elif key in body:
+            raise QueryError(f"{key}: is given twice", key, text, "one value")
+        elif options[key] in ("number", "integer") and not text.startswith("["):
             body[key] = number_or_text(text)
         elif options[key] == "string":
             body[key] = text

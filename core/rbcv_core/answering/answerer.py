@@ -7,7 +7,10 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from rbcv_core.answering.bounded import proved_estimates
+from rbcv_core.answering.counted import proved_distribution, proved_risks
+from rbcv_core.answering.distributions import Curve, distribution
 from rbcv_core.answering.marginals import Marginals
+from rbcv_core.answering.model_errors import noted_error
 from rbcv_core.answering.outputs import Outputs
 from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.answering.posteriors import Posteriors
@@ -15,14 +18,14 @@ from rbcv_core.answering.risks import Risks, reliability
 from rbcv_core.contract.answers import Answer, MmseAnswer
 from rbcv_core.contract.catalogue import ModelInfo, ModelSummary, SimulatedLikelihood
 from rbcv_core.contract.marginals import InputSummary
-from rbcv_core.contract.requests import MmseRequest, OutputOptions
+from rbcv_core.contract.requests import MmseRequest, Options, OutputOptions
 from rbcv_core.errors import BundleError, EvaluationError, QueryError
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.external.base import ExternalModel
 from rbcv_core.inference.question import read_targets
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
-from rbcv_core.risk.statistics import risk_statistic
+from rbcv_core.risk.statistics import Probability, Quantile, risk_statistic
 from rbcv_core.storage.bundle import Bundle
 from rbcv_core.storage.store import Store
 
@@ -96,24 +99,44 @@ class Answerer:
 
     def estimates(self, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
         """A statistic of entries of one output, at each row of parameters, with the asked guarantee."""
-        if options.guarantee == "proved":
+        found = self._estimates(rows, entries, options)
+        if options.statistic == "probability" and self.bundle.discretisation:
+            for point, entry in np.ndindex(len(rows), len(entries)):  # A band has only warnings to show this in.
+                noted_error(self.bundle, rows[[point]], entries[entry], options, found, (point, entry))
+        return found
+
+    def _estimates(self, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
+        statistic, proved = risk_statistic(options), options.guarantee == "proved"
+        if proved and not isinstance(statistic, Probability | Quantile):
             return proved_estimates(self.bundle, rows, entries, options)
-        if statistic := risk_statistic(options):
+        # Without random inputs, one run decides.
+        if proved and isinstance(statistic, Probability | Quantile) and len(self.bundle.model.columns(entries)):
+            return proved_risks(self.bundle, rows, entries, statistic, options)
+        if statistic:
             return self.risks.estimates(rows, entries, statistic, options)
         return self.outputs.estimates(rows, entries, options)
+
+    def distribution(self, row: Floats, entry: str, values: list[float] | None, count: int, options: Options) -> Curve:
+        """At the ascending `values`, or at up to `count` that it chooses, with the asked guarantee."""
+        if options.guarantee == "proved":
+            return proved_distribution(self.bundle, row, entry, values, count, options)
+        return distribution(self.risks, row, entry, values, count, options)
 
     def answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:
         """The full answer about one scalar, at each row of parameters."""
         output, errors = self.bundle.model.output_named(options.output), self.bundle.discretisation
-        found, answers = self.estimates(rows, (output,), options), []
+        found, answers = self._estimates(rows, (output,), options), []
         units = self.space.to_unit(rows) if errors else rows
         for point in range(len(rows)):
-            fields = found.fields(point, 0, options.confidence)
-            error = errors.estimate(output, options.statistic, fields["estimate"], units[point]) if errors else None
+            error = None
+            if errors and options.is_risk:
+                error = noted_error(self.bundle, rows[[point]], output, options, found, (point, 0))
+            elif errors:
+                error = errors.estimate(output, options.statistic, found.table.item(0, point, 0), units[point])
             answers.append(
                 Answer(
                     **self.source,
-                    **fields,
+                    **found.fields(point, 0, options.confidence),
                     **reliability(self.space, rows[[point]], options, found, point),
                     output=output,
                     statistic=options.statistic,
@@ -125,7 +148,7 @@ class Answerer:
         return answers
 
     def posterior_estimates(self, rows: Floats, request: MmseRequest) -> tuple[str, Estimates]:
-        """The label of a scalar target, and its posterior mean at each row. Each row needs a search of its own."""
+        """The label of a scalar target, and its posterior statistic at each row. Each row needs a search of its own."""
         target, *others = read_targets(self.bundle.model, request.target)
         label = target.label(self.space)
         if others:

@@ -1,4 +1,4 @@
-"""Outputs with `bounds`: checks their samples, and answers requests for proved intervals."""
+"""Outputs with `bounds`: checks their samples, and answers requests for proved moments."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ import numpy as np
 from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import OutputOptions
 from rbcv_core.errors import EvaluationError, QueryError
-from rbcv_core.estimation.caveats import MAY_BE_ZERO, shortfall
+from rbcv_core.estimation.caveats import shortfall
 from rbcv_core.estimation.estimates import Estimates, Numbers
-from rbcv_core.estimation.proved import PROVABLE, Enclosure, Proved, prove, round_off
+from rbcv_core.estimation.proved import PROVABLE, Enclosure, Proved, prove, proved_limit, round_off
 from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.models.domain import SAFETY, Part
 from rbcv_core.records import Floats
@@ -57,7 +57,8 @@ def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: Ou
     """The proved estimates of entries of one output, at each row of parameters."""
     model, output = bundle.model, bundle.model.by_label[entries[0]].output
     if options.statistic not in PROVABLE:
-        message = f"guarantee: {options.statistic!r} has no proved interval; these have one: {', '.join(PROVABLE)}"
+        provable = ", ".join([*PROVABLE, "probability", "quantile"])
+        message = f"guarantee: {options.statistic!r} has no proved interval; these have one: {provable}"
         raise QueryError(message, "guarantee", options.guarantee, "calibrated")
     if (bounds := bundle.outputs[output].bounds) is None:
         message = (
@@ -75,13 +76,6 @@ def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: Ou
         wanted = goal.tolerances(estimates)
         return np.full_like(estimates, np.inf) if wanted is None else wanted
 
-    def limit(found: Proved, entry: int) -> str:
-        if found.surrogate[entry] > found.sampling[entry]:
-            return "the surrogate's bound is the limit"
-        if goal.abs_tol is None and found.lower[entry] <= 0 <= found.upper[entry]:
-            return MAY_BE_ZERO
-        return f"max_samples = {goal.max_samples} allows no better with a proved interval"
-
     estimates = Estimates(np.zeros((len(Numbers._fields), len(rows), len(entries))), {})
     numbers = estimates.numbers
     numbers.certified[:], numbers.basis_size[:] = True, max(model.sizes)
@@ -97,5 +91,6 @@ def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: Ou
         reach, wanted = found.reach, tolerance(found.estimate)
         numbers.converged[point] = reach <= wanted
         for entry in np.flatnonzero(reach > wanted).tolist():
-            estimates.warnings[point, entry] = [shortfall(reach[entry], wanted[entry], limit(found, entry))]
+            cause = proved_limit(goal, found.lower[entry], found.upper[entry], found.surrogate[entry])
+            estimates.warnings[point, entry] = [shortfall(reach[entry], wanted[entry], cause)]
     return estimates

@@ -65,7 +65,7 @@ class Estimate(Finite):
     unseen_probability: float | None = None
     """An event this rare may have escaped every draw. Null if rbcv read the model and searched it for rare events."""
     left_out_probability: float | None = None
-    """The probability of the inputs beyond a far pole, which the answer leaves out. Null if there is none."""
+    """The probability of the inputs that are left out: where the model is undefined, or beyond a far pole."""
     error_budget: ErrorBudget
     estimated_model_error: EstimatedModelError | None
     method: Literal["bank", "direct"]
@@ -125,7 +125,7 @@ class Density(Finite):
 
 
 class MmseAnswer(Reliability, Estimate, Source):
-    """A posterior mean. `interval` bounds the numerical error of that mean: it is not a credible interval."""
+    """A statistic of a posterior. `interval` bounds its numerical error: it is not a credible interval."""
 
     target: str
     statistic: StatisticName = "mean"

@@ -1,6 +1,6 @@
 """What a caller may ask."""
 
-from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar
+from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, ValidationError, model_validator
 from pydantic_core import from_json
@@ -53,7 +53,7 @@ class Options(Strict):
     version: Annotated[Count, Field(le=10**9)] | None = None
     """The model's version. Default: the newest."""
     guarantee: Guarantee = "calibrated"
-    """`proved` gives a wider interval that holds at any sample size. It needs an output with `bounds`."""
+    """`proved` gives a wider interval that holds at any sample size. A moment needs an output with `bounds`."""
 
     def jointly(self, count: int) -> Self:
         """The options for each of `count` intervals, so that all hold at once with the asked confidence.
@@ -63,9 +63,9 @@ class Options(Strict):
         return self.model_copy(update={"confidence": 1 - (1 - self.confidence) / count})
 
     def require_calibrated(self) -> None:
-        """For a posterior mean, which is a ratio of means with no known range."""
+        """For a posterior, whose statistics are ratios of means with no known range."""
         if self.guarantee == "proved":
-            raise invalid("a posterior mean has no proved interval. Choose from: calibrated", "guarantee")
+            raise invalid("a posterior has no proved interval. Choose from: calibrated", "guarantee")
 
 
 class OptionKeywords(TypedDict, total=False):
@@ -94,6 +94,7 @@ def _optional() -> Any:
     return Field(default=None, exclude_if=lambda value: value is None)
 
 
+_RISKS = get_args(RiskName)
 _TAKEN_BY = {"above": ["probability"], "below": ["probability"], "level": ["quantile", "cvar"], "tail": ["cvar"]}
 
 
@@ -126,6 +127,10 @@ class StatisticOptions(Options):
                 message = f"should be a probability from {RAREST_TAIL:g} to 1 - {RAREST_TAIL:g}, got {self.level!r}"
                 raise invalid(message, "level")
         return self
+
+    @property
+    def is_risk(self) -> bool:
+        return self.statistic in _RISKS
 
     @property
     def levels(self) -> dict[str, Any]:
@@ -217,9 +222,9 @@ def read_request(kind: type[Request], data: Any) -> Request:
 
 
 def option_types(kind: type[Strict]) -> dict[str, str]:
-    """The JSON type of each field that a query string may hold under its own name."""
-    fields = kind.model_json_schema()["properties"]
-    types = {name: field.get("anyOf", [field])[0].get("type", "object") for name, field in fields.items()}
+    """The JSON type of each field that a query string may hold under its own name. Commas make a list of numbers."""
+    fields = {name: field.get("anyOf", [field])[0] for name, field in kind.model_json_schema()["properties"].items()}
+    types = {name: field.get("items", field).get("type", "object") for name, field in fields.items()}
     return {name: found for name, found in types.items() if name not in ("parameters", "axes")}
 
 

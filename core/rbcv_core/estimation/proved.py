@@ -14,6 +14,8 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.estimation.betting import Tally, lower_limits
+from rbcv_core.estimation.caveats import MAY_BE_ZERO
+from rbcv_core.estimation.task import Goal
 from rbcv_core.models.base import Bounded
 from rbcv_core.records import EPSILON, Floats
 from rbcv_core.sampling import streams
@@ -181,6 +183,15 @@ def prove(
         wanted = int(min(most, taken * max(_LEAST_GROWTH, growth)))
         if wanted - taken < replicate_size(wanted):
             return found
+
+
+def proved_limit(goal: Goal, lower: float, upper: float, surrogate: float) -> str:
+    """Why a proved interval is wider than its tolerance."""
+    if surrogate > (upper - lower) / 4:
+        return "the surrogate's bound is the limit"
+    if goal.abs_tol is None and lower <= 0 <= upper:
+        return MAY_BE_ZERO
+    return f"max_samples = {goal.max_samples} allows no better with a proved interval"
 
 
 class _Spread:

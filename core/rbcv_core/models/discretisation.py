@@ -2,18 +2,26 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from rbcv_core.contract.answers import EstimatedModelError
 from rbcv_core.errors import EvaluationError
-from rbcv_core.models.comparison import Comparison
+from rbcv_core.models.comparison import ROUND_OFF, Comparison, confirmed
 from rbcv_core.records import Array, Floats, Record
 
 TABLE_CELLS = 12  # along each parameter entry
-# The statistics that have an estimate, each with the one whose shift the build measured for it.
+# The moments that have an estimate, each with the one whose shift the build measured for it.
 _MEASURED = {"mean": "mean", "variance": "variance", "std": "variance"}
+
+
+class Move(NamedTuple):
+    """What a finer model does to an entry at one draw."""
+
+    shift: float  # signed; over the finer model's further inputs, the mean
+    variance: float = 0.0  # that those inputs add
 
 
 class ErrorSource(Record):
@@ -46,6 +54,17 @@ class ErrorSource(Record):
         if statistic != "mean" and self.comparison.relative:
             shift *= size
         return self.extrapolation * abs(shift) if math.isfinite(shift) else None
+
+    def moves(self, entry: str, row: Floats, unit: Floats, draw: Floats) -> list[Move]:
+        """Those that it may make at one draw; none if there is no telling."""
+        if entry not in self._resolved:
+            return [Move(0.0)] * (entry in self.exact)
+        if not self.comparison.relative:  # Further inputs matter by their variance, which no one draw shows.
+            mean, variance = (self.error(entry, moment, 1.0, unit) for moment in ("mean", "variance"))
+            return [] if mean is None or variance is None else [Move(mean, variance), Move(-mean, variance)]
+        values, shifts = self.comparison.shift_table((entry,), row, draw)
+        shift = confirmed(shifts[0], shifts[1], ROUND_OFF * np.abs(values[0])).item()
+        return [Move(self.extrapolation * shift)] * math.isfinite(shift)
 
 
 def _interpolated(table: Floats, unit: Floats) -> float:
@@ -93,3 +112,16 @@ class Discretisation(Record):
         if statistic == "std":
             found = {name: error and error / (math.sqrt(size + error) + value) for name, error in found.items()}
         return EstimatedModelError(**found)
+
+    def moves(self, entry: str, row: Floats, unit: Floats, draw: Floats, distance: float) -> dict[str, list[Move]]:
+        """For each source, the moves that it may make at a draw whose value is `distance` from the median.
+
+        Format 1 knows sizes but no signs: the mean's error, and that of the spread, may add up either way.
+        """
+        found = {name: source.moves(entry, row, unit, draw) for name, source in self.sources.items()}
+        for name, probed in self.errors.get(entry, {}).items():
+            mean, share = (probed.error(moment, 1.0, self.probes, unit) for moment in ("mean", "variance"))
+            if mean is not None and share is not None:
+                size = mean + (math.sqrt(1 + share) - 1) * abs(distance)
+                found[name] = [Move(size), Move(-size)]
+        return found

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def answer(model: "Answerer", request: ExpectationRequest) -> Answer:
-    """The mean, variance or standard deviation of an output, with a certified interval."""
+    """A moment, a probability, a quantile or a CVaR of an output, with a certified interval."""
     return model.answers(model.space.pack(request.parameters), request)[0]
 
 

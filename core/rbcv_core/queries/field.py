@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pydantic
 
-from rbcv_core.contract.answers import Source
+from rbcv_core.contract.answers import Levels, Source
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
 from rbcv_core.contract.names import Guarantee, StatisticName
 from rbcv_core.contract.requests import OutputOptions, Parameters
@@ -24,7 +24,7 @@ class FieldRequest(OutputOptions):
     """Widen the intervals into a band that holds at all entries at once."""
 
 
-class Field(Source):
+class Field(Levels, Source):
     """`estimate`, `lower`, `upper`, `certified` and `converged` have one item for each entry of the output."""
 
     output: str
@@ -75,6 +75,7 @@ def answer(model: "Answerer", request: FieldRequest) -> Field:
         **model.source,
         output=output,
         statistic=request.statistic,
+        **request.levels,
         parameters=model.space.unpack(row),
         confidence=request.confidence,
         simultaneous=request.simultaneous,

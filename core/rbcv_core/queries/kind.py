@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from pydantic import BaseModel, TypeAdapter
 
-from rbcv_core.contract.requests import Options, option_types
+from rbcv_core.contract.requests import Options, StatisticOptions, option_types
 
 if TYPE_CHECKING:
     from rbcv_core.answering import Answerer
@@ -33,6 +33,8 @@ class QueryKind(Generic[Request, Reply]):
     """The request's `observations` may come as a file in a form."""
     size: Callable[[Request], int] = lambda _: 1
     """The work, in single queries. The service picks a lane by it."""
+    searches: Callable[[Request], bool] = lambda asked: isinstance(asked, StatisticOptions) and asked.is_risk
+    """Whether each of those searches a tail, which takes as long as hundreds of means."""
     warm_up: Callable[["Answerer"], Iterable[Request]] = lambda _: ()
     """Requests that fill the caches of a model before it is served."""
 

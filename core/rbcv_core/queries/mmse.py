@@ -1,4 +1,4 @@
-"""Posterior means."""
+"""Posterior means, and the other statistics of a posterior."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +11,9 @@ if TYPE_CHECKING:
 
 
 def answer(model: "Answerer", request: MmseRequest) -> MmseAnswer | MmseAnswers:
-    """The posterior mean of an output or a random input, given measurements.
+    """The posterior mean, or a probability, quantile or CVaR, of an output or a random input, given measurements.
 
-    `interval` bounds the numerical error of that mean. It is not a credible interval.
+    `interval` bounds the numerical error of that number. It is not a credible interval.
     """
     return model.posteriors.answer(request)
 

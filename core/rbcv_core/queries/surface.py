@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from rbcv_core.contract.answers import Source
+from rbcv_core.contract.answers import Levels, Source
 from rbcv_core.contract.axes import MAX_SURFACE_POINTS, Axis
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
 from rbcv_core.contract.names import Guarantee, StatisticName
-from rbcv_core.contract.requests import Groups, MmseRequest, Options, OutputOptions, Parameters, few_keys
+from rbcv_core.contract.requests import Groups, MmseRequest, OutputOptions, Parameters, StatisticOptions, few_keys
 from rbcv_core.queries.kind import QueryKind
 from rbcv_core.validation import invalid
 
@@ -28,7 +28,7 @@ class SurfaceRequest(OutputOptions):
     simultaneous: StrictBool = False
     """Widen the intervals into a band that holds at all points at once."""
     observations: Groups | None = None
-    """With observations, the surface is of the posterior mean of `target`."""
+    """With observations, the surface is of the posterior of `target`."""
     target: str | None = None
 
     @property
@@ -41,19 +41,23 @@ class SurfaceRequest(OutputOptions):
             raise invalid(f"they make {self.points} points, and the limit is {MAX_SURFACE_POINTS}", "axes")
         if self.observations is None and self.target is not None:
             raise invalid("needs observations; without them, name an output", "target")
-        if self.observations is not None and (self.output is not None or self.statistic != "mean"):
-            raise invalid("give a posterior mean, which takes a target but no output or statistic", "observations")
+        if self.observations is not None and self.output is not None:
+            raise invalid("give a posterior, which takes a target but no output", "observations")
+        if self.observations is not None and self.statistic != "mean" and not self.is_risk:
+            raise invalid(
+                f"give a posterior's mean, probability, quantile or cvar, not its {self.statistic}", "observations"
+            )
         if self.observations is not None:
             self.require_calibrated()
         return self
 
 
-class Surface(Source):
+class Surface(Levels, Source):
     """`estimate`, `lower`, `upper`, `certified` and `converged` are nested arrays, in the order of `axes`."""
 
     output: str | None
     target: str | None
-    """A posterior mean has a target in place of an output."""
+    """A posterior has a target in place of an output."""
     statistic: Literal[StatisticName, "posterior_mean"]
     axes: dict[str, list[float]]
     parameters: dict[str, float | list[float]]
@@ -84,7 +88,7 @@ class Surface(Source):
 
 
 def answer(model: "Answerer", request: SurfaceRequest) -> Surface:
-    """A statistic or a posterior mean on a grid of parameters, with an interval at every point."""
+    """A statistic of an output or of a posterior on a grid of parameters, with an interval at every point."""
     from rbcv_core.answering.bands import band_fields
     from rbcv_core.answering.grids import Grid
 
@@ -95,13 +99,14 @@ def answer(model: "Answerer", request: SurfaceRequest) -> Surface:
         output = model.bundle.model.output_named(request.output)
         found = model.estimates(grid.rows, (output,), options)
     else:
-        shared = {name: getattr(options, name) for name in (*Options.model_fields, "target", "observations")}
+        shared = {name: getattr(options, name) for name in (*StatisticOptions.model_fields, "target", "observations")}
         target, found = model.posterior_estimates(grid.rows, MmseRequest.model_construct(**shared))
     return Surface(
         **model.source,
         output=output,
         target=target,
-        statistic=request.statistic if target is None else "posterior_mean",
+        statistic=request.statistic if target is None or request.is_risk else "posterior_mean",
+        **request.levels,
         axes=grid.axes,
         parameters=grid.fixed,
         confidence=request.confidence,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rbcv_core.queries import expectation, expectations, field, inputs, mmse, surface
+from rbcv_core.queries import distribution, expectation, expectations, field, inputs, mmse, surface
 from rbcv_core.queries.kind import QueryKind
 
 KINDS: tuple[QueryKind[Any, Any], ...] = (
@@ -10,6 +10,7 @@ KINDS: tuple[QueryKind[Any, Any], ...] = (
     expectations.KIND,
     surface.KIND,
     field.KIND,
+    distribution.KIND,
     mmse.KIND,
     inputs.KIND,
 )

@@ -12,7 +12,7 @@ from scipy import stats
 
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.answers import Estimate
-from rbcv_core.contract.requests import Options
+from rbcv_core.contract.requests import Options, StatisticOptions
 from rbcv_core.contract.verification import Coverage, CoverageCheck
 from rbcv_core.records import EPSILON, Floats
 from rbcv_core.sampling.streams import Stream
@@ -28,7 +28,7 @@ _PILOTS = 3
 @dataclass(frozen=True)
 class Case:
     label: str
-    request: Options
+    request: StatisticOptions
     ask: Callable[[Answerer, Options], Estimate]
     reference: Reference
 
@@ -64,10 +64,10 @@ def _answers(
     answerer, table = rebuild(seed), np.empty((len(asked), len(confidences), 4))
     for i, (case, tolerance) in enumerate(asked):
         for j, confidence in enumerate(confidences):
-            answer = case.ask(
-                answerer,
-                case.request.model_copy(update={"confidence": confidence, "abs_tol": tolerance, "rel_tol": None}),
-            )
+            # A risk keeps its own `rel_tol`, which decides how thorough its search is.
+            rel_tol = case.request.rel_tol if case.request.is_risk and tolerance is None else None
+            update = {"confidence": confidence, "abs_tol": tolerance, "rel_tol": rel_tol}
+            answer = case.ask(answerer, case.request.model_copy(update=update))
             table[i, j] = answer.estimate, answer.interval.lower, answer.interval.upper, answer.certified
     return table
 

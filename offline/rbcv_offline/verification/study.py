@@ -1,16 +1,19 @@
 """Verifies one spec: picks the queries, finds their references, and runs the checks."""
 
 import functools
+import itertools
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import dataclass, replace
+from typing import Any, cast, get_args
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.names import Guarantee
-from rbcv_core.contract.requests import ExpectationRequest, MmseRequest, Options, read_request
+from rbcv_core.contract.display import quantity
+from rbcv_core.contract.names import Guarantee, RiskName, StatisticName
+from rbcv_core.contract.requests import ExpectationRequest, MmseRequest, StatisticOptions, read_request
 from rbcv_core.contract.verification import Verification
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand
@@ -18,7 +21,9 @@ from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.question import read_data, read_targets
 from rbcv_core.queries import expectation, mmse
 from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Stream
+from rbcv_core.validation import Number, Strict
 from rbcv_offline.bank.undefined import with_threshold
 from rbcv_offline.builder import bundle_model
 from rbcv_offline.context import BuildContext
@@ -27,11 +32,11 @@ from rbcv_offline.inference.synthetic import synthetic_request
 from rbcv_offline.modelling import make_model
 from rbcv_offline.prepared import PreparedModel
 from rbcv_offline.spec.reading import LoadedSpec
-from rbcv_offline.spec.schema import Spec
 from rbcv_offline.verification.bounds import check_bounds
 from rbcv_offline.verification.coverage import Case, measure_coverage
-from rbcv_offline.verification.posterior_reference import posterior_mean
+from rbcv_offline.verification.posterior_reference import posterior_reference
 from rbcv_offline.verification.reference import Reference, output_reference
+from rbcv_offline.verification.risk_reference import risk_reference
 
 Known = Callable[[Mapping[str, Any]], float | None]
 """Takes a request, with its parameters filled in, and returns the exact answer or None."""
@@ -39,6 +44,15 @@ Known = Callable[[Mapping[str, Any]], float | None]
 Request = ExpectationRequest | MmseRequest
 
 _REFERENCE_FACTOR = 16  # times the samples of a bank, or of a first direct round
+_RISK_FACTOR = 4  # times that again, where runs are cheap: few draws lie in a tail
+_CHOSEN_LEVEL, _THRESHOLD_DRAWS = 0.95, 256  # A brute-force reference is sharp enough only in so near a tail.
+_MOMENTS: tuple[StatisticName, ...] = ("mean", "variance")
+
+
+class _Choices(Strict):
+    statistics: Sequence[StatisticName] = ()
+    guarantee: Guarantee = "calibrated"
+    exact: Number | None = None
 
 
 def verify_spec(
@@ -50,16 +64,24 @@ def verify_spec(
     requests: Sequence[Mapping[str, Any]] | None = None,
     known: Known | None = None,
     guarantee: Guarantee = "calibrated",
+    statistics: Sequence[StatisticName] | None = None,
 ) -> Verification:
-    read_request(Options, {"guarantee": guarantee})
-    asked = [_read(request, guarantee) for request in requests or []]
-    outputs = [name for name, output in loaded.spec.model.outputs.items() if output.bounds or guarantee != "proved"]
-    if not outputs:
+    if requests and statistics:
+        raise QueryError("statistics: cannot be combined with requests, which name their own", "statistics")
+    choices = read_request(_Choices, {"guarantee": guarantee, "statistics": statistics or _MOMENTS})
+    asked = [_read(request, choices.guarantee) for request in requests or []]
+    chosen = [
+        (name, statistic)
+        for name, output in loaded.spec.model.outputs.items()
+        for statistic in choices.statistics
+        if output.bounds or choices.guarantee != "proved" or statistic in get_args(RiskName)
+    ]
+    if not chosen and not asked:
         raise QueryError("guarantee: a proved interval needs an output with bounds = [low, high]", "guarantee")
     with threadpool_limits(1):
         prepared = with_threshold(make_model(loaded, context, estimate_error=False))
         spec = prepared.spec
-        asked = asked or _default_requests(spec, prepared, context, outputs, guarantee)
+        asked = asked or [(request, None) for request in _chosen_requests(prepared, context, chosen, choices.guarantee)]
         samples = _REFERENCE_FACTOR * max(spec.bank.replicates * spec.bank.replicate_samples, spec.bank.direct_samples)
         if not prepared.model.cheap:
             context.announce(
@@ -68,37 +90,50 @@ def verify_spec(
         cases = context.map("References", _Cases(prepared, samples, context.seed, spec.bank.widen, known).case, asked)
         bounds = check_bounds(prepared.model, prepared.system, solves, context) if prepared.system and solves else []
         rebuild = functools.partial(
-            _rebuild, PreparedModel(spec, prepared.model, likelihood=prepared.likelihood), asked
+            _rebuild,
+            PreparedModel(spec, prepared.model, likelihood=prepared.likelihood),
+            [case.request for case in cases],
         )
         coverage = measure_coverage(rebuild, cases, rebuilds, context)
     passed = all(c.passed for check in coverage for c in check.coverages) and not any(b.violations for b in bounds)
     return Verification(model=spec.name, rebuilds=rebuilds, coverage=coverage, bounds=bounds, passed=passed)
 
 
-def _read(body: Mapping[str, Any], guarantee: Guarantee) -> Request:
+def _read(body: Mapping[str, Any], guarantee: Guarantee) -> tuple[Request, float | None]:
+    """The request, and the value of its key `exact`."""
     if not isinstance(body, Mapping):
-        return read_request(ExpectationRequest, body)
+        return read_request(ExpectationRequest, body), None
     body = {"guarantee": guarantee, **body}
-    return read_request(MmseRequest, body) if "observations" in body else read_request(ExpectationRequest, body)
+    exact = read_request(_Choices, {"exact": body.pop("exact", None)}).exact
+    return read_request(MmseRequest, body) if "observations" in body else read_request(ExpectationRequest, body), exact
 
 
-def _default_requests(
-    spec: Spec, prepared: PreparedModel, context: BuildContext, outputs: list[str], guarantee: Guarantee
+def _chosen_requests(
+    prepared: PreparedModel, context: BuildContext, chosen: list[tuple[str, StatisticName]], guarantee: Guarantee
 ) -> list[Request]:
-    """At two scattered parameter values: each output's mean and variance, and a synthetic posterior."""
+    """At two scattered parameter values: each of the outputs' `chosen` statistics, and a synthetic posterior mean."""
     model, generator = prepared.model, context.key(Stream.VERIFY, 6).generator()
-    rows = held_out_set(model.space, context.key(Stream.VERIFY, 3), 2)
-    requests: list[Request] = [
-        ExpectationRequest(parameters=model.space.unpack(row), output=output, statistic=statistic, guarantee=guarantee)
-        for output in outputs
-        for row in rows
-        for statistic in ("mean", "variance")
+    rows, size = held_out_set(model.space, context.key(Stream.VERIFY, 3), 2), max(model.sizes)
+
+    def request(output: str, row: Floats, statistic: StatisticName) -> Request:
+        body: dict[str, Any] = {"parameters": model.space.unpack(row), "output": output, "statistic": statistic}
+        if statistic == "probability":
+            draws = streams.sobol(context.key(Stream.VERIFY, 9), _THRESHOLD_DRAWS, model.space.dimension).points
+            values = model.approximate(model.output_named(output), row[None], draws, size)
+            # Below the largest value, which may be an atom.
+            threshold = min(np.quantile(values, _CHOSEN_LEVEL), values[values < values.max()].max(initial=values.min()))
+            body["above"] = float(f"{threshold:.8g}")
+        elif statistic in get_args(RiskName):
+            body["level"] = _CHOSEN_LEVEL
+        return ExpectationRequest(**body, guarantee=guarantee)
+
+    requests = [
+        request(output, row, statistic)
+        for output, pairs in itertools.groupby(chosen, key=lambda pair: pair[0])
+        for row, (_, statistic) in itertools.product(rows, pairs)
     ]
-    if spec.inference and guarantee != "proved":
-        size = max(model.sizes)
-        requests += [
-            synthetic_request(model, spec.inference, row[None], size, generator, i) for i, row in enumerate(rows)
-        ]
+    if (inference := prepared.spec.inference) and guarantee != "proved" and any(name == "mean" for _, name in chosen):
+        requests += [synthetic_request(model, inference, row[None], size, generator, i) for i, row in enumerate(rows)]
     return requests
 
 
@@ -110,8 +145,10 @@ class _Cases:
     widen: bool
     known: Known | None
 
-    def case(self, request: Request) -> Case:
-        return self._posterior(request) if isinstance(request, MmseRequest) else self._expectation(request)
+    def case(self, asked: tuple[Request, float | None]) -> Case:
+        request, exact = asked
+        cases = self if exact is None else replace(self, known=lambda _: exact)
+        return cases._posterior(request) if isinstance(request, MmseRequest) else cases._expectation(request)
 
     def _exact(self, request: Request, row: Floats, **filled: str) -> Reference | None:
         body = request.model_dump() | {"parameters": self.prepared.model.space.unpack(row), **filled}
@@ -126,10 +163,14 @@ class _Cases:
         model = self.prepared.model
         row, output = model.space.pack(request.parameters), model.output_named(request.output)
         reference = self._exact(request, row, output=output)
-        if reference is None:
-            integrand = OutputIntegrand(model, (output,), row)
+        integrand = OutputIntegrand(model, (output,), row)
+        if reference is None and request.is_risk:
+            samples = self.samples * (_RISK_FACTOR if model.cheap else 1)
+            reference = risk_reference(integrand, request, samples, self.seed, widen=self.widen)
+        elif reference is None:
             reference = output_reference(integrand, request.statistic, self.samples, self.seed, widen=self.widen)
-        label = "proved " * (request.guarantee == "proved") + f"{request.statistic} of {output}{self._settings(row)}"
+        label = "proved " * (request.guarantee == "proved") + quantity(output, request.statistic, request.levels)
+        label += self._settings(row)
         return Case(label, request, cast(Any, expectation.KIND.ask), reference)
 
     def _posterior(self, request: MmseRequest) -> Case:
@@ -137,17 +178,19 @@ class _Cases:
         (name, *others), data = read_targets(model, request.target), read_data(model, table, request)[0]
         if others:
             raise QueryError(f"target: verify one entry at a time, such as {name.label(model.space)}", "target")
-        reference = self._exact(request, data.parameters, target=name.label(model.space)) or posterior_mean(
-            Posterior(model, table, data), Target(model, data.parameters, name), 4 * self.samples, self.seed
+        reference = self._exact(request, data.parameters, target=name.label(model.space)) or posterior_reference(
+            Posterior(model, table, data), Target(model, data.parameters, name), request, 4 * self.samples, self.seed
         )
         given = "".join(
             f" given {group.values[0]:.4g}{',...' * (len(group.values) > 1)}" for group in request.observations[:1]
         )
-        label = f"posterior {name.label(model.space)}{self._settings(data.parameters)}{given}"
+        target = name.label(model.space)
+        about = quantity(target, request.statistic, request.levels) if request.is_risk else target
+        label = f"posterior {about}{self._settings(data.parameters)}{given}"
         return Case(label, request, cast(Any, mmse.KIND.ask), reference)
 
 
-def _rebuild(prepared: PreparedModel, asked: list[Request], seed: int) -> Answerer:
+def _rebuild(prepared: PreparedModel, asked: list[StatisticOptions], seed: int) -> Answerer:
     """With only the banks that the requests use."""
     outputs = [prepared.model.output_named(r.output if isinstance(r, ExpectationRequest) else None) for r in asked]
     infer = any(isinstance(request, MmseRequest) for request in asked)
