@@ -1,7 +1,8 @@
 """Estimates a statistic of a threshold by importance sampling: a search, a pilot sample, and then rounds."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.diagnostics import Failure
 from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.integrands import Integrand
+from rbcv_core.estimation.intervals import quantile_terms
 from rbcv_core.estimation.planning import REPLICATES, Planner, replicate_size
 from rbcv_core.estimation.rare_parts import NOTHING, RareParts, find_rare_parts
 from rbcv_core.estimation.rounds import Judged, Outcome, in_rounds, round_risk, tabulated
@@ -21,19 +23,24 @@ from rbcv_core.records import Floats
 from rbcv_core.risk.sample import Limits, Sample
 from rbcv_core.risk.sampler import Sampler, pooled
 from rbcv_core.risk.search import Meter, OutOfRunsError, Side, Terrain
-from rbcv_core.risk.statistics import Cut, RiskStatistic, Support
+from rbcv_core.risk.statistics import Cut, Probability, RiskStatistic, Support
 from rbcv_core.sampling.landscape import POPULATION
 from rbcv_core.sampling.streams import Key, Stream
 
-# Of the draws that keep the inputs' own law. They bound the weights, and serve the common side of a cut.
-_BASE_SHARE, _BASE_SHARE_OF_MANY_CUTS = 1 / 8, 1 / 4
+# Of the draws that keep the inputs' own law. They bound the weights, and serve the common side of a cut:
+# that needs more of them in a whole distribution, or where the weights' mean is estimated too.
+_BASE_SHARE, _LARGE_BASE_SHARE = 1 / 8, 3 / 8
 _SEARCH_SHARE = 0.5  # of the budget
 # A thorough search takes some 30,000 runs, and 500 more for each input. A rough answer does not repay that.
 _THOROUGH_BUDGET, _THOROUGH_PER_INPUT, _ROUGH = 100_000, 2000, 0.05
-_PILOT_REPLICATES, _THRIFTY_PILOT, _PILOT, _PILOT_PER_REGION = 16, 512, 2048, 32
-_LEAST_SAMPLES, _MOST_FIRST_SAMPLES = 1024, 1 << 16  # of a first round that is sized from the pilot
-_AIM = 0.75  # of the tolerance: a forecast from a pilot is rough
-_FORECAST_RATE = 0.55  # Sobol points gain a little more than the pilot shows.
+_LEAST_THOROUGH, _POOR = 20_000, 30.0  # A thrifty search that leaves this relative variance is made again in full.
+_FAIR, _MOST_PILOTS = 3.5, 3  # A pilot that leaves more relative variance is followed by one whose fits are better.
+_OVERFIT, _LEAST_VARIANCE = 64.0, 0.5  # So a pilot of 20 effective draws is not called fair.
+_THRIFTY_PILOT, _PILOT, _PILOT_PER_REGION = 384, 2048, 32
+_SECOND_PILOT, _MOST_PILOT = 16, 1 << 14  # It takes one in so many of the round's draws.
+_LEAST_SAMPLES, _MOST_FIRST_SAMPLES = 1280, 1 << 19  # of a first round that is sized from the pilot
+_GROWTH_OF_GAIN = 0.5  # of what theory gives
+_AIM = 0.8  # of the tolerance. The spread of 32 replicates is known to an eighth, and a round that misses is lost.
 _MOST_SEARCHES, _NEAR = 3, 8.0  # A quantile is searched again if its probability was off by more than this factor.
 _MOST_VALUES = 1 << 23  # in one round
 
@@ -58,8 +65,9 @@ class RiskEstimator:
     sides: dict[Cut, list[Side]] = field(default_factory=dict)  # those that were searched
     searched: bool = False
     pilot: Sample | None = None
+    _pilots: int = 0
     _rare: RareParts = NOTHING
-    _forecast: float = 1.0  # the variance of the adapted mixture over the pilot's
+    _variance: float = math.inf  # of one draw of the adapted mixture, relative to the square of the mean
 
     def __post_init__(self) -> None:
         (parts, statistic, _, key, basis, *_), goal = self.question, self.goal
@@ -69,7 +77,7 @@ class RiskEstimator:
         self.thrifty = not precise or goal.max_samples < self.price * max(
             _THOROUGH_BUDGET, _THOROUGH_PER_INPUT * parts[0].dimension
         )
-        share = _BASE_SHARE if len(statistic.cuts) == 1 else _BASE_SHARE_OF_MANY_CUTS
+        share = _BASE_SHARE if len(statistic.cuts) == 1 and not parts[0].weighted else _LARGE_BASE_SHARE
         self.terrains = [
             Terrain(part, statistic.score, basis, key._replace(stream=Stream.TAILS), self._meter, thrifty=self.thrifty)
             for part in parts
@@ -80,21 +88,43 @@ class RiskEstimator:
             self._prepare()
 
     def _prepare(self) -> None:
-        """A quantile's threshold is first a guess, so a pilot may send the search further."""
-        wanted: dict[Cut, float | None] = {cut: cut.threshold for cut in self.question.statistic.cuts}
-        self.searched = True
-        for attempt in range(_MOST_SEARCHES):
-            try:
+        """A thrifty search may prove too little, and a quantile's threshold is first a guess: a pilot shows both."""
+        wanted = everything = {cut: cut.threshold for cut in self.question.statistic.cuts}
+        for _ in range(_MOST_SEARCHES):
+            self.searched = True
+            with self._searching():
                 for cut, threshold in wanted.items():
                     self._search(cut, threshold)
-            except OutOfRunsError:
-                self.searched = False
-            self.spent += self._meter.spent
-            self._meter.budget, self._meter.spent = self._meter.budget - self._meter.spent, 0
-            sample = self._run_pilot(attempt)
-            if not self.searched or not (wanted := self._misplaced(sample)):
+            for sampler in self.samplers:
+                sampler.spread_evenly()
+            regions = max(len(sampler.regions) for sampler in self.samplers)
+            count = max(_THRIFTY_PILOT if self.thrifty else _PILOT, _PILOT_PER_REGION * regions)
+            for _ in range(_MOST_PILOTS if len(self.sides) == 1 else 1):
+                self._run_pilot(count)
+                if not _FAIR < self._variance < math.inf:
+                    break
+            wanted = self._misplaced(self.preview())
+            if self.thrifty and self._all_sides and (not self.searched or self._variance > _POOR):
+                if self._meter.budget < _LEAST_THOROUGH * self.price:
+                    break
+                self.thrifty, wanted = False, everything
+                for terrain in self.terrains:
+                    terrain.be_thorough()
+            elif not self.searched or not wanted:
                 break
-        self.searched &= not wanted and any(self.sides.values()) and all(t.trusted for t in self.terrains)
+        self.searched &= not wanted and any(self.sides.values())
+
+    @contextlib.contextmanager
+    def _searching(self) -> Iterator[None]:
+        """Charges a search's runs. If they do not suffice, what it has found so far stays."""
+        meter = self._meter
+        meter.budget, meter.spent = min(meter.budget, int(_SEARCH_SHARE * (self.goal.max_samples - self.spent))), 0
+        try:
+            yield
+        except OutOfRunsError:
+            self.searched = False
+        self.searched &= all(terrain.trusted for terrain in self.terrains)
+        self.spent, meter.budget = self.spent + meter.spent, meter.budget - meter.spent
 
     def _search(self, cut: Cut, threshold: float | None) -> None:
         self.sides[cut] = []
@@ -130,16 +160,12 @@ class RiskEstimator:
             self._meter.spent += self._rare.evaluations
             self.samplers[0].others = self._rare.regions
 
-    def _run_pilot(self, attempt: int) -> Sample:
-        regions = max(len(sampler.regions) for sampler in self.samplers)
-        count = max(_THRIFTY_PILOT if self.thrifty else _PILOT, _PILOT_PER_REGION * regions)
-        count = min(count, (self.goal.max_samples - self.spent) // (4 * self.price))
-        for sampler in self.samplers:
-            sampler.spread_evenly()
-        size, key = 1 << max(count // _PILOT_REPLICATES, 1).bit_length() - 1, self.question.key
-        (self.pilot,) = self._draw(key._replace(stream=Stream.PILOT, stage=attempt), _PILOT_REPLICATES, size)
-        self.spent += _PILOT_REPLICATES * size * self.price
-        self._forecast = self._learn(self.pilot)
+    def _run_pilot(self, count: int) -> Sample:
+        count, key = min(count, (self.goal.max_samples - self.spent) // (4 * self.price)), self.question.key
+        size, self._pilots = replicate_size(count), self._pilots + 1
+        (self.pilot,) = self._draw(key._replace(stream=Stream.PILOT, stage=self._pilots), max(count // size, 2), size)
+        self.spent += self.pilot.values.size // len(self.samplers) * self.price
+        self._learn(self.pilot)
         return self.pilot
 
     def _misplaced(self, sample: Sample) -> dict[Cut, float | None]:
@@ -163,9 +189,9 @@ class RiskEstimator:
         tables = [sampler.draw(key, replicates, size, basis, sides) for sampler in self.samplers]
         return pooled(tables, self.samplers, self.searched, self.question.left_out())
 
-    def _learn(self, sample: Sample) -> float:
-        """Adapts the mixtures to a sample, and gives the factor by which that should lower the variance."""
-        before = after = 0.0
+    def _learn(self, sample: Sample) -> None:
+        """Adapts the mixtures to a sample, and forecasts their variance."""
+        moment = thinness = 0.0
         for sampler, terrain in zip(self.samplers, self.terrains, strict=True):
             interest, seen = np.zeros(len(sampler.seen.scores)), sampler.seen
             for side in self._all_sides:
@@ -173,33 +199,42 @@ class RiskEstimator:
                 terms = [(margins > 0, own > 0), (margins.clip(0), own.clip(0))][: 1 + self.question.statistic.averages]
                 for whole, part in terms:
                     interest += (part / max(float((sample.weights * whole).sum()), 1e-300)) ** 2
-                self._settle(terrain, side, sampler.strays(side, float(sample.weights[margins > 0].sum())))
-            before += float(seen.counts @ (interest * seen.weights**2))
-            after += sampler.adapt(interest)
-        return min(after / before, 1.0) if before else 1.0
-
-    def _settle(self, terrain: Terrain, side: Side, strays: Floats) -> None:
-        self._meter.budget = min(self._meter.budget, int(_SEARCH_SHARE * (self.goal.max_samples - self.spent)))
-        try:
-            terrain.settle(side, strays)
-        except OutOfRunsError:
-            terrain.trusted = False
-        self.searched &= terrain.trusted
-        self.spent += self._meter.spent
-        self._meter.budget, self._meter.spent = self._meter.budget - self._meter.spent, 0
+                with self._searching():
+                    terrain.settle(side, sampler.strays(side, float(sample.weights[margins > 0].sum())))
+            thinness += float(seen.counts @ (interest * seen.weights**2))
+            moment += sampler.adapt(interest)
+        columns = max(len(self._all_sides) * (1 + self.question.statistic.averages), 1)
+        variance = moment / columns * sample.values.size / len(self.samplers) - 1
+        # Fitted to few draws, a mixture looks better than it is.
+        self._variance = max(variance, _OVERFIT * thinness / columns, _LEAST_VARIANCE) if moment else math.inf
 
     def preview(self) -> Sample:
         """A sample that the rounds do not use, from which a statistic may be chosen."""
-        return self.pilot or self._run_pilot(0)
+        return self.pilot or self._run_pilot(_PILOT)
 
     def _first_samples(self) -> int:
-        if self.pilot is None or (self.goal.rel_tol is None and self.goal.abs_tol is None):
+        """For a probability p: n = V t^2 / (gain e^2), for the relative tolerance e and a draw's relative variance V.
+
+        What Sobol points gain is measured on a further pilot, if the round is large enough to pay for it.
+        """
+        if self.pilot is None or not isinstance(self.question.statistic, Probability):
             return self.question.samples
-        found = self.question.statistic.judge(self.pilot, self.question.supports[0], round_risk(self.goal, 0)).limits
-        wanted = _AIM * np.asarray(self.goal.tolerances(found.estimate))
-        growth = float((((found.upper - found.lower) / 2 / wanted.clip(1e-100)) ** 2).max()) * self._forecast
-        count = self.pilot.values.size / len(self.samplers) * min(growth, 1e9) ** (0.5 / _FORECAST_RATE)
-        return int(min(max(count, _LEAST_SAMPLES), _MOST_FIRST_SAMPLES if found.estimate.any() else _LEAST_SAMPLES))
+        risk, count = round_risk(self.goal, 0), 0.0
+        for measured in (False, True):
+            found = self.pilot.exceedance(np.zeros(1), risk)
+            if not (rarer := float(min(found.estimate[0], 1 - found.estimate[0]))):
+                return self.question.samples
+            variance = self._variance if self._variance < math.inf else 1 / rarer - 1
+            tolerance = _AIM * float(np.asarray(self.goal.tolerances(found.estimate))[0]) / rarer
+            count = min(variance * (quantile_terms(risk, REPLICATES)[0] / max(tolerance, 1e-9)) ** 2, 1e12)
+            # In d dimensions, the gain on a jump grows as n^(1 / d).
+            growth = _GROWTH_OF_GAIN / max(self.question.parts[0].dimension, 2)
+            known, gain = (self.pilot.values.size, max(found.gain[0], 1.0)) if measured else (_LEAST_SAMPLES, 1.0)
+            count = min(count / gain, (count / gain * known**growth) ** (1 / (1 + growth)))
+            if measured or count < _SECOND_PILOT * _PILOT:
+                break
+            self._run_pilot(int(min(count / _SECOND_PILOT, _MOST_PILOT)))
+        return int(min(max(count, _LEAST_SAMPLES), _MOST_FIRST_SAMPLES))
 
     def estimate(self, statistic: RiskStatistic | None = None) -> Outcome[Sample]:
         """Of the question's statistic, or of another with the same cuts that was chosen from the pilot."""
@@ -237,7 +272,7 @@ class RiskEstimator:
             and not self.thrifty
             and all(t.integrand.readable and t.features.complete for t in self.terrains)
         )
-        unseen = min(1.0, samples[0].heaviest * math.log(1 / (1 - self.goal.confidence)) / samples[0].weights.sum())
+        unseen = min(1.0, samples[0].heaviest * math.log(1 / (1 - self.goal.confidence)) / samples[0].total)
         table = tabulated(
             *found[:3],
             failures,

@@ -1,6 +1,7 @@
 """A weighted sample of one quantity, in independent replicates, and the intervals that it gives.
 
-Every mean is a ratio sum(w f) / sum(w), so the weights need no normalising constant, and a posterior is served alike.
+A mean is sum(w f) / n. A posterior's weights lack their constant, so there it is sum(w f) / sum(w). A probability is
+always taken on the rarer side of its threshold, where it keeps its digits.
 """
 
 import math
@@ -16,6 +17,8 @@ from rbcv_core.records import Flags, Floats
 
 # Student's interval is used if at least 4 z^2 draws carry the mean, so that it reaches at most half-way to zero.
 _CONTRIBUTORS = 4.0
+# Replicates can all hold the same number of hits. Then a further one has a chance of at most 3 in their number.
+_UNSEEN_HITS = 3.0
 _GRID = 64  # thresholds tried at a time
 _TINY = 1e-300
 
@@ -48,6 +51,7 @@ class Sample:
     bounds: Floats
     weights: Floats
     weight_bounds: Floats
+    normalised: bool  # The weights have the mean 1.
     heaviest: float  # the largest weight that a draw can have
     searched: bool  # A search has found every region that matters. Otherwise one may lie where no draw fell.
     slack: float = 0.0  # the probability of what is known to be left out
@@ -57,10 +61,10 @@ class Sample:
 
     @cached_property
     def _totals(self) -> Floats:
-        return np.asarray(self.weights.sum(axis=1))
+        return np.asarray((np.ones_like(self.weights) if self.normalised else self.weights).sum(axis=1))
 
     @cached_property
-    def _total(self) -> float:
+    def total(self) -> float:
         return max(float(self._totals.sum()), _TINY)
 
     @cached_property
@@ -72,21 +76,21 @@ class Sample:
         """The values that have weight, ascending, and the share of the weight that lies above each."""
         kept = self.weights > 0
         order = np.argsort(values := self.values[kept])
-        weights = self.weights[kept][order] / self._total
-        return values[order], np.append(np.cumsum(weights[:0:-1])[::-1], 0.0)
+        weights = self.weights[kept][order] / self.total
+        above, below = np.append(np.cumsum(weights[:0:-1])[::-1], 0.0), np.cumsum(weights)
+        return values[order], np.minimum.accumulate(np.where(above <= below, above, 1 - below))
 
     def share(self, inside: Flags) -> float:
-        return float(self.weights[inside].sum()) / self._total
+        return float(self.weights[inside].sum()) / self.total
 
     def _mean(self, sums: Floats, squares: Floats, risk: float) -> _Mean:
         """From each replicate's sums of w f, (replicates, cases), and the whole sample's sums of (w f)^2."""
-        count, total = len(sums), self._total
+        count, total = len(sums), self.total
         value = sums.sum(axis=0) / total
         spread = spread_along((sums - np.outer(self._totals, value))[..., None], np.ones((len(value), 1)))
         student, per_skewness = quantile_terms(risk, count)
         error, independent = spread.std * math.sqrt(count) / total, squares / total**2
-        # One typical draw is added: replicates can all hold the same number of hits.
-        half_width = (student + per_skewness * spread.skewness) * error + independent / (value + _TINY)
+        half_width = (student + per_skewness * spread.skewness) * error + _UNSEEN_HITS * independent / (value + _TINY)
         sparse = value**2 <= _CONTRIBUTORS * special.ndtri(risk / 2) ** 2 * independent
         return _Mean(value, half_width, error**2, independent, sparse)
 
@@ -100,9 +104,9 @@ class Sample:
 
     def _probabilities(self, values: Floats, thresholds: Floats, risk: float, inclusive: bool) -> Limits:
         sides, squares = (self._sides(values, thresholds, w, inclusive) for w in (self.weights, self.weights**2))
-        flipped = sides[0].sum(axis=0) > sides[1].sum(axis=0)  # The rarer side keeps its digits.
+        flipped = sides[0].sum(axis=0) > sides[1].sum(axis=0)
         mean = self._mean(np.where(flipped, *sides[::-1]), np.where(flipped, *squares.sum(axis=1)[::-1]), risk)
-        value, one = mean.value, self.heaviest / self._total
+        value, one = mean.value, self.heaviest / self.total
         unseen = self.slack + (not self.searched) * one * math.log(2 / risk)
         lower, upper = value - mean.half_width - unseen, value + mean.half_width + unseen
         if mean.sparse.any():
@@ -112,7 +116,7 @@ class Sample:
             lower, upper = np.where(mean.sparse, least, lower), np.where(mean.sparse, most, upper)
         moved = np.zeros(len(value))
         if self.weight_bounds.any():
-            above, below = self._sides(values, thresholds, self.weight_bounds, inclusive).sum(axis=1) / self._total
+            above, below = self._sides(values, thresholds, self.weight_bounds, inclusive).sum(axis=1) / self.total
             moved = (1 - value) * np.where(flipped, below, above) + value * np.where(flipped, above, below)
             moved /= np.maximum(1 - above - below, _TINY)
         rarer = np.array([value, lower - moved, upper + moved]).clip(0.0, 1.0)
@@ -163,8 +167,8 @@ class Sample:
         weighted = self.weights * terms
         mean = self._mean(weighted.sum(axis=2).T, (weighted**2).sum(axis=(1, 2)), risk)
         moved = self.weights * bounds * (self.values + bounds > thresholds[:, None, None])
-        moved = (moved + self.weight_bounds * np.abs(terms - mean.value[:, None, None])).sum(axis=(1, 2)) / self._total
-        plain = ((weighted * terms).sum(axis=(1, 2)) / self._total - mean.value**2) / self.values.size
+        moved = (moved + self.weight_bounds * np.abs(terms - mean.value[:, None, None])).sum(axis=(1, 2)) / self.total
+        plain = ((weighted * terms).sum(axis=(1, 2)) / self.total - mean.value**2) / self.values.size
         gains = np.divide([mean.independent, plain], mean.variance, np.ones((2, len(plain))), where=mean.variance > 0)
         reach = mean.half_width + moved
         return Limits(mean.value, (mean.value - reach).clip(0.0), mean.value + reach, moved, *gains, mean.sparse)  # type: ignore[call-arg]

@@ -4,7 +4,6 @@ The candidates are the Gaussians of the regions that a search found. A pilot sam
 shares that minimise the variance. A round's mixture depends only on earlier draws, so its estimate has no bias.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +21,7 @@ from rbcv_core.sampling.streams import Draws, Key
 _BATCH_NUMBERS = 1 << 20  # of the draws, or their densities, that are held at once
 _LEARNING_DRAWS = 2048  # in the events. More would sharpen no share.
 _ITERATIONS = 12  # of the shares' fixed point. The variance is flat near its least.
-_DEFENCE = 0.15  # of the components' draws stay with the regions' own Gaussians, which a fit may be narrower than.
+_DEFENCE = 0.2  # of the components' draws stay with the regions' own Gaussians, which a fit may be narrower than.
 _LEAST_SHARE = 0.02  # A fit with less only splits the Sobol points.
 _STRAY = 0.05  # A draw with this share of an event's weight shows a region that has no Gaussian.
 _SAFETY = 4.0  # on the probability of a part that the draws do not reach
@@ -94,7 +93,7 @@ class Sampler:
         """
         own = [region.gaussian for region in self.regions]
         if not own or not (interest > 0).any():
-            return math.inf
+            return 0.0
         points, _, weights, counts, interest = (part[interest > 0] for part in (*self.seen, interest))
         # A weighted integrand's own factor stays as it is under another mixture.
         squares = counts * interest * weights**2 * np.exp(self.mixture.log_ratio(points))
@@ -103,7 +102,7 @@ class Sampler:
         claims = ratios * defence
         claims *= (counts * weights * np.sqrt(interest) / np.maximum(claims.sum(axis=1), 1e-300))[:, None]
         fits = [refitted(own[k], points, claims[:, k]) for k in np.flatnonzero(defence > _LEAST_SHARE)]
-        components = own + [fit for fit in fits if fit]
+        components = own + [fit for found in fits for fit in found]
         ratios = np.hstack([ratios, _ratios(components[len(own) :], points)])
         shares = self._shares(ratios, squares)
         shares[len(own) :] *= shares[len(own) :] > _LEAST_SHARE
@@ -154,6 +153,6 @@ def pooled(tables: list[Floats], samplers: Sequence[Sampler], searched: bool, sl
     """For each case, the draws of all samplers together. Their weights must be on one scale."""
     table = np.concatenate(tables, axis=3)
     heaviest = max(sampler.mixture.heaviest for sampler in samplers)
-    if samplers[0].integrand.weighted:
+    if weighted := samplers[0].integrand.weighted:
         heaviest = max(heaviest * table[2].sum() / tables[0][2].size, table[2].max())
-    return [Sample(*table[:, case], heaviest, searched, slack) for case in range(table.shape[1])]  # type: ignore[call-arg]
+    return [Sample(*table[:, case], not weighted, heaviest, searched, slack) for case in range(table.shape[1])]  # type: ignore[call-arg]

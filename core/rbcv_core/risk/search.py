@@ -13,18 +13,20 @@ from rbcv_core.estimation.integrands import Integrand, in_batches
 from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.event_search import SCALES, SCOUTS, EventSearch, Scouted
 from rbcv_core.sampling.landscape import POPULATION, SCOUT_SCALE, Findings, scouts
-from rbcv_core.sampling.mixture import log_ratios
+from rbcv_core.sampling.mixture import Gaussian, log_ratios
 from rbcv_core.sampling.population import KEPT_SHARE, Level, Score, climb, wander
-from rbcv_core.sampling.regions import Region, sampled_region, slabs, within_reach
+from rbcv_core.sampling.regions import Region, slabs, within_reach
 from rbcv_core.sampling.streams import Key
 from rbcv_core.sampling.survey import MOST_CLIMBS, survey, where_defined
 from rbcv_core.variables.laws import FARTHEST
 
 COMMON = 0.15  # So likely a side needs no search: plain draws then have at most twice the variance of placed ones.
 _THRIFTY_SCOUTS = 512  # Nine of them land in a half-space that is 6 standard deviations out, in any dimension.
-_FEATURE_SCOUTS, _FEATURE_STARTS, _MOST_FEATURES = 64, 2, 256  # for each region of the model's own features
-_SETTLING_MOVES, _MOST_COLONIES = 12, 12
-_COLONY, _COLONY_MOVES = 24, 24  # Its fit need only let a pilot sample land there. It grows with the dimension.
+_MINOR = 1e-3  # A feature with this share of the event's probability can add no more to it.
+_FEATURE_SCOUTS, _MOST_FEATURES = 64, 256  # for each region of the model's own features
+_WANDERERS, _SETTLING_MOVES, _MOST_COLONIES = 16, 8, 12
+_COLONY, _COLONY_MOVES = 8, 20  # Its fit need only let a pilot sample land there. It grows with the dimension.
+_ISLAND = 4.0  # times the spread of a colony, which starts from one point and so understates its region's
 _TINY = 1e-300
 
 
@@ -98,9 +100,15 @@ class Terrain:
         return survey(self.integrand.landscapes(), self.findings.key._replace(replicate=1), self.integrand.dimension)
 
     def _scouted(self, batch: int) -> Scouted:
-        count, key = _THRIFTY_SCOUTS if self.thrifty else SCOUTS, self.findings.key._replace(stage=2 + batch)
+        count = _THRIFTY_SCOUTS // (2 if batch else 1) if self.thrifty else SCOUTS
+        key = self.findings.key._replace(stage=2 + batch)
         points = scouts(key, count, self.integrand.dimension, SCALES[:count])
         return Scouted(points, self.scores(points))
+
+    def be_thorough(self) -> None:
+        """Forgets what a thrifty search found."""
+        self.thrifty, self.trusted, self.regions = False, True, {}
+        self._scouts.cache_clear()
 
     def is_common(self, side: Side) -> bool:
         return bool((side.margin(self.usual) > 0).mean() >= COMMON)
@@ -148,7 +156,7 @@ class Terrain:
         search.run()
         self.trusted &= search.counted
         hits = self.findings.usual[side.margin(self.usual) > 0]
-        self.settle(side, np.concatenate([hits, search.cliffs, *self._within_features(side)]))
+        self.settle(side, np.concatenate([hits, search.strays, *self._within_features(side)]))
         if not search.found:
             self.settle(side, batch(0).points[batch(0).scores > 0])
         for region in search.found:
@@ -157,24 +165,25 @@ class Terrain:
     def _within_features(self, side: Side) -> list[Floats]:
         """Searches each rare region of the features, in coordinates in which it is wide. Gives the scouts that land."""
         regions, margin, landed = self.regions[side], self.margin(side), []
-        features = sorted(self.features.all_regions, key=lambda region: -region.probability)
+        least = _MINOR * min(max((region.probability for region in regions), default=0.0), _MINOR)
+        features = sorted((r for r in self.features.all_regions if r.probability > least), key=lambda r: -r.probability)
         self.trusted &= len(features) <= _MOST_FEATURES
         standard = self.findings.usual[:_FEATURE_SCOUTS]
         for feature in features[:_MOST_FEATURES]:
             gaussian, starts = feature.gaussian, standard.copy()
             starts[_FEATURE_SCOUTS // 4 :, len(gaussian.scales) :] *= SCOUT_SCALE
-            points = gaussian.place(starts).clip(-FARTHEST, FARTHEST)
-            points = np.concatenate([points, feature.points[: _FEATURE_SCOUTS // 4]])
-            inside = margin(points) > 0
-            inside[inside] = ~within_reach(regions, points[inside], self._weight_that_matters(side))
-            if inside.any():
-                regions.append(feature)
-                regions += _narrowed(feature, margin, starts[inside[: len(starts)]][:_FEATURE_STARTS], standard)
-                landed.append(points[inside])
+            points = np.concatenate([gaussian.place(starts), feature.points[: _FEATURE_SCOUTS // 4]])
+            margins = np.fmax(margin(points := points.clip(-FARTHEST, FARTHEST)), -np.inf)
+            explained = within_reach(regions, points)
+            landed.append(hits := points[(margins > 0) & ~explained])
+            regions += [feature] * bool(len(hits))
+            if len(hits) or feature in self.features.regions:
+                # The typical points of the region come first: a far one may be high whether it lies in it or not.
+                open_margins = np.where(explained, -np.inf, margins)[: len(starts)]
+                best = [margins[: _FEATURE_SCOUTS // 4].argmax(), open_margins.argmax()]
+                narrowed = [r for start in starts[np.unique(best)] for r in _narrowed(feature, margin, start, standard)]
+                regions += [region for region in narrowed if not within_reach(regions, region.points).all()]
         return landed
-
-    def _weight_that_matters(self, side: Side) -> float:
-        return max((region.probability for region in self.regions[side]), default=1.0)
 
     def settle(self, side: Side, strays: Floats) -> None:
         """Gives a region to the points of the event that have none. They wander first, and most so find one."""
@@ -182,28 +191,39 @@ class Terrain:
         for _ in range(_MOST_COLONIES):
             if not len(strays := strays[~within_reach(regions, strays)]):
                 return
-            strays = wander(margin, strays[:_COLONY], generator, _SETTLING_MOVES)
+            strays = strays[np.argsort(np.vecdot(strays, strays))[:_WANDERERS]]
+            *_, strays = wander(margin, strays, generator, _SETTLING_MOVES)
             if len(strays := strays[~within_reach(regions, strays)]):
                 count = min(_COLONY + 2 * self.integrand.dimension, POPULATION) * (1 if self.thrifty else 4)
-                colony = wander(margin, np.repeat(strays[:1], count, axis=0), generator, _COLONY_MOVES)
-                regions.append(_colonised(margin, colony))
+                path = list(wander(margin, np.repeat(strays[:1], count, axis=0), generator, _COLONY_MOVES))
+                regions.append(_colonised(np.array(path[_COLONY_MOVES // 2 :])))
                 strays = strays[1:]
         self.trusted &= within_reach(regions, strays).all()
 
 
-def _narrowed(feature: Region, margin: Score, starts: Floats, across: Floats) -> list[Region]:
-    """The feature's Gaussian, moved to each design point of the event within it."""
-    gaussian, found = feature.gaussian, []
-    for slab in slabs(lambda points: margin(gaussian.place(points).clip(-FARTHEST, FARTHEST)), starts, across):
-        moved = replace(gaussian, centre=gaussian.place(slab.gaussian.centre[None])[0])
-        probability = feature.probability * slab.probability
-        found.append(Region(gaussian.place(slab.points), probability, lambda moved=moved: moved, moved.centre[None]))  # type: ignore[misc]
-    return found
+def _narrowed(feature: Region, margin: Score, start: Floats, across: Floats) -> list[Region]:
+    """The feature's Gaussian, moved to the event's design point within it. `start` is a point that it `place`s."""
+    gaussian = feature.gaussian
+    held = np.arange(len(start)) < np.count_nonzero(gaussian.scales < 1)  # Moving along these would leave the feature.
+
+    def placed(points: Floats) -> Floats:
+        return gaussian.place(np.where(held, start, points)).clip(-FARTHEST, FARTHEST)
+
+    if not (found := slabs(lambda points: margin(placed(points)), start[None], across)):
+        return []
+    moved = replace(gaussian, centre=gaussian.place(found[0].gaussian.centre[None])[0])
+    points, probability = placed(found[0].points), feature.probability * found[0].probability
+    return [Region(points, probability, lambda: moved, moved.centre[None])]
 
 
-def _colonised(margin: Score, points: Floats) -> Region:
-    """Over a region of probability P, the mean of q / phi is at most 1 / P, and near it if q fits."""
-    halves = (Level(half, half[:, 0], 1.0) for half in np.array_split(points, 2))
-    region = sampled_region(margin, *halves)
-    ratios = log_ratios([region.gaussian], region.points)[:, 0]
-    return Region(region.points, float(min(1.0, np.exp(-np.median(ratios)))), lambda: region.gaussian)
+def _colonised(path: Floats) -> Region:
+    """A unit Gaussian at the mean of a path of shape (moves, points, dimension); narrower, if all of it is.
+
+    Over a region of probability P, the mean of q / phi is at most 1 / P, and near it if q fits.
+    """
+    centre, spread = path.mean(axis=(0, 1)), float(path.std(axis=(0, 1)).max())
+    axis = centre[None] / np.linalg.norm(centre)
+    scale = float(np.clip(_ISLAND * spread, 1e-6, 1.0))
+    gaussian = Gaussian(centre, axis, np.array([scale]), scale)
+    ratios = log_ratios([gaussian], path[-1])[:, 0]
+    return Region(path[-1], float(min(1.0, np.exp(-np.median(ratios)))), lambda: gaussian)

@@ -183,6 +183,7 @@ class DistributionFunction:
             outside, self.thresholds >= support.high, 1 - np.array([found.estimate, found.upper, found.lower])
         )
         # The function increases, so a limit at one threshold holds at those on one side of it too.
+        ends[0] = np.maximum.accumulate(ends[0])
         lower, upper = np.maximum.accumulate(ends[1]), np.minimum.accumulate(ends[2, ::-1])[::-1]
         return Verdict(
             found._replace(estimate=ends[0], lower=np.minimum(lower, ends[0]), upper=np.maximum(upper, ends[0]))

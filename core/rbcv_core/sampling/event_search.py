@@ -5,6 +5,7 @@ Scouts that land in the event lead to its separate regions, however the score is
 A population finds what is too thin or too deep for a scout, and measures its probability.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ _MATERIAL = 1e-4  # A region with less than this share of an event's probability
 _RIDGE_SCOUTS = 512
 _ORIGINS = 8  # usual points, of which one must lie outside the event
 _THRIFTY_STARTS, _THRIFTY_CROSSINGS = 2, 24  # A region then costs some 30 evaluations for each input.
+_THRIFTY_REGIONS, _ENOUGH_HITS = 12, 64  # So many scouts in the event have met each of its larger regions.
+_CLOSE = 1.0  # A crossing that is at most so much farther out than a design point has a tenth of its probability or so.
 _JUMP_HALVINGS = 3  # A continuous score's step across a bracket falls 8 times in these, and a jump's hardly.
 
 
@@ -40,10 +43,13 @@ class EventSearch:
     def __init__(
         self, score: Score, usual: Floats, batch: Callable[[int], Scouted], findings: Findings, *, thrifty: bool = False
     ) -> None:
-        """A `thrifty` search pays for each evaluation: it sends a population only if no scout lands in the event."""
+        """A `thrifty` search pays for each evaluation: it sends no population, and gives up on many regions."""
         self.score, self.usual, self.batch, self.findings, self.thrifty = score, usual, batch, findings, thrifty
         self.found = list[Region]()
-        self.cliffs = findings.usual[:0]  # where the way to a scout enters the event by a jump, which no slope leads to
+        # Points of the event that may be in no region found: at a jump, to which no slope leads, or near the origin.
+        self.strays = findings.usual[:0]
+        self._met = list[Floats]()
+        self._crossings = functools.cache(self._crossed)
         self.counted = True  # No region was left for want of effort.
 
     def run(self, starts: int = STARTS, *, climbing: bool = True) -> list[Region]:
@@ -55,9 +61,11 @@ class EventSearch:
         nearest = self.findings.usual[np.argsort(-self.usual)[:starts]]
         self._add(nearest if self.thrifty else np.concatenate([self._crossings(0)[:starts], nearest]))
         if self.thrifty:
-            if not self.found and not (self.batch(0).scores > 0).any():
-                self._climb()
-        elif self.found and not climbing:
+            enough = np.count_nonzero(self.batch(0).scores > 0) >= _ENOUGH_HITS
+            self.counted = not all(map(self._follow, range(1 if enough else _BATCHES))) or enough
+            self.counted &= len(self.found) < _THRIFTY_REGIONS
+            return self.found
+        if self.found and not climbing:
             self.findings.complete = False
         elif self.findings.may_climb():
             self._climb()
@@ -100,12 +108,12 @@ class EventSearch:
         """Only a slab accounts for a point. A wide Gaussian is dense at any point as far out as a scout."""
         return points[~within_reach([region for region in self.found if region.nearest is not None], points)]
 
-    def _crossings(self, batch: int) -> Floats:
+    def _crossed(self, batch: int) -> Floats:
         """Where the way to each scout in the event enters it: there, one region alone is at work."""
         points, scores = self.batch(batch)
         inside = points[scores > 0]
         if self.thrifty:
-            inside = self._farthest_first(self._unexplained(inside))[:_THRIFTY_CROSSINGS]
+            inside = self._promising_first(self._unexplained(inside))[:_THRIFTY_CROSSINGS]
         if not len(inside):
             return inside
         origins = np.vstack([np.zeros(points.shape[1]), self.findings.usual[:_ORIGINS]])
@@ -116,21 +124,22 @@ class EventSearch:
             inside, outside = np.where(entered[:, None], middle, inside), np.where(entered[:, None], outside, middle)
             ends[entered.astype(int), range(len(found))] = found
             steps.append(ends[1] - ends[0])
-        self.cliffs = np.concatenate([self.cliffs, inside[2 * steps[-1] > steps[-1 - _JUMP_HALVINGS]]])
+        self.strays = np.concatenate([self.strays, inside[2 * steps[-1] > steps[-1 - _JUMP_HALVINGS]]])
         return inside
 
-    def _farthest_first(self, points: Floats) -> Floats:
-        """By their angle to the nearest known design point: the widest lead to other regions."""
-        known = [region.gaussian.centre for region in self.found if region.nearest is not None]
-        if not known:
-            return points
-        directions = np.array(known) / np.linalg.norm(known, axis=1, keepdims=True)
-        return points[np.argsort((points @ directions.T).max(axis=1) / np.linalg.norm(points, axis=1))]
+    def _promising_first(self, points: Floats) -> Floats:
+        """In turn, the one nearest the origin, and the one at the widest angle to every known design point."""
+        known = np.array([region.gaussian.centre for region in self.found]).reshape(-1, points.shape[1])
+        lengths, directions = np.linalg.norm(points, axis=1), known / np.linalg.norm(known, axis=1, keepdims=True)
+        orders = np.argsort([lengths, (points @ directions.T).max(axis=1, initial=-np.inf) / lengths], axis=1)
+        return points[list(dict.fromkeys(orders.T.ravel().tolist()))]
 
     def _add(self, starts: Floats) -> bool:
         """Keeps the new regions that the starts lead to, and says whether any of them matters."""
         material = False
-        for region in sorted(slabs(self.score, starts, self.findings.usual), key=lambda region: -region.probability):
+        for region in sorted(
+            slabs(self.score, starts, self.findings.usual, self._met), key=lambda region: -region.probability
+        ):
             if region.nearest is not None and not within_reach(self.found, region.nearest)[0]:
                 material |= region.probability > _MATERIAL * sum(known.probability for known in self.found)
                 self.found.append(region)
@@ -141,10 +150,13 @@ class EventSearch:
         crossings, news, fruitless = self._crossings(batch), False, 0
         starts = _THRIFTY_STARTS if self.thrifty else STARTS
         while len(crossings) and fruitless < _FRUITLESS:
-            if len(self.found) >= MOST_REGIONS:
+            if len(self.found) >= (_THRIFTY_REGIONS if self.thrifty else MOST_REGIONS):
                 return True
             crossings = self._unexplained(crossings)
-            crossings = self._farthest_first(crossings) if self.thrifty else crossings
+            crossings = self._promising_first(crossings) if self.thrifty else crossings
             led = self._add(crossings[:starts])
             crossings, news, fruitless = crossings[starts:], news or led, 0 if led else fruitless + 1
+        nearest = min((np.linalg.norm(r.nearest) for r in self.found if r.nearest is not None), default=np.inf)
+        crossings = self._crossings(batch)
+        self.strays = np.concatenate([self.strays, crossings[np.linalg.norm(crossings, axis=1) < nearest + _CLOSE]])
         return news

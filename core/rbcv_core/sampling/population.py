@@ -78,7 +78,7 @@ def climb(
         yield Level(points, scores, probability)
 
 
-def wander(score: Score, points: Floats, generator: np.random.Generator, moves: int) -> Floats:
+def wander(score: Score, points: Floats, generator: np.random.Generator, moves: int) -> Iterator[Floats]:
     """Markov moves of points that stay where the score is positive: they tend to the typical points of their region.
 
     Each has its own step, since they may lie in regions of different widths.
@@ -93,7 +93,7 @@ def wander(score: Score, points: Floats, generator: np.random.Generator, moves: 
         few = len(points) // 4
         steps[order[few:], 0] *= 2 ** (accepted[few:] - _ACCEPTANCE)
         steps.clip(max=1.0, out=steps)
-    return points
+        yield points.copy()
 
 
 def _proposed(points: Floats, step: float | Floats, generator: np.random.Generator) -> Floats:

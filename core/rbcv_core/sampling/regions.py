@@ -22,13 +22,15 @@ _STAND_OFF = 1e-4  # Gradients are taken this far outside a region, so that no d
 _STENCIL_NUMBERS = 1 << 21  # in one call
 _ITERATIONS, _CONVERGED = 12, 1e-3  # A plane takes two steps; the curved surfaces that take more are seldom helped.
 _OFFSETS = 2.0 ** np.arange(-24, 4)  # Along a normal, to find how deep a region is.
+_SAME_DISTANCE = 1e-5  # Two searches that end at one design point agree to this.
 _SLAB_POINTS, _OFF_THE_LINE = 32, 1e-9
 _GRADIENTS = 24
 _AXIS_COUNTS = (1, 2, 4, 8, _GRADIENTS)
 # A region's own spread makes too light a tail for the weights. Twice as much reaches all but e^-9 of a half-space.
 _INFLATION = 2.0
 _NARROWEST = 1e-11  # Draws are rounded to 1e-15 or so, and their weights must not feel that.
-_LEAST_EFFECTIVE = 16  # draws for a mean, and for each input of a whole covariance
+_CLOSE_INFLATION = 1.2  # for a fit that a wider Gaussian backs up
+_LEAST_EFFECTIVE = 10  # draws for a mean. A whole covariance takes half as many for each input.
 _THIN = 0.1  # A Gaussian that is narrower than this must keep its axes.
 _LEAST_REST = 0.72  # Below 1 / sqrt(2), the weights' variance would be infinite.
 
@@ -94,13 +96,19 @@ def design_points(score: Score, starts: Floats) -> tuple[Floats, Floats]:
     return distances, normals
 
 
-def slabs(score: Score, starts: Floats, across: Floats) -> list[Region]:
+def slabs(score: Score, starts: Floats, across: Floats, met: list[Floats] | None = None) -> list[Region]:
     """The regions score > 0 that the starts lead to, each taken as distance < normal.z < distance + depth.
 
-    `across` are standard normal points. The regions' own points take their other coordinates from them.
+    `across` are standard normal points. The regions' own points take their other coordinates from them. Design
+    points that are in `met` already are passed over, and the others are added to it.
     """
-    found = zip(*design_points(score, starts), strict=True) if len(starts) else ()
-    regions = (_slab(score, distance, normal, across) for distance, normal in found if abs(distance) < FARTHEST)
+    regions, met = [], [] if met is None else met
+    for distance, normal in zip(*design_points(score, starts), strict=True) if len(starts) else ():
+        known = np.reshape(met, (-1, 1 + len(normal)))
+        same = (np.abs(known[:, 0] - distance) < _SAME_DISTANCE) & (known[:, 1:] @ normal > 1 - _SAME_DISTANCE)
+        if abs(distance) < FARTHEST and not same.any():
+            met.append(np.append(distance, normal))
+            regions.append(_slab(score, distance, normal, across))
     return [region for region in regions if region]
 
 
@@ -136,8 +144,8 @@ def sampled_region(score: Score, training: Level, sample: Level) -> Region:
     return Region(sample.points, math.sqrt(training.probability * sample.probability), best_fit)
 
 
-def _inflated(spreads: Floats) -> Floats:
-    return np.asarray(np.maximum(spreads, np.minimum(_INFLATION * spreads, 1.0)).clip(_NARROWEST))
+def _inflated(spreads: Floats, factor: float = _INFLATION) -> Floats:
+    return np.asarray(np.maximum(spreads, np.minimum(factor * spreads, 1.0)).clip(_NARROWEST))
 
 
 def _fits(score: Score, points: Floats, axis: Floats | None) -> Iterator[Gaussian]:
@@ -164,8 +172,20 @@ def _fits(score: Score, points: Floats, axis: Floats | None) -> Iterator[Gaussia
                 yield Gaussian(centre, axes, scales, math.sqrt(max(variance, _LEAST_REST**2)))
 
 
-def refitted(gaussian: Gaussian, points: Floats, weights: Floats) -> Gaussian | None:
-    """With the moments of a weighted sample, as far as its effective size resolves them; None if it resolves none."""
+def refitted(gaussian: Gaussian, points: Floats, weights: Floats) -> list[Gaussian]:
+    """Fits to a weighted sample, as far as its effective size resolves them: to all of it, and to its two halves.
+
+    Their tails may be too light, so they must be sampled together with `gaussian`.
+    """
+    if (whole := _weighted_fit(gaussian, points, weights)) is None:
+        return []
+    if len(whole.axes) < points.shape[1] or whole.scales[-1] < 1:
+        return [whole]
+    upper = (points - whole.centre) @ whole.axes[-1] > 0  # A bent or forked region is widest across its parts.
+    return [whole, *filter(None, (_weighted_fit(whole, points, weights * half) for half in (upper, ~upper)))]
+
+
+def _weighted_fit(gaussian: Gaussian, points: Floats, weights: Floats) -> Gaussian | None:
     dimension, effective = points.shape[1], weights.sum() ** 2 / max(weights @ weights, 1e-300)
     if effective < _LEAST_EFFECTIVE:
         return None
@@ -175,11 +195,14 @@ def refitted(gaussian: Gaussian, points: Floats, weights: Floats) -> Gaussian | 
     # James and Stein's shrinkage: noise alone moves the mean by dimension / effective, squared.
     noise = (dimension - len(axes)) / effective
     centre = gaussian.centre + shift - across * min(1.0, noise / max(across @ across, 1e-300))
-    if effective >= _LEAST_EFFECTIVE * dimension:
+    if 2 * effective >= _LEAST_EFFECTIVE * dimension:
         axes = np.eye(dimension)
     elif gaussian.scales.min(initial=1.0) > _THIN and centre @ centre > _THIN:
         axes = centre[None] / np.linalg.norm(centre)
-    deviations = np.sqrt(shares)[:, None] * (points - centre)
+    deviations, others = np.sqrt(shares)[:, None] * (points - centre), dimension - len(axes)
     _, spreads, rotation = np.linalg.svd(deviations @ axes.T, full_matrices=False)
-    rest = ((deviations**2).sum() - spreads @ spreads) / (dimension - len(axes)) if len(axes) < dimension else 1.0
-    return Gaussian(centre, (rotation @ axes)[::-1], _inflated(spreads[::-1]), math.sqrt(max(rest, _LEAST_REST**2)))
+    factor, rest = _CLOSE_INFLATION + 2 / math.sqrt(effective), 1.0
+    if others:
+        rest = math.sqrt(max((deviations**2).sum() - spreads @ spreads, 0.0) / others)
+        rest = float(_inflated(np.array(rest), factor ** (1 / others)))
+    return Gaussian(centre, (rotation @ axes)[::-1], _inflated(spreads[::-1], factor), rest)

@@ -20,6 +20,8 @@ from rbcv_core.variables.laws import FARTHEST
 WIDENED_SOBOL_DIMENSIONS = 3
 _CACHED_NUMBERS, _CACHED_NET = 1 << 13, 1 << 18
 
+Bits = NDArray[np.uint32]
+
 
 class Stream(IntEnum):
     BASIS = 0
@@ -102,27 +104,36 @@ def sobol(key: Key, count: int, dimension: int, *, widen: bool = False) -> Draws
     return draw(key, count, dimension, widen)
 
 
+def _reversed_bits(x: Bits) -> Bits:
+    x = x.byteswap()
+    for width, mask in ((4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
+        x = ((x >> width) & mask) | ((x & mask) << width)
+    return x
+
+
 @functools.lru_cache(maxsize=16)
-def _net(seed: int, count: int, dimension: int) -> NDArray[np.uint32]:
+def _net(count: int, dimension: int) -> Bits:
+    """Sobol points, with the first binary digit as the lowest bit."""
     from scipy.stats import qmc
 
-    points = qmc.Sobol(dimension, bits=32, rng=seed).random_base2((count - 1).bit_length())
-    return np.asarray(points * 2.0**32).astype(np.uint32)
+    points = qmc.Sobol(dimension, scramble=False, bits=32).random_base2((count - 1).bit_length())
+    return _reversed_bits(np.asarray(points[:count] * 2.0**32).astype(np.uint32))
 
 
 def replicated_sobol(key: Key, replicates: int, size: int, dimension: int) -> Floats:
-    """Standard normal points, one replicate after another, for a tenth of the work of scrambling each anew.
+    """Standard normal points, one replicate after another, all scrambled at once.
 
-    They are one scrambled net, with a digital shift and a rotation for each. Given the net, they are independent.
+    In a sum or a product, each bit depends only on those below it. So these permute each digit by the ones before it,
+    as Owen's scrambling does (Laine and Karras 2011). The last shift makes every point exactly uniform. Unlike those of
+    `sobol`, all replicates may put the same number of points beyond a jump, which an interval must allow for.
     """
-    net = (_net if size * dimension <= _CACHED_NET else _net.__wrapped__)(key.seed, size, dimension)[:size]
-    shift, rotation = key.generator().integers(1 << 32, size=(2, replicates, 1, dimension), dtype=np.uint32)
-    return _normal(((net ^ shift) + rotation).reshape(-1, dimension))
-
-
-def _normal(cells: NDArray[np.uint32]) -> Floats:
-    """Folded, as in `_sobol`."""
-    return np.asarray(special.ndtri(np.abs((cells + 0.25) * 2.0**-31 - 1)))
+    x = (_net if size * dimension <= _CACHED_NET else _net.__wrapped__)(size, dimension)
+    first, second, third, last = key.generator().integers(1 << 32, size=(4, replicates, 1, dimension), dtype=np.uint32)
+    x = x + first
+    x ^= x * (second << 1)
+    x *= third | 1
+    x ^= x * (third << 1)
+    return np.asarray(special.ndtri((_reversed_bits(x ^ last).reshape(-1, dimension) + 0.5) * 2.0**-32))
 
 
 def unit_sobol(generator: np.random.Generator, count: int, dimension: int) -> Floats:
