@@ -35,11 +35,13 @@ _SEARCH_SHARE = 0.5  # of the budget
 _THOROUGH_BUDGET, _THOROUGH_PER_INPUT, _ROUGH = 100_000, 2000, 0.05
 _LEAST_THOROUGH, _POOR = 20_000, 30.0  # A thrifty search that leaves this relative variance is made again in full.
 _FAIR, _MOST_PILOTS = 3.5, 3  # A pilot that leaves more relative variance is followed by one whose fits are better.
+_CREDIT = 16.0  # A region is believed up to so many times the probability that a sample gives its whole side.
 _OVERFIT, _LEAST_VARIANCE = 64.0, 0.5  # So a pilot of 20 effective draws is not called fair.
-_THRIFTY_PILOT, _PILOT, _PILOT_PER_REGION = 384, 2048, 32
+_THRIFTY_PILOT, _PILOT, _PILOT_PER_REGION = 224, 2048, 32  # The first is for each of a few regions.
 _SECOND_PILOT, _MOST_PILOT = 16, 1 << 14  # It takes one in so many of the round's draws.
 _LEAST_SAMPLES, _MOST_FIRST_SAMPLES = 1280, 1 << 19  # of a first round that is sized from the pilot
 _GROWTH_OF_GAIN = 0.5  # of what theory gives
+_UNTRIED = 0.7  # A mixture that was fitted to one pilot does about this well on the next sample, with many inputs.
 _AIM = 0.8  # of the tolerance. The spread of 32 replicates is known to an eighth, and a round that misses is lost.
 _MOST_SEARCHES, _NEAR = 3, 8.0  # A quantile is searched again if its probability was off by more than this factor.
 _MOST_VALUES = 1 << 23  # in one round
@@ -84,7 +86,7 @@ class RiskEstimator:
         ]
         alone = parts[0].cases == 1
         self.samplers = [Sampler(t.integrand, statistic.score, share, t if alone else None) for t in self.terrains]
-        if alone and self._meter.budget >= (POPULATION + _THRIFTY_PILOT) * self.price:
+        if alone and self._meter.budget >= (3 * POPULATION) * self.price:
             self._prepare()
 
     def _prepare(self) -> None:
@@ -98,7 +100,7 @@ class RiskEstimator:
             for sampler in self.samplers:
                 sampler.spread_evenly()
             regions = max(len(sampler.regions) for sampler in self.samplers)
-            count = max(_THRIFTY_PILOT if self.thrifty else _PILOT, _PILOT_PER_REGION * regions)
+            count = max(_THRIFTY_PILOT * min(regions + 1, 4) if self.thrifty else _PILOT, _PILOT_PER_REGION * regions)
             for _ in range(_MOST_PILOTS if len(self.sides) == 1 else 1):
                 self._run_pilot(count)
                 if not _FAIR < self._variance < math.inf:
@@ -199,8 +201,9 @@ class RiskEstimator:
                 terms = [(margins > 0, own > 0), (margins.clip(0), own.clip(0))][: 1 + self.question.statistic.averages]
                 for whole, part in terms:
                     interest += (part / max(float((sample.weights * whole).sum()), 1e-300)) ** 2
-                with self._searching():
-                    terrain.settle(side, sampler.strays(side, float(sample.weights[margins > 0].sum())))
+                if share := sample.share(margins > 0):
+                    with self._searching():
+                        terrain.settle(side, sampler.strays(side, share * sample.total), _CREDIT * share)
             thinness += float(seen.counts @ (interest * seen.weights**2))
             moment += sampler.adapt(interest)
         columns = max(len(self._all_sides) * (1 + self.question.statistic.averages), 1)
@@ -229,7 +232,9 @@ class RiskEstimator:
             count = min(variance * (quantile_terms(risk, REPLICATES)[0] / max(tolerance, 1e-9)) ** 2, 1e12)
             # In d dimensions, the gain on a jump grows as n^(1 / d).
             growth = _GROWTH_OF_GAIN / max(self.question.parts[0].dimension, 2)
-            known, gain = (self.pilot.values.size, max(found.gain[0], 1.0)) if measured else (_LEAST_SAMPLES, 1.0)
+            known, gain = (
+                (self.pilot.values.size, max(found.gain[0], 1.0)) if measured else (_LEAST_SAMPLES, _UNTRIED + growth)
+            )
             count = min(count / gain, (count / gain * known**growth) ** (1 / (1 + growth)))
             if measured or count < _SECOND_PILOT * _PILOT:
                 break

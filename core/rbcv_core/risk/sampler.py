@@ -22,6 +22,8 @@ _BATCH_NUMBERS = 1 << 20  # of the draws, or their densities, that are held at o
 _LEARNING_DRAWS = 2048  # in the events. More would sharpen no share.
 _ITERATIONS = 12  # of the shares' fixed point. The variance is flat near its least.
 _DEFENCE = 0.2  # of the components' draws stay with the regions' own Gaussians, which a fit may be narrower than.
+_NARROWER = 0.4
+_GUARDS = 0.15  # of them go to `Terrain.guards`
 _LEAST_SHARE = 0.02  # A fit with less only splits the Sobol points.
 _STRAY = 0.05  # A draw with this share of an event's weight shows a region that has no Gaussian.
 _SAFETY = 4.0  # on the probability of a part that the draws do not reach
@@ -57,7 +59,15 @@ class Sampler:
         """For a pilot. Each side gets as many draws, and so does each of its regions."""
         groups = [group for group in (*(self.terrain.regions.values() if self.terrain else ()), self.others) if group]
         shares = [1 / len(groups) / len(group) for group in groups for _ in group]
-        self.mixture = replace(self.mixture, components=[region.gaussian for region in self.regions], shares=shares)
+        own = [region.gaussian for region in self.regions]
+        # Beyond an edge at distance b the mass lies within 1 / b, so a narrower twin lands there twice as often.
+        twins = [replace(gaussian, scales=np.minimum(gaussian.scales, _NARROWER)) for gaussian in own]
+        self._mix(own + twins, np.array(shares + shares) / 2)
+
+    def _mix(self, components: list[Gaussian], shares: Floats) -> None:
+        if guards := self.terrain.guards() if self.terrain else []:
+            shares = np.append((1 - _GUARDS) * shares, np.full(len(guards), _GUARDS / len(guards)))
+        self.mixture = replace(self.mixture, components=components + guards, shares=(shares / shares.sum()).tolist())
 
     def draw(self, key: Key, replicates: int, size: int, basis: int, sides: Sequence[Side]) -> Floats:
         """Scores, their bounds, weights and their bounds: shape (4, cases, replicates, size)."""
@@ -82,9 +92,10 @@ class Sampler:
         return table
 
     def strays(self, side: Side, total: float) -> Floats:
-        """Of the last sample, whose weights on that side add up to `total`."""
+        """Of the last sample, whose weights on that side add up to `total`; and the likeliest point met there."""
         heavy = (side.margin(self.seen.scores) > 0) & (self.seen.weights > _STRAY * total)
-        return self.seen.points[heavy]
+        likeliest = self.terrain.likeliest.get(side) if self.terrain else None
+        return np.vstack([self.seen.points[heavy], *([] if likeliest is None else [likeliest])])
 
     def adapt(self, interest: Floats) -> float:
         """Takes the mixture that would have served the last sample best, and gives sum(interest w_new w).
@@ -107,9 +118,8 @@ class Sampler:
         shares = self._shares(ratios, squares)
         shares[len(own) :] *= shares[len(own) :] > _LEAST_SHARE
         shares *= (1 - _DEFENCE) / shares.sum()
-        shares[: len(own)] += _DEFENCE * defence
-        kept = np.flatnonzero(shares > 0)
-        self.mixture = replace(self.mixture, components=[components[k] for k in kept], shares=shares[kept].tolist())
+        shares[: len(own)] += _DEFENCE * np.sqrt(defence) / np.sqrt(defence).sum()  # The small ones may be unlucky.
+        self._mix([components[k] for k in np.flatnonzero(shares)], shares[shares > 0])
         return float(squares @ np.exp(-self.mixture.log_ratio(points)))
 
     def _shares(self, ratios: Floats, squares: Floats) -> Floats:
@@ -127,12 +137,14 @@ class Sampler:
         return np.asarray((1 - _LEAST_SHARE) * shares + _LEAST_SHARE / count)
 
     def unreached(self, side: Side, draws: int, probability: float) -> float:
-        """The probability of the populations' points that so many draws pass by, given the side's own."""
-        regions = [r for r in self.terrain.regions.get(side, ()) if r.nearest is None] if self.terrain else []
-        total = 0.0
-        for region in regions:
-            hits = expected_draws(max(probability, region.probability), draws, self.mixture.log_ratio(region.points))
-            total += region.probability * float((hits < ENOUGH_DRAWS / 2).mean())
+        """The probability of the regions' own points that so many draws pass by, given the side's."""
+        if not (regions := self.terrain.regions.get(side) if self.terrain else None):
+            return 0.0
+        points = np.concatenate([region.points for region in regions])
+        masses = np.concatenate([np.full(len(r.points), r.probability / len(r.points)) for r in regions])
+        total = float(
+            masses[expected_draws(probability, draws, self.mixture.log_ratio(points)) < ENOUGH_DRAWS / 2].sum()
+        )
         return _SAFETY * total
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,12 +22,15 @@ from rbcv_core.sampling.survey import MOST_CLIMBS, survey, where_defined
 from rbcv_core.variables.laws import FARTHEST
 
 COMMON = 0.15  # So likely a side needs no search: plain draws then have at most twice the variance of placed ones.
+_THRIFTY_USUAL = 96  # These tell a common side from a rare one, to a factor of 2.
 _THRIFTY_SCOUTS = 512  # Nine of them land in a half-space that is 6 standard deviations out, in any dimension.
 _MINOR = 1e-3  # A feature with this share of the event's probability can add no more to it.
 _FEATURE_SCOUTS, _MOST_FEATURES = 64, 256  # for each region of the model's own features
 _WANDERERS, _SETTLING_MOVES, _MOST_COLONIES = 16, 8, 12
 _COLONY, _COLONY_MOVES = 8, 20  # Its fit need only let a pilot sample land there. It grows with the dimension.
 _ISLAND = 4.0  # times the spread of a colony, which starts from one point and so understates its region's
+_TOLERATED = 0.25  # A curved surface leaves so much beyond its design point's reach, and a pilot then fits it.
+_FEW_INPUTS = 4  # With more, a sphere is too large for a few hundred draws to cover.
 _TINY = 1e-300
 
 
@@ -92,7 +96,8 @@ class Terrain:
 
     @cached_property
     def usual(self) -> Floats:
-        return self.scores(self.findings.usual)
+        """The scores at `findings.usual`; if thrifty, at the first few."""
+        return self.scores(self.findings.usual[: _THRIFTY_USUAL if self.thrifty else None])
 
     @cached_property
     def features(self) -> Findings:
@@ -100,7 +105,11 @@ class Terrain:
         return survey(self.integrand.landscapes(), self.findings.key._replace(replicate=1), self.integrand.dimension)
 
     def _scouted(self, batch: int) -> Scouted:
-        count = _THRIFTY_SCOUTS // (2 if batch else 1) if self.thrifty else SCOUTS
+        count = (
+            _THRIFTY_SCOUTS // (2 if batch or self.integrand.dimension <= _FEW_INPUTS else 1)
+            if self.thrifty
+            else SCOUTS
+        )
         key = self.findings.key._replace(stage=2 + batch)
         points = scouts(key, count, self.integrand.dimension, SCALES[:count])
         return Scouted(points, self.scores(points))
@@ -109,6 +118,16 @@ class Terrain:
         """Forgets what a thrifty search found."""
         self.thrifty, self.trusted, self.regions = False, True, {}
         self._scouts.cache_clear()
+        del self.usual
+
+    def guards(self) -> list[Gaussian]:
+        """For each side, the normal law that is densest on the sphere through its likeliest point.
+
+        With few inputs, it reaches any other part of the side that is as near, whether a search has found it or not.
+        """
+        dimension, met = self.integrand.dimension, [self.likeliest[s] for s in self.regions if s in self.likeliest]
+        scales = [math.sqrt(1 + np.vdot(point, point) / dimension) for point in met if dimension <= _FEW_INPUTS]
+        return [Gaussian(np.zeros(dimension), np.empty((0, dimension)), np.empty(0), scale) for scale in scales]
 
     def is_common(self, side: Side) -> bool:
         return bool((side.margin(self.usual) > 0).mean() >= COMMON)
@@ -127,7 +146,7 @@ class Terrain:
 
     def threshold(self, sign: int, tail: float) -> float:
         """Roughly the score beyond which `tail` lies, by subset simulation."""
-        level = Level(self.findings.usual, sign * self.usual, 1.0)
+        level = Level(self.findings.usual[: len(self.usual)], sign * self.usual, 1.0)
         deeper = climb(lambda at: sign * self.scores(at), level.points, self.findings.generator)
         while level.probability * KEPT_SHARE > tail and (following := next(deeper, None)):
             level = following
@@ -151,11 +170,11 @@ class Terrain:
 
         margin = self.margin(side)
         search = EventSearch(margin, side.margin(self.usual), batch, self.findings, thrifty=self.thrifty)
-        self.regions[side] = search.found
+        self.regions[side], search.tolerated = search.found, _TOLERATED
         margin(0 * self.findings.usual[:1])
         search.run()
         self.trusted &= search.counted
-        hits = self.findings.usual[side.margin(self.usual) > 0]
+        hits = self.findings.usual[np.flatnonzero(side.margin(self.usual) > 0)]
         self.settle(side, np.concatenate([hits, search.strays, *self._within_features(side)]))
         if not search.found:
             self.settle(side, batch(0).points[batch(0).scores > 0])
@@ -168,37 +187,44 @@ class Terrain:
         least = _MINOR * min(max((region.probability for region in regions), default=0.0), _MINOR)
         features = sorted((r for r in self.features.all_regions if r.probability > least), key=lambda r: -r.probability)
         self.trusted &= len(features) <= _MOST_FEATURES
-        standard = self.findings.usual[:_FEATURE_SCOUTS]
+        standard = self.findings.usual[: _FEATURE_SCOUTS // (2 if self.thrifty else 1)]
         for feature in features[:_MOST_FEATURES]:
             gaussian, starts = feature.gaussian, standard.copy()
-            starts[_FEATURE_SCOUTS // 4 :, len(gaussian.scales) :] *= SCOUT_SCALE
-            points = np.concatenate([gaussian.place(starts), feature.points[: _FEATURE_SCOUTS // 4]])
+            starts[len(standard) // 4 :, len(gaussian.scales) :] *= SCOUT_SCALE
+            points = np.concatenate([gaussian.place(starts), feature.points[: len(standard) // 4]])
             margins = np.fmax(margin(points := points.clip(-FARTHEST, FARTHEST)), -np.inf)
             explained = within_reach(regions, points)
             landed.append(hits := points[(margins > 0) & ~explained])
-            regions += [feature] * bool(len(hits))
+            typical = points[len(starts) :][margins[len(starts) :] > 0]
             if len(hits) or feature in self.features.regions:
                 # The typical points of the region come first: a far one may be high whether it lies in it or not.
                 open_margins = np.where(explained, -np.inf, margins)[: len(starts)]
-                best = [margins[: _FEATURE_SCOUTS // 4].argmax(), open_margins.argmax()]
+                best = [margins[: len(standard) // 4].argmax(), open_margins.argmax()]
                 narrowed = [r for start in starts[np.unique(best)] for r in _narrowed(feature, margin, start, standard)]
-                regions += [region for region in narrowed if not within_reach(regions, region.points).all()]
+                if len(typical):
+                    share = len(typical) / (len(points) - len(starts))
+                    narrowed.insert(0, replace(feature, points=typical, probability=share * feature.probability))
+                for region in narrowed:
+                    regions += [region] * (not within_reach(regions, region.points, region.probability).all())
         return landed
 
-    def settle(self, side: Side, strays: Floats) -> None:
-        """Gives a region to the points of the event that have none. They wander first, and most so find one."""
+    def settle(self, side: Side, strays: Floats, probability: float = 1.0) -> None:
+        """Gives a region to the points of the event that have none. They wander first, and most so find one.
+
+        A region may claim more than it holds, so none is believed beyond `probability`.
+        """
         regions, margin, generator = self.regions.setdefault(side, []), self.margin(side), self.findings.generator
         for _ in range(_MOST_COLONIES):
-            if not len(strays := strays[~within_reach(regions, strays)]):
+            if not len(strays := strays[~within_reach(regions, strays, probability)]):
                 return
             strays = strays[np.argsort(np.vecdot(strays, strays))[:_WANDERERS]]
             *_, strays = wander(margin, strays, generator, _SETTLING_MOVES)
-            if len(strays := strays[~within_reach(regions, strays)]):
+            if len(strays := strays[~within_reach(regions, strays, probability)]):
                 count = min(_COLONY + 2 * self.integrand.dimension, POPULATION) * (1 if self.thrifty else 4)
                 path = list(wander(margin, np.repeat(strays[:1], count, axis=0), generator, _COLONY_MOVES))
                 regions.append(_colonised(np.array(path[_COLONY_MOVES // 2 :])))
                 strays = strays[1:]
-        self.trusted &= within_reach(regions, strays).all()
+        self.trusted &= within_reach(regions, strays, probability).all()
 
 
 def _narrowed(feature: Region, margin: Score, start: Floats, across: Floats) -> list[Region]:

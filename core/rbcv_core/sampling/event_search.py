@@ -14,20 +14,21 @@ import numpy as np
 from rbcv_core.records import Floats
 from rbcv_core.sampling.landscape import Findings
 from rbcv_core.sampling.population import Level, Score, climb
-from rbcv_core.sampling.regions import Region, sampled_region, slabs, within_reach
+from rbcv_core.sampling.regions import SAME, Region, sampled_region, slabs, within_reach
 from rbcv_core.sampling.ridges import ridge_direction, ridge_levels
 
 MOST_REGIONS = 768
 STARTS = 8  # of searches for design points, at a time
 # One scale suits near regions, which the other would crowd together; the other reaches the far ones.
 SCOUTS, SCALES, _BATCHES = 1024, np.resize([2.0, 3.5], (1024, 1)), 8
-_BISECTIONS = 10
+_BISECTIONS, _THRIFTY_BISECTIONS = 10, 8
 _FRUITLESS = 2  # So often may starts lead to nothing new, as on a sphere.
 _MATERIAL = 1e-4  # A region with less than this share of an event's probability does not prolong the search.
 _RIDGE_SCOUTS = 512
 _ORIGINS = 8  # usual points, of which one must lie outside the event
-_THRIFTY_STARTS, _THRIFTY_CROSSINGS = 2, 24  # A region then costs some 30 evaluations for each input.
-_THRIFTY_REGIONS, _ENOUGH_HITS = 12, 64  # So many scouts in the event have met each of its larger regions.
+_THRIFTY_STARTS, _THRIFTY_CROSSINGS = 2, 16  # A region then costs some 30 evaluations for each input.
+_THRIFTY_REGIONS, _ENOUGH_HITS = 12, 16  # So many scouts in the event have met each of its larger regions.
+_THRIFTY_CLOSENESS = 0.02  # On a curved surface, searches for one design point end this far apart.
 _CLOSE = 1.0  # A crossing that is at most so much farther out than a design point has a tenth of its probability or so.
 _JUMP_HALVINGS = 3  # A continuous score's step across a bracket falls 8 times in these, and a jump's hardly.
 
@@ -50,6 +51,7 @@ class EventSearch:
         self.strays = findings.usual[:0]
         self._met = list[Floats]()
         self._crossings = functools.cache(self._crossed)
+        self.tolerated = 0.0  # the share of a population that may lie beyond reach, if a pilot sample will follow
         self.counted = True  # No region was left for want of effort.
 
     def run(self, starts: int = STARTS, *, climbing: bool = True) -> list[Region]:
@@ -96,7 +98,7 @@ class EventSearch:
         if not first.scores.min() > 0:
             return
         second: Level = first
-        if not within_reach(self.found, first.points, first.probability).all():
+        if (~within_reach(self.found, first.points, first.probability)).mean() > self.tolerated:
             *_, second = climb(self.score, findings.fresh(), findings.generator, goal=0.0)
             second = second if second.scores.min() > 0 else first
         self.found.append(sampled_region(self.score, first, second))
@@ -119,7 +121,7 @@ class EventSearch:
         origins = np.vstack([np.zeros(points.shape[1]), self.findings.usual[:_ORIGINS]])
         outside = np.broadcast_to(origins[np.argmin(self.score(origins) > 0)], inside.shape)
         ends, steps = np.full((2, len(inside)), np.nan), []
-        for _ in range(_BISECTIONS):
+        for _ in range(_THRIFTY_BISECTIONS if self.thrifty else _BISECTIONS):
             entered = (found := self.score(middle := (inside + outside) / 2)) > 0
             inside, outside = np.where(entered[:, None], middle, inside), np.where(entered[:, None], outside, middle)
             ends[entered.astype(int), range(len(found))] = found
@@ -136,10 +138,9 @@ class EventSearch:
 
     def _add(self, starts: Floats) -> bool:
         """Keeps the new regions that the starts lead to, and says whether any of them matters."""
-        material = False
-        for region in sorted(
-            slabs(self.score, starts, self.findings.usual, self._met), key=lambda region: -region.probability
-        ):
+        material, closeness = False, _THRIFTY_CLOSENESS if self.thrifty else SAME
+        reached = slabs(self.score, starts, self.findings.usual, self._met, closeness)
+        for region in sorted(reached, key=lambda region: -region.probability):
             if region.nearest is not None and not within_reach(self.found, region.nearest)[0]:
                 material |= region.probability > _MATERIAL * sum(known.probability for known in self.found)
                 self.found.append(region)

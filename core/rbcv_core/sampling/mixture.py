@@ -57,14 +57,15 @@ class Gaussian:
 def log_ratios(components: Sequence[Gaussian], points: Floats) -> Floats:
     """log(q_k / phi) at each point, shape (points, components). Two matrix products serve all components."""
     centres, axes = np.array([c.centre for c in components]), np.concatenate([c.axes for c in components])
-    squares, shifts, along = np.vecdot(points, points), points @ centres.T, points @ axes.T
-    ratios, start = np.empty_like(shifts), 0
-    for k, c in enumerate(components):
-        t = along[:, start : (start := start + len(c.scales))] - c.axes @ c.centre
-        across = squares - 2 * shifts[:, k] + c.centre @ c.centre - np.vecdot(t, t)
-        volume = np.log(c.scales).sum() + (len(c.centre) - len(c.scales)) * math.log(c.rest)
-        ratios[:, k] = (squares - across / c.rest**2 - np.vecdot(t / c.scales, t / c.scales)) / 2 - volume
-    return ratios
+    squares, ratios, along, start = np.einsum("ij,ij->i", points, points), centres @ points.T, axes @ points.T, 0
+    for c, row in zip(components, ratios, strict=True):
+        t = along[start : (start := start + len(c.scales))]
+        t -= (c.axes @ c.centre)[:, None]
+        precision, volume = c.rest**-2, np.log(c.scales).sum() + (len(c.centre) - len(c.scales)) * math.log(c.rest)
+        row *= precision
+        row += (1 - precision) / 2 * squares + (precision - c.scales**-2) / 2 @ (t * t)
+        row -= precision * (c.centre @ c.centre) / 2 + volume
+    return np.asarray(ratios.T)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _STAND_OFF = 1e-4  # Gradients are taken this far outside a region, so that no d
 _STENCIL_NUMBERS = 1 << 21  # in one call
 _ITERATIONS, _CONVERGED = 12, 1e-3  # A plane takes two steps; the curved surfaces that take more are seldom helped.
 _OFFSETS = 2.0 ** np.arange(-24, 4)  # Along a normal, to find how deep a region is.
-_SAME_DISTANCE = 1e-5  # Two searches that end at one design point agree to this.
+SAME = 1e-5  # Two searches that end at one design point agree to this.
 _SLAB_POINTS, _OFF_THE_LINE = 32, 1e-9
 _GRADIENTS = 24
 _AXIS_COUNTS = (1, 2, 4, 8, _GRADIENTS)
@@ -96,16 +96,18 @@ def design_points(score: Score, starts: Floats) -> tuple[Floats, Floats]:
     return distances, normals
 
 
-def slabs(score: Score, starts: Floats, across: Floats, met: list[Floats] | None = None) -> list[Region]:
+def slabs(
+    score: Score, starts: Floats, across: Floats, met: list[Floats] | None = None, closeness: float = SAME
+) -> list[Region]:
     """The regions score > 0 that the starts lead to, each taken as distance < normal.z < distance + depth.
 
     `across` are standard normal points. The regions' own points take their other coordinates from them. Design
-    points that are in `met` already are passed over, and the others are added to it.
+    points within `closeness` of one in `met` are passed over, and the others are added to it.
     """
     regions, met = [], [] if met is None else met
     for distance, normal in zip(*design_points(score, starts), strict=True) if len(starts) else ():
         known = np.reshape(met, (-1, 1 + len(normal)))
-        same = (np.abs(known[:, 0] - distance) < _SAME_DISTANCE) & (known[:, 1:] @ normal > 1 - _SAME_DISTANCE)
+        same = (np.abs(known[:, 0] - distance) < closeness) & (known[:, 1:] @ normal > 1 - closeness)
         if abs(distance) < FARTHEST and not same.any():
             met.append(np.append(distance, normal))
             regions.append(_slab(score, distance, normal, across))
