@@ -6,7 +6,7 @@ import numpy as np
 
 from rbcv_core.variables.space import Space
 
-ENTRIES, DRAWS, REPEATS = 20, 4096, 9
+ENTRIES, DRAWS, REPEATS = 20, 4096, 40
 SPREAD = np.linspace(1, 3, ENTRIES).tolist()
 
 LAWS = {
@@ -51,17 +51,19 @@ def main() -> None:
         declared = {"law": label.partition(",")[0], "size": ENTRIES, **LAWS[label]}
         return Space(parameters={"p": {"min": 1, "max": 2}}, inputs={"x": declared}, samples=samples)
 
-    def seconds(space: Space) -> float:
-        start = time.perf_counter()
-        space.values(row, draws)
-        return time.perf_counter() - start
+    def seconds(space: Space, batches: int) -> float:
+        """Of CPU time, which other processes disturb least."""
+        start = time.process_time()
+        for _ in range(batches):
+            space.values(row, draws)
+        return (time.process_time() - start) / batches
 
     uniform = space_of("uniform")
     space_of("scipy.rice").check()  # imports scipy.stats
     print("| Law | First batch, ms | ns a value | Times the uniform law |\n|---|---|---|---|")
     for label in LAWS:
-        first = seconds(space := space_of(label))
-        own, usual = np.min([(seconds(space), seconds(uniform)) for _ in range(REPEATS)], axis=0)
+        first = seconds(space := space_of(label), 1)
+        own, usual = seconds(space, REPEATS), seconds(uniform, REPEATS)
         print(f"| {label} | {1e3 * first:.0f} | {1e9 * own / draws.size:.0f} | {own / usual:.1f} |")
 
 

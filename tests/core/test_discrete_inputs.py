@@ -56,7 +56,7 @@ def test_a_poisson_mean_may_be_a_parameter(build):
 def test_an_empirical_column_travels_in_the_bundle_and_not_in_the_catalogue(build, tmp_path):
     loads = np.random.default_rng(0).normal(10, 1, 10_000).round(3)
     loads[77] = 1e7
-    (tmp_path / "loads.csv").write_text("day;load\n" + "\n".join(f"{i};{x}" for i, x in enumerate(loads)))
+    (tmp_path / "loads.csv").write_text("output;load\n" + "\n".join(f"{i};{x}" for i, x in enumerate(loads)))
     (spec := tmp_path / "m.toml").write_text(
         'name = "m"\nrandom.d = { law = "empirical", file = "loads.csv", column = "load" }\n'
         'model = { kind = "formula", outputs.y = "d" }'

@@ -254,6 +254,8 @@ def test_the_range_holds_every_value(declared):
         ({"law": "gamma", "shape": 2, "truncate": {"max": -1}}, "some probability from truncate.min"),
         ({"law": "gamma", "shape": 2, "truncate": {"min": 3, "max": 1}}, "some probability from truncate.min"),
         ({"law": "poisson", "mean": 2, "truncate": {"min": 1.2, "max": 1.8}}, "some probability"),
+        ({"law": "gamma", "shape": 2, "truncate": {"min": 690}}, "some probability"),
+        ({"law": "student_t", "dof": 0.01, "truncate": {"min": 0}}, "no finite value in its far tail"),
         ({"law": "binomial", "n": 2.5, "p": 0.5}, "a whole number n"),
         ({"law": "categorical", "values": [1, 2], "weights": [1, 2, 3]}, "each of 2 values, not 3"),
         ({"law": "categorical", "values": [1, 2], "weights": [0, 0]}, "not all of them 0"),

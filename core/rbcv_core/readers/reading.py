@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 from rbcv_core.errors import shown, unknown
 from rbcv_core.readers.formats.delimited import read_text
 from rbcv_core.readers.formats.workbook import read_workbook
+from rbcv_core.readers.headers import OUTPUT
 from rbcv_core.readers.limits import MAX_BYTES, refusal
 from rbcv_core.readers.request import Request
 from rbcv_core.readers.structure.body import body_rows, check_alignment
@@ -57,7 +58,10 @@ def read_column(
     data: bytes, name: str, *, column: str | None, decimal: Literal[".", ","] | None, sheet: str | None
 ) -> tuple[list[float], list[str]]:
     """The numbers under `column`, or under `name`, or in the only column; and notes on what was passed over."""
-    groups, notes = read_groups(data, [name], [], column=column, decimal=decimal, sheet=sheet)
+    label = name if column is None or column.isdigit() else clean(column)
+    # As an output's name, the header that would tell outputs apart row by row is an ordinary one.
+    names = [label] if label.lower() == OUTPUT or column is None else [label, OUTPUT]
+    groups, notes = read_groups(data, names, [], output=label, column=column, decimal=decimal, sheet=sheet)
     return [value for group in groups for value in group["values"]], notes
 
 

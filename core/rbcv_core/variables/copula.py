@@ -18,7 +18,8 @@ from rbcv_core.variables.spelling import as_declared
 
 MAX_GROUP = 2000  # entries: the factor then takes 32 MB
 _MOST_NUMBERS = 1 << 22  # in the factors that are held at a time
-_MOST_KEPT = 16  # factors at recent parameters
+_MOST_ROWS = 8192  # whose factors are kept: a build comes back to its few thousand rows many times
+_MOST_KEPT = 16  # versions of each law, at recent parameters
 _SINGULAR = 1e-12  # A smaller pivot is zero: its draw is a combination of the earlier ones.
 
 
@@ -46,8 +47,9 @@ class _Table:
         # has a closed form. Only the other pairs need the laws.
         plain = np.array([not law.law.discrete if self.spearman else law.normal for law in laws])
         self._solved = np.flatnonzero(~(plain[self.pairs[0]] & plain[self.pairs[1]]))
-        self._law_names = frozenset().union(*(law.names for law, known in zip(laws, plain, strict=True) if not known))
-        self.names = self._law_names.union(*(expression.names for _, expression in self._expressions))
+        law_names = frozenset().union(*(law.names for law, known in zip(laws, plain, strict=True) if not known))
+        self.laws_vary = bool(law_names)
+        self.names = law_names.union(*(expression.names for _, expression in self._expressions))
         self._standardised = functools.lru_cache(_MOST_KEPT * len(laws))(self._standardise)
         self._pair = functools.lru_cache(_MOST_KEPT * len(laws))(Pair)
 
@@ -79,7 +81,7 @@ class _Table:
         return " and ".join(self.entries[side[pair]].label for side in self.pairs)
 
     def normal_correlations(self, values: Values, rows: int) -> Floats:
-        """Shape (rows, pairs). Raises `ValueError` for a coefficient that the inputs cannot have."""
+        """Shape (rows, pairs), for one row if `laws_vary`. Raises `ValueError` for an impossible coefficient."""
         goals = np.repeat(self._constants[None], rows, axis=0)
         for pairs, expression in self._expressions:
             goals.T[pairs] = expression.evaluate(values)[:, 0]
@@ -87,8 +89,7 @@ class _Table:
             raise ValueError(f"{self.key}: must be from -1 to 1, got {goal:.6g}")
         found = np.where(np.abs(goals) == 1, goals, 2 * np.sin(np.pi / 6 * goals)) if self.spearman else goals.copy()
         if len(self._solved):
-            for batch in [slice(row, row + 1) for row in range(rows)] if self._law_names else [slice(None)]:
-                self._solve({name: values[name][batch] for name in self._law_names}, goals[batch], found[batch])
+            self._solve(values, goals, found)
         return found
 
     def _solve(self, values: Values, goals: Floats, found: Floats) -> None:
@@ -172,13 +173,16 @@ class Copula:
             self._places.append((i, j))
         used = [np.arange(span.start, span.stop) for n, span in layout.parameter_columns.items() if n in self.names]
         self._used = np.concatenate([np.empty(0, dtype=int), *used])
-        self._at_row: Callable[[bytes], Floats] = functools.lru_cache(_MOST_KEPT)(self._factor_at)
+        self._batch = max(1, _MOST_NUMBERS // len(self.columns) ** 2)
+        self._at_row: Callable[[bytes], Floats] = functools.lru_cache(min(self._batch, _MOST_ROWS))(self._factor_at)
 
     def _factor_at(self, used: bytes) -> Any:
         return self._factors(np.frombuffer(used)[None])[0]
 
     def _factors(self, used: Floats) -> Floats:
         """L for each row of the parameters that it uses."""
+        if len(used) > 1 and any(table.laws_vary for table in self.tables):
+            return np.array([self._at_row(row.tobytes()) for row in used])
         rows = np.zeros((len(used), self.layout.parameter_count))
         rows[:, self._used] = used
         values = self.layout.parameter_values(rows)
@@ -220,8 +224,7 @@ class Copula:
         g, used = draws[:, self.columns], parameters[:, self._used]
         if (used == used[0]).all():
             return g @ self._at_row(used[0].tobytes()).T
-        batch = max(1, _MOST_NUMBERS // len(self.columns) ** 2)
-        distinct, which = np.unique(used, axis=0, return_inverse=True)
+        (distinct, which), batch = np.unique(used, axis=0, return_inverse=True), self._batch
         for start in range(0, len(distinct), batch):
             factors, samples = (
                 self._factors(distinct[start : start + batch]),

@@ -26,6 +26,7 @@ _FEW_VALUES = 12  # A choice among so few has a switch at each step.
 _RARE = 0.1  # A value with less than this share of the usual probability has a switch on each side.
 _NEVER = 40.0  # stands for the score of a step that is never, or always, taken
 _NEAR_CENTRE = 4  # Truncations that begin within so many standard deviations of each other share a table.
+_UNDERFLOW = 36.4  # The far draws of a truncation beyond this score have tail probabilities that underflow.
 _GRID_POINTS = 81  # at which the arguments' ranges are tried, or else at their corners
 
 
@@ -57,6 +58,10 @@ class Distribution:
             self.valid = self.valid & (constant | ~empty)
             start, end = np.where(empty, -1.0, start), np.where(empty, 1.0, end)
         self.valid, self._scores = self.valid & (low <= high), (start, end)
+        if self.law.standard:
+            self.valid = self.valid & (np.abs(np.clip(0, start, end)) < _UNDERFLOW)
+        # Rounding must not reach an end; but a value that overflows must stay infinite, to be seen.
+        self._inner_ends = [np.where(np.isinf(a), a, np.nextafter(a, b)) for a, b in ((low, high), (high, low))]
         self._centre = float(np.trunc(np.clip(0, start, end).mean() / _NEAR_CENTRE) * _NEAR_CENTRE)
 
     def _score(self, x: Floats) -> Floats:
@@ -80,7 +85,8 @@ class Distribution:
     def __call__(self, g: Floats) -> Floats:
         """The input at the draws g."""
         x = self.at_score(self.scores(g))
-        x = inside(x, *self.ends) if self.ends and not self.law.discrete else x
+        if self.ends and not self.law.discrete:
+            x = np.clip(x, *self._inner_ends)
         return x if self._constant is None else np.where(*self._constant, x)
 
     @cached_property

@@ -16,7 +16,7 @@ from scipy import special
 from rbcv_core.records import Floats
 from rbcv_core.variables.marginal import Distribution
 
-_REACH, _PER_UNIT, _NODES = 16, 8, 8  # of the quadrature in g: pieces for each unit, and Gauss points in each
+_REACH, _PER_UNIT, _NODES = 16, 8, 6  # of the quadrature in g: pieces for each unit, and Gauss points in each
 _TERMS, _TERMS_OF_STAIRCASES = 256, 2048  # The series of two staircases converges slowly.
 _MOST_PAIRS_OF_STEPS = 4096  # Up to here, two staircases have their closed form instead.
 _MOST_STEPS = 1 << 18
@@ -77,6 +77,9 @@ class Standardised:
         self._mean += (mean := float(weights @ values))
         shares = weights * (values - mean) ** 2
         self._std = float(np.sqrt(shares.sum()))
+        self.at_points = (
+            values - mean
+        ) / self._std  # of its own quadrature, which is the plain one if it is continuous
         reached = g[values != 0]
         if self._std and not self.discrete:
             outermost = ((g < reached.min() + 1) | (g > reached.max() - 1)) & (np.abs(g) > _REACH / 4)
@@ -110,8 +113,8 @@ class Standardised:
         if self.discrete:
             sums = _hermite_sums(self.steps, self.rises * _density(self.steps), count)
             return np.asarray(sums / np.sqrt(np.arange(1, count + 1)))
-        g, weights, table = _plain_rule()
-        return table @ (weights * self(g))
+        _, weights, table = _plain_rule()
+        return table @ (weights * self.at_points)
 
 
 class Pair:
@@ -127,8 +130,9 @@ class Pair:
         """At rho = -1 and 1."""
 
         def limit(sign: int) -> float:
-            knots = np.append(self.first.steps, sign * self.second.steps)
-            g, weights = _quadrature(knots) if len(knots) else _plain_rule()[:2]
+            if not (self.first.discrete or self.second.discrete):
+                return float(_plain_rule()[1] @ (self.first.at_points * self.second.at_points[::sign]))
+            g, weights = _quadrature(np.append(self.first.steps, sign * self.second.steps))
             return float(weights @ (self.first(g) * self.second(sign * g)))
 
         return limit(-1), limit(1)

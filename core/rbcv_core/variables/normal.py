@@ -17,7 +17,8 @@ _NARROW = 1e-5  # of a truncated normal's range, in standard deviations
 
 def inside(x: Floats, low: Floats, high: Floats) -> Any:
     """Rounding must not reach an end, where a model such as log(1 - u) is not defined."""
-    return np.minimum(np.maximum(x, np.nextafter(low, high)), np.nextafter(high, low))
+    x = np.maximum(x, np.nextafter(low, high))
+    return np.minimum(x, np.nextafter(high, low), out=x)
 
 
 def score_of(below: Floats, above: Floats) -> Any:
@@ -32,8 +33,12 @@ def truncated(g: Floats, a: Floats, b: Floats) -> Any:
         # Each draw works from the tail in which x lies: `sign` is 1 for the lower one.
         below, above = special.ndtr(a), special.ndtr(-b)
         mass = special.ndtr(np.minimum(b, -a)) - special.ndtr(np.minimum(a, -b))
-        sign = np.copysign(1.0, special.ndtri(np.fmin(np.fmax((0.5 - below) / mass, 0), 1)) - g)
-        return sign * special.ndtri(np.maximum(sign * below, sign * -above) + mass * special.ndtr(sign * g))
+        sign = special.ndtri(np.fmin(np.fmax((0.5 - below) / mass, 0), 1)) - g
+        x = np.copysign(1.0, sign, out=sign) * g  # The rest is in place: new arrays would double the time.
+        special.ndtr(x, out=x)
+        x *= mass
+        x += np.where(sign > 0, below, above)
+        return np.multiply(special.ndtri(x, out=x), sign, out=x)
     lower, upper = special.log_ndtr(g), special.log_ndtr(-g)
     below = np.logaddexp(special.log_ndtr(a) + upper, special.log_ndtr(b) + lower)
     above = np.logaddexp(special.log_ndtr(-a) + upper, special.log_ndtr(-b) + lower)

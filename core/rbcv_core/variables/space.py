@@ -170,9 +170,10 @@ class Space(Layout):
         if marginal.names and np.count_nonzero(valid := distribution.valid) < valid.size:
             sample = int(np.argmin(valid.all(axis=1)))
             at = self.unpack(parameters[sample % len(parameters)])
-            for parent in sorted(marginal.names & self.inputs.keys()):
+            for parent in (parents := sorted(marginal.names & self.inputs.keys())):
                 at[parent] = values[parent][sample, :20].squeeze().tolist()
-            raise EvaluationError(f"{marginal.requirement}, which fails at {at}")
+            remedy = ". An input that a law names must suit it at every draw: use `truncate`" * bool(parents)
+            raise EvaluationError(f"{marginal.requirement}, which fails at {at}{remedy}")
         for copula in self._copulas_of[name]:
             if copula not in correlated:
                 correlated[copula] = copula.correlate(parameters, draws)

@@ -69,18 +69,21 @@ class Polynomials:
 
     def __call__(self, g: Floats) -> Floats:
         offsets = np.resize(self._offsets, g.shape[1])
-        return _exact_at(self.exact, _evaluate(self._table, offsets, g - self.centre), g, self.shapes)
+        return _exact_at(
+            self.exact, _evaluate(self._table, offsets, np.require(g, requirements="CW"), self.centre), g, self.shapes
+        )
 
 
 @compiled
-def _evaluate(table: Floats, offsets: Integers, g: Floats) -> Floats:
+def _evaluate(table: Floats, offsets: Integers, g: Floats, centre: float) -> Floats:
     """A row of `table` holds a piece's coefficients, and then the sign of z if they give its logarithm, or else 0."""
     z = np.full(g.shape, np.nan)
     for i in range(g.shape[0]):
         for j in range(g.shape[1]):
-            if abs(g[i, j]) < REACH:
-                start = np.floor(g[i, j] * PER_UNIT)
-                piece, t = offsets[j] + int(start) + _PIECES // 2, 2 * (g[i, j] * PER_UNIT - start) - 1
+            position = (g[i, j] - centre) * PER_UNIT
+            if abs(position) < _PIECES // 2:
+                start = np.floor(position)
+                piece, t = offsets[j] + int(start) + _PIECES // 2, 2 * (position - start) - 1
                 value = table[piece, _DEGREE]
                 for power in range(_DEGREE - 1, -1, -1):
                     value = value * t + table[piece, power]
