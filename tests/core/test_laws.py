@@ -79,7 +79,7 @@ def test_any_law_is_truncated(declared, law):
         ({"law": "gumbel", "truncate": {"min": 1000}}, lambda x: -x),
         ({"law": "weibull", "shape": 2, "truncate": {"min": 50}}, lambda x: -(x**2)),
         ({"law": "gamma", "shape": 2, "truncate": {"min": 300}}, lambda x: np.log1p(x) - x),
-        ({"law": "student_t", "dof": 1, "truncate": {"min": 1e30}}, lambda x: -np.log(x)),
+        ({"law": "student_t", "dof": 1, "truncate": {"min": 1e140}}, lambda x: -np.log(x)),
         ({"law": "scipy.pareto", "b": 3, "truncate": {"min": 1e20}}, lambda x: -3 * np.log(x)),
     ],
 )

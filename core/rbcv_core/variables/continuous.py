@@ -10,6 +10,7 @@ from rbcv_core.variables.normal import PER_UNIT, inside, score_of
 
 _EXPONENTIAL_TAIL = 37.0  # Beyond it, a Gumbel law's tail is exp(-z) to the last digit.
 _LARGE_SHAPE = 1e5  # Beyond it, scipy ends the series of a gamma law's lower tail before it has converged.
+_POWER_TAIL = 1e-100
 _NEWTON_STEPS = 7  # They find a Weibull shape to 1e-13 for any std / mean from 1e-9 to 1e3.
 _ORDERS = np.arange(2, 20)
 _LOG_RATIO_SERIES = np.append([0, 0], (-1.0) ** _ORDERS * special.zeta(_ORDERS) * (2.0**_ORDERS - 2) / _ORDERS)
@@ -170,7 +171,9 @@ def standard_student(g: Floats, dof: Floats) -> Any:
         special.betaincinv(0.5, half, special.erf(size / np.sqrt(2))),
         special.betainccinv(0.5, half, 2 * special.ndtr(-size)),
     )
-    return np.copysign(np.sqrt(dof * rest / b), g)
+    # Where b would underflow, the tail is a pure power: P(B <= b) = b^a / (a Beta(a, 1/2)) for a = dof / 2.
+    log_b = (special.log_ndtr(-np.abs(g)) + np.log(dof) + special.betaln(dof / 2, 0.5)) / (dof / 2)
+    return np.copysign(np.where(b < _POWER_TAIL, np.sqrt(dof) * np.exp(-log_b / 2), np.sqrt(dof * rest / b)), g)
 
 
 def student_score(x: Floats, dof: Floats, location: Floats, scale: Floats) -> Any:
