@@ -70,7 +70,10 @@ class Polynomials:
     def __call__(self, g: Floats) -> Floats:
         offsets = np.resize(self._offsets, g.shape[1])
         return _exact_at(
-            self.exact, _evaluate(self._table, offsets, np.require(g, requirements="CW"), self.centre), g, self.shapes
+            self.exact,
+            _evaluate(self._table, offsets, np.require(g, requirements=["C", "W"]), self.centre),
+            g,
+            self.shapes,
         )
 
 
