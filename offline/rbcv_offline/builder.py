@@ -14,6 +14,7 @@ from rbcv_core.sampling.streams import Stream
 from rbcv_core.storage.bundle import Bundle, QueryDefaults
 from rbcv_offline.bank.outputs import families, output_bank
 from rbcv_offline.bank.posteriors import posterior_bank
+from rbcv_offline.bank.risks import requested_tails, risk_banks
 from rbcv_offline.bank.undefined import require_defined, with_failures, with_threshold
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
@@ -33,6 +34,7 @@ def build_bundle(loaded: LoadedSpec, context: BuildContext) -> Bundle:
     # One BLAS thread: the jobs use the cores, and the result must not depend on how many there are.
     with threadpool_limits(1):
         prepared = with_threshold(make_model(loaded, context))
+        requested_tails(prepared.model, loaded.spec.risk)
         _check_bounds(prepared, context)
         return bundle_model(prepared, context, started)
 
@@ -54,6 +56,7 @@ def bundle_model(
     outputs: list[str] | None = None,
     *,
     infer: bool = True,
+    tails: bool = True,
 ) -> Bundle:
     """Train the banks of a finished model: all, or those of some entries. `started` is by `time.perf_counter`."""
     spec, (model, context) = prepared.spec, prepared.sampling(context)
@@ -64,6 +67,7 @@ def bundle_model(
     banks = [output_bank(model, family, spec.bank, context) for family in wanted]
     size = max(stored.bank.first.coarse for stored, _ in banks)
     fine = max(stored.bank.first.fine for stored, _ in banks)
+    risks = risk_banks(model, [stored for stored, _ in banks], spec.risk, context) if tails else []
     example = posterior = history = None
     try:
         if model.space.dimension:
@@ -82,6 +86,7 @@ def bundle_model(
         defaults=spec.query,
         model=with_failures(prepared.model),
         banks=[stored for stored, _ in banks],
+        risk_banks=risks,
         discretisation=prepared.discretisation,
         inference_defaults=QueryDefaults(
             rel_tol=inference.rel_tol,

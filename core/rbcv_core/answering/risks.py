@@ -12,6 +12,7 @@ from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.task import Goal
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
+from rbcv_core.risk.bank import Banked
 from rbcv_core.risk.estimator import Question, RiskEstimator, exact
 from rbcv_core.risk.statistics import Probability, RiskStatistic, Support
 from rbcv_core.sampling import streams
@@ -22,6 +23,7 @@ from rbcv_core.variables.space import Space
 
 PROBABILITY_TOLERANCE = 0.01  # relative, if the request gives none. A model's own is in the units of its outputs.
 _SHARED = 0.02  # Entries whose rarer side is at least this likely share plain draws; each other gets a search.
+_LEAST_FOR_LINES = 20_000  # runs. Lines take as many as they need, so a smaller budget could be passed.
 _SORTING_DRAWS = 512  # that tell the two apart
 
 
@@ -137,8 +139,14 @@ class Risks:
     def _sampled(
         self, row: Floats, entries: Entries, statistic: RiskStatistic, options: Options, goal: Goal, budget: int
     ) -> Estimates:
-        question = self.question(row, entries, statistic, options.seed)
-        estimator = RiskEstimator(question, goal._replace(max_samples=budget))
+        goal, spent = goal._replace(max_samples=budget), 0
+        for stored in self.bundle.risk_banks:
+            if (stored.entry,) == entries and budget >= _LEAST_FOR_LINES:
+                banked = Banked(stored, self.model, row, goal, options.seed, spent)
+                if answered := banked.answer(statistic):
+                    return answered
+                spent = banked.runs
+        estimator = RiskEstimator(self.question(row, entries, statistic, options.seed), goal, spent)
         found, sample = estimator.estimate()
         if design := estimator.design_draw(sample):
             found.design_draws[0, 0] = self.model.space.scatter(design[1], self.model.columns(entries))

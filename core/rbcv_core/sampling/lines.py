@@ -12,7 +12,7 @@ _MOST_STEPS = 40  # Halving alone then reaches 1e-11.
 
 
 class Crossings(NamedTuple):
-    distances: Floats  # at most `FARTHEST` in size: there, the line has not crossed
+    distances: Floats  # from -`FARTHEST` to a limit: there, the line has not crossed
     slopes: Floats  # of the score along each line, from its last step that rose
 
 
@@ -22,7 +22,13 @@ def along(bases: Floats, direction: Floats, distances: Floats) -> Floats:
 
 
 def crossings(
-    score: Score, bases: Floats, direction: Floats, starts: Floats, slopes: Floats, tolerance: float = 1e-6
+    score: Score,
+    bases: Floats,
+    direction: Floats,
+    starts: Floats,
+    slopes: Floats,
+    tolerance: float = 1e-6,
+    limit: float = FARTHEST,
 ) -> Crossings:
     """For each base, a t at which score(base + t direction) rises through zero, by the secant method.
 
@@ -40,7 +46,7 @@ def crossings(
             secant = (value - before[1]) / (at - before[0])
             slope = np.where(secant > 0, secant, slope / 4)
         step = at - value / slope
-        step = np.where((low <= step) & (step <= high), step, (low + high) / 2).clip(-FARTHEST, FARTHEST)
+        step = np.where((low <= step) & (step <= high), step, (low + high) / 2).clip(-FARTHEST, limit)
         found.distances[lines], found.slopes[lines] = step, slope
         if not (moving := np.abs(step - at) > tolerance).any():
             break

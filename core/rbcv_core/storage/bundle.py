@@ -25,6 +25,7 @@ from rbcv_core.models.domain import MAX_UNDEFINED
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.models.reduced import ReducedModel
 from rbcv_core.records import Array, Record
+from rbcv_core.risk.bank import RiskBank
 from rbcv_core.storage.migrations import migrate
 from rbcv_core.validation import Number, Positive, Strict
 
@@ -78,6 +79,7 @@ class Bundle(Record):
     defaults: QueryDefaults
     model: AnyModel
     banks: list[OutputBank]
+    risk_banks: list[RiskBank] = Field(default_factory=list)
     discretisation: Discretisation | None = None
     inference_defaults: QueryDefaults
     posterior: PosteriorBank | None = None

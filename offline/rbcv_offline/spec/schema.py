@@ -16,7 +16,7 @@ from rbcv_core.variables.space import Space
 from rbcv_core.variables.spelling import check_name, folded
 from rbcv_offline.kinds.table import ModelKind
 from rbcv_offline.spec.inference import InferenceSettings
-from rbcv_offline.spec.settings import BankSettings, BasisSettings
+from rbcv_offline.spec.settings import BankSettings, BasisSettings, RiskSettings
 
 _MEANINGS = {
     "parameters": "a parameter",
@@ -60,6 +60,8 @@ class Spec(Strict):
     """How the reduced basis of a diffusion or affine model is built."""
     bank: BankSettings = BankSettings()
     """How the control variates are trained."""
+    risk: RiskSettings = RiskSettings()
+    """The tails that get banks of their own, for quick probabilities and quantiles."""
     query: QueryDefaults = QueryDefaults()
     """What a query gets if it sets nothing."""
     inference: InferenceSettings | None = None

@@ -116,3 +116,20 @@ class PosteriorBankSettings(BankSettings):
     """The draws on which a query's first round averages the residual."""
     replicate_samples: Annotated[Count, Field(le=1 << 20)] = 512
     """The draws in each replicate."""
+
+
+class RiskSettings(BankSettings):
+    above: list[str] = Field(default_factory=list)
+    """The outputs, or entries, whose upper tail gets a bank."""
+    below: list[str] = Field(default_factory=list)
+    """Those whose lower tail gets one."""
+    rarest: Annotated[Number, Field(ge=1e-12, le=0.01)] = 1e-6
+    """The smallest probability that the banks serve. A rarer one is searched for and sampled directly."""
+    variance_reduction: Annotated[Number, Field(gt=1)] = 1e5
+    """The greedy's goal, for every training query."""
+    max_controls: Annotated[int, Field(strict=True, ge=0, le=200)] | None = 32
+    """The most controls."""
+    test_samples: Annotated[Count, Field(ge=4, le=1 << 14)] = 224
+    """The lines on which a query averages what the controls leave."""
+    replicate_samples: Annotated[Count, Field(le=1 << 20)] = 2048
+    """The lines in each replicate of the controls' means."""

@@ -1,0 +1,138 @@
+"""A stored bank for one tail of one entry, and the probabilities and quantiles that it answers."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rbcv_core.estimation.bank import Bank
+from rbcv_core.estimation.caveats import shortfall
+from rbcv_core.estimation.estimates import Estimates
+from rbcv_core.estimation.estimator import estimate
+from rbcv_core.estimation.integrands import OutputIntegrand
+from rbcv_core.estimation.statistics import Mean
+from rbcv_core.estimation.task import Goal, Task
+from rbcv_core.models.base import Model
+from rbcv_core.records import Array, Floats, Record
+from rbcv_core.risk.lines import Frame, LineIntegrand, find_frame
+from rbcv_core.risk.statistics import Probability, Quantile, RiskStatistic
+
+_SLOPE_ERROR = 0.1  # allowed for in the density, relatively, which turns a probability's interval into a quantile's
+_LAST_STEP, _MOST_STEPS = 0.02, 3  # in log probability. Within the first, the density changes by far less than that.
+_FRAME_RUNS = 8  # for each input
+
+
+class RiskBank(Record):
+    """For the events sign * entry > threshold whose design point lies from 0 to `farthest` from the origin."""
+
+    entry: str
+    sign: int
+    farthest: float
+    pivot: int  # as `LineIntegrand.pivot`: from 1, with the sign of the direction there
+    frame_size: int  # of the surrogate on which frames are found
+    bank: Bank
+    sources: Array  # (sources, parameter entries + 1): the parameters and the threshold of each
+
+    @cached_property
+    def quadrature(self) -> Floats:
+        """Weights for the fit points, whose sum with an integrand's values there is the mean of its fit."""
+        return np.asarray(self.bank.products[:, 0].mean(axis=0) @ self.bank.pseudo_inverse)
+
+
+@dataclass
+class Banked:
+    """Answers from one bank, where it serves. `runs` counts the model's, also where it does not."""
+
+    stored: RiskBank
+    model: Model
+    row: Floats
+    goal: Goal
+    seed: int | None
+    runs: int = 0
+
+    def answer(self, statistic: RiskStatistic) -> Estimates | None:
+        sign, found = self.stored.sign, None
+        if isinstance(statistic, Probability) and math.isinf(statistic.above) != math.isinf(statistic.below):
+            upper = math.isinf(statistic.below)
+            found = self._probability(sign * (statistic.above if upper else statistic.below), upper != (sign > 0))
+        elif isinstance(statistic, Quantile) and (tail := 1 - statistic.level if sign > 0 else statistic.level) <= 0.5:
+            found = self._quantile(tail)
+        if found is None or not found.numbers.certified.all():
+            return None
+        found.numbers.samples[:] = self.runs
+        return found
+
+    def _integrand(self, row: Floats, threshold: float | None = None, tail: float | None = None) -> LineIntegrand:
+        stored, output = self.stored, OutputIntegrand(self.model, (self.stored.entry,), row)
+        self.runs += _FRAME_RUNS * output.dimension
+        frame = find_frame(output, stored.sign, stored.frame_size, threshold, tail)
+        return LineIntegrand(output, stored.sign, frame, stored.pivot)
+
+    def _serves(self, frame: Frame) -> bool:
+        return 0 <= frame.distance <= self.stored.farthest
+
+    def _mean(self, integrand: LineIntegrand, goal: Goal) -> Estimates:
+        bank, sources = self.stored.bank, self.stored.sources if self.seed is not None else ()
+        behind = [self._integrand(source[None, :-1], source[-1]) for source in sources]
+        task, before = Task(integrand, Mean(), bank, bank.calibrations[Mean.name], behind, self.seed), integrand.runs
+        found, frame = estimate(task, goal, self.runs).estimates, integrand.frame
+        self.runs += integrand.runs - before + sum(source.runs for source in behind)
+        design = frame.distance * frame.direction[None]
+        found.design_draws[0, 0] = self.model.space.scatter(design, integrand.output.columns)
+        return found
+
+    def _probability(self, threshold: float, complement: bool) -> Estimates | None:
+        integrand, goal = self._integrand(self.row, threshold), self.goal
+        if not self._serves(integrand.frame):
+            return None
+        scale, relative = integrand.scale, not complement or goal.of_rarer_side
+        absolute = max(goal.abs_tol or 0.0, 0.0 if relative else (goal.rel_tol or 0.0) / 2) / scale
+        own = Goal(goal.confidence, goal.rel_tol if relative else None, absolute or None, goal.max_samples)
+        found = self._mean(integrand, own)
+        _transform(found, float(complement), -scale if complement else scale, goal)
+        found.table[:3] = found.table[:3].clip(0.0, 1.0)
+        return found
+
+    def _quantile(self, tail: float) -> Estimates | None:
+        """Newton's method on log P, from the fit alone. The last step takes the certified probability."""
+        stored, goal, integrand = self.stored, self.goal, self._integrand(self.row, tail=tail)
+        for _ in range(_MOST_STEPS):
+            if not self._serves(integrand.frame):
+                return None
+            mean, density = integrand.with_density(stored.bank.fit_points, stored.frame_size) @ stored.quadrature
+            if not min(mean, density) > 0:
+                return None
+            threshold = integrand.frame.threshold + mean / density * math.log(mean * integrand.scale / tail)
+            self.runs += integrand.runs
+            integrand = self._integrand(self.row, threshold)
+            wanted = goal.tolerances(np.array([threshold]))
+            rel_tol = None if wanted is None else wanted.item() * density / mean * (1 - 2 * _SLOPE_ERROR)
+            found = self._mean(integrand, Goal(goal.confidence, rel_tol, None, goal.max_samples))
+            if abs(misfit := found.numbers.estimate.item() * integrand.scale / tail - 1) < _LAST_STEP:
+                # To first order, the threshold must rise by (P / tail - 1) P / density.
+                spread = mean / density * stored.sign
+                offset, factor = stored.sign * threshold - spread, spread * integrand.scale / tail
+                _transform(found, offset, factor, goal, _SLOPE_ERROR, abs(spread * misfit))
+                return found
+            integrand.runs = 0
+        return None
+
+
+def _transform(found: Estimates, offset: float, factor: float, goal: Goal, error: float = 0, step: float = 0) -> None:
+    """To offset + factor x, in place. The factor may be off by the share `error`, over the interval and a `step`."""
+    numbers, (value, *ends) = found.numbers, (offset + factor * found.table[:3].ravel()).tolist()
+    reach = max(max(ends) - value, value - min(ends))
+    more = error * (reach + step)
+    found.table[:3, 0, 0] = value, min(ends) - more, max(ends) + more
+    for width in (numbers.sampling, numbers.bank, numbers.surrogate):
+        width *= abs(factor) * (1 + error)
+    wanted = goal.tolerances(np.array([value]))
+    numbers.converged[:] = wanted is None or reach + more <= wanted.item()
+    notes = found.warnings.pop((0, 0), [])
+    causes = [note.partition("; ")[2] for note in notes if note.startswith("not converged")]
+    notes = [note for note in notes if not note.startswith("not converged")]
+    if wanted is not None and not numbers.converged.all():
+        notes.insert(0, shortfall(reach + more, wanted.item(), causes[0] if causes else "the bank allows no better"))
+    if notes:
+        found.warnings[0, 0] = notes

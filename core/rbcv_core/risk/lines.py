@@ -1,0 +1,172 @@
+"""A probability as the mean of a smooth integrand, which controls can serve.
+
+If the score rises through zero once along each line of a fixed direction, at the distance t(x) from the plane through
+the origin, then P(score > 0) = E[Phi(-t(x))] over that plane's normal points x (Koutsourelakis, Pradlwarter and
+Schueller 2004). The lines follow the design point, and are drawn closer together where the surface bends away.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from rbcv_core.estimation.integrands import OutputIntegrand
+from rbcv_core.models.base import Bounded
+from rbcv_core.records import Floats
+from rbcv_core.sampling.landscape import Landscape
+from rbcv_core.sampling.lines import Crossings, along, crossings
+
+_STENCIL = 0.7  # The lines feel the surface over about this distance, so its differences are taken over the same.
+_NEWTON_STEPS = 4  # A fixed number, so that the frame is a smooth function of the query.
+_MOST_BEND = 1.2  # added to the lines' precision. Beyond 1, their weights need the failure region to end.
+_GENTLE = 2.0  # Below this squared distance the bend is half ignored: weights cost Sobol points more than it gains.
+_ROUGH, _FINE = 2e-3, 3e-4  # tolerances of the last secant step, which leave errors of about 2e-5 and 2e-6
+_FARTHER = 4.5  # A line that has not crossed so far beyond the design point adds 1e-5 of a typical one's term.
+_PROBES = np.array([-8.0, -5.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0])  # from a crossing, to see that it is the only one
+
+
+class Frame(NamedTuple):
+    """The second-order picture of the score at its design point, which is distance * direction."""
+
+    threshold: float
+    distance: float
+    direction: Floats
+    slope: float
+    curvatures: Floats  # of the score along each input
+
+    @property
+    def bends(self) -> Floats:
+        """What the surface adds to the precision of the event's points across the direction, for each input."""
+        return np.asarray(-self.distance * self.curvatures / self.slope * (1 - self.direction**2))
+
+    @property
+    def log_correction(self) -> float:
+        """Breitung's factor on Phi(-distance)."""
+        return float(-np.log(np.maximum(1 + self.bends, 0.5)).sum() / 2)
+
+
+def find_frame(
+    output: OutputIntegrand, sign: int, size: int, threshold: float | None = None, tail: float | None = None
+) -> Frame:
+    """For the event sign y > threshold; or for the threshold at which its probability is roughly `tail`.
+
+    Newton's method solves z = lambda grad(z) with the Hessian's diagonal, for the multiplier lambda.
+    """
+    dimension = output.dimension
+    stencil = _STENCIL * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
+    point, correction = np.zeros(dimension), 0.0
+    for _ in range(_NEWTON_STEPS):
+        values = sign * output.approximate(point + stencil, size).ravel()
+        centre, forward, backward = values[0], values[1 : dimension + 1], values[dimension + 1 :]
+        gradient, curvatures = (forward - backward) / (2 * _STENCIL), (forward + backward - 2 * centre) / _STENCIL**2
+        multiplier = point @ gradient / (gradient @ gradient)
+        inverse = 1 / np.maximum(1 - multiplier * curvatures, 0.5)
+        rest, towards = point - inverse * point, inverse * gradient
+        if threshold is None:
+            wanted = -special.ndtri(min(float(tail or 0) / math.exp(correction), 0.5))
+            b, a = rest @ towards, towards @ towards
+            step = rest + towards * (math.sqrt(max(b * b - a * (rest @ rest - wanted**2), 0)) - b) / a - point
+        else:
+            step = rest + towards * (threshold - centre - gradient @ (rest - point)) / (gradient @ towards) - point
+        reached, point = centre + gradient @ step + curvatures @ step**2 / 2, point + step
+        gradient = gradient + curvatures * step
+        slope = math.sqrt(gradient @ gradient)
+        frame = Frame(
+            reached if threshold is None else threshold, point @ gradient / slope, gradient / slope, slope, curvatures
+        )
+        correction = frame.log_correction
+    return frame
+
+
+@dataclass(eq=False)
+class LineIntegrand:
+    """w(x) Phi(-t(x)) / scale, for standard points x with one entry fewer than the output's draws."""
+
+    output: OutputIntegrand
+    sign: int
+    frame: Frame
+    pivot: int  # The input that the direction replaces. A bank's queries share it, so their points correspond.
+    runs: int = 0  # of the model, so far
+
+    cases, readable, featureless, analytic, weighted = 1, True, True, False, False
+    evaluations = 6 + len(_PROBES) // 2  # for a budget: between those of a plain line and of a bounded one
+
+    def __post_init__(self) -> None:
+        self.model, self.dimension = self.output.model, self.output.dimension - 1
+        self.scale = float(special.ndtr(-self.frame.distance)) * math.exp(self.frame.log_correction)
+
+    def landscapes(self) -> Iterator[Landscape]:
+        return iter(())
+
+    def only(self, cases: Sequence[int]) -> Self:
+        return self
+
+    def cost(self, size: int, *, bounded: bool) -> float:
+        return self.output.cost(size, bounded=bounded) * (3 if bounded else 1)
+
+    @cached_property
+    def _placement(self) -> tuple[Floats, float]:
+        """The matrix that takes points to the lines' bases, and the logarithm of its volume."""
+        frame, identity = self.frame, np.eye(self.dimension + 1)
+        normal = frame.direction + math.copysign(1, self.pivot) * identity[abs(self.pivot) - 1]
+        across = np.delete(identity - np.outer(normal, normal) * 2 / (normal @ normal), abs(self.pivot) - 1, axis=0)
+        bends = frame.bends * frame.distance**2 / (frame.distance**2 + _GENTLE)
+        bends = np.where(bends > 0, _MOST_BEND * np.tanh(bends / _MOST_BEND), np.tanh(2 * bends) / 2)
+        factor = np.linalg.cholesky(across * (1 + bends) @ across.T)
+        return np.linalg.solve(factor, across), float(-np.log(factor.diagonal()).sum())
+
+    def _lines(self, points: Floats, size: int, tolerance: float = _ROUGH) -> tuple[Floats, Floats, Crossings]:
+        """Their bases, their weights over the scale, and their crossings."""
+        (matrix, log_volume), frame = self._placement, self.frame
+        bases = points @ matrix
+        weights = np.exp((np.vecdot(points, points) - np.vecdot(bases, bases)) / 2 + log_volume) / self.scale
+
+        def score(at: Floats) -> Floats:
+            self.runs += len(at)
+            return np.asarray(self.sign * self.output.approximate(at, size).ravel() - frame.threshold)
+
+        starts = frame.distance - 2 * np.tanh((bases * bases) @ frame.curvatures / (4 * frame.slope))
+        found = crossings(score, bases, frame.direction, starts, np.array(frame.slope), tolerance, self._limit)
+        return bases, weights, found
+
+    @property
+    def _limit(self) -> float:
+        return self.frame.distance + _FARTHER
+
+    def approximate(self, points: Floats, size: int) -> Floats:
+        _, weights, found = self._lines(points, size)
+        return (weights * special.ndtr(-found.distances)).reshape(-1, 1, 1)
+
+    def with_density(self, points: Floats, size: int) -> Floats:
+        """Shape (2, points): the terms, and how fast they fall as the threshold rises."""
+        _, weights, (distances, slopes) = self._lines(points, size)
+        densities = np.exp(-(distances**2) / 2) / math.sqrt(2 * math.pi) / slopes * (distances < self._limit)
+        return np.asarray(weights * [special.ndtr(-distances), densities])
+
+    def evaluate(self, points: Floats, size: int) -> Bounded:
+        """The truth's crossing is bracketed by two points whose bounds leave no doubt of their sides.
+
+        A line that shows no such bracket, or a second crossing at its probes, has an infinite bound.
+        """
+        (bases, weights, (distances, slopes)), frame = self._lines(points, size, _FINE), self.frame
+
+        def margins(offsets: Floats) -> Floats:
+            self.runs += offsets.size
+            found = self.output.evaluate(along(bases, frame.direction, distances + offsets), size)
+            return np.array([self.sign * found.values - frame.threshold, found.bounds]).reshape(2, *offsets.shape)
+
+        crossed, (rest, bound) = distances < self._limit, margins(np.zeros((1, len(bases))))[:, 0]
+        reach = np.where(crossed, np.minimum(3 * (np.abs(rest) + bound) / slopes, 1.0), 0.0) + 1e-12
+        offsets = np.vstack([-reach, reach, np.broadcast_to(_PROBES[:, None], (len(_PROBES), len(bases)))])
+        values, bounds = margins(offsets)
+        bounds[2:] = 0.0  # A probe only checks, and may lie where the basis is poor.
+        sure = (np.sign(offsets) * values > bounds) | ((offsets > 0) & ~crossed)
+        terms, most, least = special.ndtr(
+            -(distances + np.array([0 * reach, -reach, np.where(crossed, reach, np.inf)]))
+        )
+        error = np.where(sure.all(axis=0), weights * np.maximum(most - terms, terms - least), np.inf)
+        return Bounded((weights * terms).reshape(-1, 1, 1), error.reshape(-1, 1, 1))
