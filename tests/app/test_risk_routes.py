@@ -174,8 +174,8 @@ def test_a_distribution_chooses_its_values_and_counts_an_atom(line, guarantee):
     assert found.values[0] == 0
     assert np.all(np.diff(found.values) > 0)
     assert (np.diff([found.lower, norm.cdf(found.values), found.upper], axis=0) > 0).all()
-    constant = line.distribution(P, output="fixed", values=[1.9, 2, 2.1], guarantee="proved", **SURE)
-    assert (constant.estimate, constant.density) == ([0, 1, 1], [0, 0, 0])
+    constant = line.distribution(P, output="fixed", values=[1.9, 2, 2.1], guarantee=guarantee, **SURE)
+    assert constant.lower == constant.estimate == constant.upper == [0, 1, 1]
 
 
 def test_a_distributions_tolerance_is_relative_to_the_rarer_side(line):

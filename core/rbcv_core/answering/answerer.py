@@ -118,6 +118,12 @@ class Answerer:
 
     def distribution(self, row: Floats, entry: str, values: list[float] | None, count: int, options: Options) -> Curve:
         """At the ascending `values`, or at up to `count` that it chooses, with the asked guarantee."""
+        if not len(self.bundle.model.columns((entry,))):  # One run gives the place of the only step.
+            step = self.risks.estimates(row, (entry,), Quantile(0.5), options).table
+            thresholds = np.array(values or step[0, 0])
+            table = step.repeat(len(thresholds), axis=2)
+            table[:3] = thresholds >= step[[0, 2, 1]]
+            return Curve(thresholds, Estimates(table, {}), np.zeros(len(thresholds)))
         if options.guarantee == "proved":
             return proved_distribution(self.bundle, row, entry, values, count, options)
         return distribution(self.risks, row, entry, values, count, options)

@@ -133,7 +133,7 @@ def proved_distribution(
     draws = _Draws(bundle, row, (entry,), options.seed)
     pilot = np.hstack([table[:1, :, 0] for table in draws.tables(min(draws.first, goal.max_samples // _PILOT_SHARE))])
     zeros = np.zeros_like(pilot)
-    sample = Sample(pilot, zeros, zeros + 1, zeros, heaviest=1.0, searched=False)
+    sample = Sample(pilot, zeros, zeros + 1, zeros, normalised=True, heaviest=1.0, searched=False)
     scores = np.linspace(-1, 1, count) * special.ndtri(2 / pilot.size) * (count > 1)
     thresholds = np.unique(sample.quantiles(special.ndtr(scores))) if values is None else np.array(values)
     sizes = draws.sizes(goal, goal.max_samples - pilot.size)

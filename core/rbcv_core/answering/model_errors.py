@@ -121,8 +121,8 @@ def noted_error(
             remedy = "refine the mesh" if source == "mesh" else "keep more modes of the field"
             found.warnings[place] = [
                 *found.warnings.get(place, ()),
-                f"the estimated {source} error, {size:.2g}, is {_rounded(100 * size / min(estimate, 1 - estimate))}% "
-                f"of {side} and {_rounded(size / half_width)} times the interval's half-width; to lower it, {remedy}",
+                f"the estimated {source} error, {size:.2g}, is {_rounded(size / half_width)} times the interval's "
+                f"half-width, and {_rounded(size / min(estimate, 1 - estimate))} times {side}; to lower it, {remedy}",
             ]
     return error
 
