@@ -8,25 +8,11 @@ import openpyxl
 import pytest
 from playwright.sync_api import expect
 
+from support.pages import run_curl, settle, touch_screen, traces, type_in, visit
 from support.processes import serving
 from support.specs import decay, decay_mean, formula
 
 MARKUP = '<img src="x" onerror="alert(1)"> & <b>bold</b> </script>'
-
-
-def settle(page):
-    expect(page.locator("#view")).to_have_attribute("aria-busy", "false")
-
-
-def visit(page, http, fragment=""):
-    page.goto(f"{http.base_url}/#{fragment}")
-    settle(page)
-
-
-def type_in(page, label, text):
-    page.get_by_label(label, exact=True).fill(text)
-    page.keyboard.press("Tab")
-    settle(page)
 
 
 def assert_shows(page, answer):
@@ -36,16 +22,6 @@ def assert_shows(page, answer):
     assert float(text) == pytest.approx(answer["estimate"], abs=0.06 * width)
     assert width / 100 <= 10.0 ** -len(text.split(".")[1]) <= width / 9.9
     assert 0.99 * width <= float(page.locator(".reading .error").inner_text().split()[1]) <= 1.11 * width
-
-
-def run_curl(page, http):
-    _, url, *rest = shlex.split(page.locator("#curl").inner_text())
-    return (http.post(url, content=rest[-1]) if "-d" in rest else http.get(url)).json()
-
-
-def traces(page):
-    script = "plot => plot.data.map(({name, type, x, y, z}) => ({name, type, x, y, z}))"
-    return page.locator(".js-plotly-plot").first.evaluate(script)
 
 
 def on_the_plot(page, across, down):
@@ -128,15 +104,7 @@ def test_a_click_counts_while_the_hover_label_lags(page, http):
 
 def test_a_tap_on_the_map_counts_and_a_swipe_does_not(page, http):
     visit(page, http, "model=fin&view=surface")
-    screen = page.context.new_cdp_session(page)
-    screen.send("Emulation.setTouchEmulationEnabled", {"enabled": True})
-
-    def touch(*path):
-        for step, (x, y) in enumerate(path):
-            kind = "touchMove" if step else "touchStart"
-            screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y}]})
-        screen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
-
+    touch = touch_screen(page)
     touch(on_the_plot(page, 0.8, 0.8))
     expect(page).to_have_url(re.compile(r"p\.k2="))
     settle(page)
@@ -206,7 +174,7 @@ def test_the_build_view_by_keyboard(page, http):
     assert traces(page)[0]["y"] == run_curl(page, http)["build"]["basis"]["training"]
 
 
-@pytest.mark.parametrize("view", ["estimate", "surface", "inference", "build"])
+@pytest.mark.parametrize("view", ["estimate", "distribution", "surface", "inference", "build"])
 def test_a_phone_in_the_dark(page, http, view):
     page.set_viewport_size({"width": 360, "height": 700})
     page.emulate_media(color_scheme="dark")

@@ -1,6 +1,6 @@
 // The form controls, made from the catalogue.
 
-import { CONFIDENCES, fromShare, GUARANTEES, parse, STATISTICS, TOLERANCES, toShare } from "./query.js";
+import { CONFIDENCES, DEFAULT_LEVEL, fromShare, GUARANTEES, LEVELS, parse, STATISTICS, TAILS, TOLERANCES, toShare } from "./query.js";
 import * as state from "./state.js";
 
 const { element, short } = rbcvPlots;
@@ -18,7 +18,29 @@ export function select(label, key, options, current, changed) {
   return field(label, element("select", { id: key, change: onChange }, items));
 }
 
-function parameterControl(query, name, changed) {
+/** The fields that go with a probability, a quantile or a CVaR. */
+function levelControls(query, changed) {
+  const typed = (label, key, placeholder) =>
+    field(label, element("input", { type: "text", id: key, autocomplete: "off", placeholder, change: ({ target }) => (state.set(key, target.value), changed()) }));
+  const fields = {
+    above: typed("Above", "above", "any"),
+    below: typed("Below", "below", "any"),
+    level: typed("Level", "level", DEFAULT_LEVEL),
+    tail: select("Tail", "tail", TAILS.map((name) => [name, name]), state.choice("tail", TAILS), changed),
+  };
+  const node = element("div", { class: "fields" }, Object.values(fields));
+  function show() {
+    node.hidden = !(query.statistic in LEVELS);
+    for (const [key, label] of Object.entries(fields)) {
+      label.hidden = !LEVELS[query.statistic]?.includes(key);
+      if (key !== "tail") label.lastChild.value = state.get(key);
+    }
+  }
+  return { node, show };
+}
+
+/** While `slow()`, a slider asks only when it is let go. */
+function parameterControl(query, name, changed, slow) {
   const p = query.info.parameters[name];
   const range = `${p.size > 1 ? `one number, or ${p.size} separated by commas,` : "a number"} from ${p.min} to ${p.max}`;
   const slider = element("input", { type: "range", min: 0, max: STEPS, "aria-label": `${name} slider` });
@@ -40,7 +62,8 @@ function parameterControl(query, name, changed) {
   }
 
   slider.addEventListener("input", () => take(fromShare(p, slider.value / STEPS, STEPS), slider));
-  slider.addEventListener(query.dear ? "change" : "input", changed);
+  slider.addEventListener("input", () => slow() || changed());
+  slider.addEventListener("change", () => slow() && changed());
   box.addEventListener("change", () => {
     const value = parse(p, box.value);
     box.setAttribute("aria-invalid", value === null);
@@ -64,9 +87,10 @@ function parameterControl(query, name, changed) {
   return { node, show };
 }
 
-/** Fills the side panel. Returns a function that shows parameters which were set elsewhere. */
+/** Fills the side panel. Returns a function that shows values which were set elsewhere. */
 export function mountControls(parent, query, uses, changed) {
-  const parameters = query.free.map((name) => parameterControl(query, name, changed));
+  const slow = () => (uses.includes("statistic") ? query.slow : query.dear || uses.includes("tails"));
+  const parameters = query.free.map((name) => parameterControl(query, name, changed, slow));
   const constants = Object.entries(query.info.parameters)
     .filter(([, p]) => p.min === p.max)
     .map(([name, p]) => element("p", { class: "muted constant" }, `${query.label(name)} = ${p.min}, a constant`));
@@ -77,11 +101,20 @@ export function mountControls(parent, query, uses, changed) {
   const group = (title, ...children) => [element("h2", {}, title), ...children];
   const pair = (...fields) => element("div", { class: "fields" }, fields);
   const guarantee = pair(select("Guarantee", "guarantee", Object.entries(GUARANTEES), state.choice("guarantee", Object.keys(GUARANTEES)), changed));
-  const offer = () => (guarantee.hidden = !(uses.includes("output") && query.provable));
+  const levels = levelControls(query, changed);
+  function offer() {
+    guarantee.hidden = !(uses.includes("tails") || (uses.includes("statistic") && query.provable(query.statistic)));
+    levels.show();
+  }
+  function outputChanged() {
+    for (const key of ["above", "below", "threshold"]) state.remove(key); // They were in the last output's units.
+    offer();
+    changed();
+  }
   offer();
   const quantity = pair(
-    select("Output", "output", outputs, (arrays.length && query.array) || query.output, () => (offer(), changed())),
-    select("Statistic", "statistic", Object.entries(STATISTICS), query.statistic, changed),
+    select("Output", "output", outputs, (arrays.length && query.array) || query.output, outputChanged),
+    uses.includes("statistic") && select("Statistic", "statistic", Object.entries(STATISTICS), query.statistic, () => (offer(), changed())),
   );
   const accuracy = pair(
     select("Confidence", "confidence", confidences, state.choice("confidence", CONFIDENCES, "0.95"), changed),
@@ -89,9 +122,10 @@ export function mountControls(parent, query, uses, changed) {
   );
   parent.replaceChildren(
     ...(uses.includes("output") ? group("Quantity", quantity) : []),
+    ...(uses.includes("statistic") ? [levels.node] : []),
     ...(uses.includes("parameters") && parameters.length ? group("Parameters", ...parameters.map(({ node }) => node)) : []),
     ...(uses.includes("parameters") ? constants : []),
     ...(uses.includes("accuracy") ? group("Accuracy", accuracy, guarantee) : []),
   );
-  return () => parameters.forEach(({ show }) => show());
+  return () => [...parameters, levels].forEach(({ show }) => show());
 }

@@ -2,8 +2,7 @@
 
 import { json } from "./api.js";
 import { mountField } from "./field.js";
-import { STATISTICS } from "./query.js";
-import { reach, showAnswer } from "./readout.js";
+import { reach, showAnswer, titleOf } from "./readout.js";
 
 const { element, facts, short } = rbcvPlots;
 const NORMAL_QUANTILES = { 0.9: 1.6449, 0.95: 1.96, 0.99: 2.5758, 0.999: 3.2905 };
@@ -54,7 +53,7 @@ function mountScalar(parent, query) {
     const [answer, spread] = await Promise.all([json(request), compared && json(query.request("expectation", rough)).catch(() => null)]);
     return () => {
       const about = element("p", { class: "muted" }, description);
-      showAnswer(reading, answer, `${STATISTICS[answer.statistic]} of ${answer.output}`, unit, "confidence interval", about);
+      showAnswer(reading, answer, titleOf(answer), unit, "confidence interval", about);
       budget.replaceChildren(element("h2", {}, "Error budget"), budgetBars(answer), element("p", { class: "muted" }, "Bars are on a log scale."));
       cost.replaceChildren(element("h2", {}, "Cost"), costFacts(answer, spread));
     };
@@ -63,7 +62,7 @@ function mountScalar(parent, query) {
 
 export const estimateView = {
   title: "Estimate",
-  uses: ["output", "arrays", "parameters", "accuracy"],
+  uses: ["output", "statistic", "arrays", "parameters", "accuracy"],
 
   mount(parent, query, events) {
     let mounted = {};

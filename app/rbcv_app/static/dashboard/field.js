@@ -2,7 +2,7 @@
 
 import { download, json } from "./api.js";
 import { bandTraces, showBand } from "./band.js";
-import { STATISTICS } from "./query.js";
+import { titleOf } from "./readout.js";
 
 const { axis, draw, element } = rbcvPlots;
 
@@ -19,7 +19,7 @@ export function mountField(parent, query, { failed }) {
     const { unit } = query;
     const field = await json(announce(request()));
     return () => {
-      const title = `${STATISTICS[field.statistic]} of ${field.output}`;
+      const title = titleOf(field);
       showBand(heading, notes, field, title, "entries", `They share ${field.samples.toLocaleString("en")} model runs.`);
       document.getElementById("glance").replaceChildren();
       plot.setAttribute("aria-label", `${title} at each entry`);

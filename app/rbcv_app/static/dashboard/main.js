@@ -3,6 +3,7 @@
 import { curl, hasKey, json, send, setKey } from "./api.js";
 import { buildView } from "./build.js";
 import { mountControls } from "./controls.js";
+import { distributionView } from "./distribution.js";
 import { estimateView } from "./estimate.js";
 import { inferenceView } from "./inference.js";
 import { inputsView } from "./inputs.js";
@@ -11,7 +12,7 @@ import * as state from "./state.js";
 import { surfaceView } from "./surface.js";
 
 const { element, onThemeChange } = rbcvPlots;
-const VIEWS = { estimate: estimateView, surface: surfaceView, inference: inferenceView, inputs: inputsView, build: buildView };
+const VIEWS = { estimate: estimateView, distribution: distributionView, surface: surfaceView, inference: inferenceView, inputs: inputsView, build: buildView };
 const POLL_MILLISECONDS = 2000;
 const node = (id) => document.getElementById(id);
 
@@ -72,9 +73,13 @@ function mountView() {
   node("view").replaceChildren();
   node("glance").replaceChildren();
   showError(null);
-  const showParameters = mountControls(node("controls"), query, VIEWS[name].uses, changed);
-  const moved = () => (showParameters(), changed());
-  update = VIEWS[name].mount(node("view"), query, { changed, moved, failed: showError });
+  const showValues = mountControls(node("controls"), query, VIEWS[name].uses, changed);
+  const moved = () => (showValues(), changed());
+  const own = VIEWS[name].mount(node("view"), query, { changed, moved, failed: showError });
+  update = async (announce) => {
+    if (VIEWS[name].uses.includes("statistic") && (await query.suggestThreshold())) showValues();
+    return own(announce);
+  };
   if (focused) node(focused)?.focus();
   clearTimeout(timer);
   timer = 0;

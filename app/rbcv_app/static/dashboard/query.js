@@ -1,11 +1,15 @@
 // The query that the state describes, for one model.
 
+import { json } from "./api.js";
 import * as state from "./state.js";
 
-export const STATISTICS = { mean: "Mean", std: "Std. deviation", variance: "Variance" };
+export const STATISTICS = { mean: "Mean", std: "Std. deviation", variance: "Variance", probability: "Probability", quantile: "Quantile", cvar: "CVaR" };
+export const LEVELS = { probability: ["above", "below"], quantile: ["level"], cvar: ["level", "tail"] };
+export const TAILS = ["upper", "lower"];
+export const DEFAULT_LEVEL = "0.99";
 export const GUARANTEES = { calibrated: "Calibrated", proved: "Proved (wider)" };
 export const CONFIDENCES = ["0.9", "0.95", "0.99", "0.999"];
-export const TOLERANCES = ["", "1e-2", "1e-3", "1e-4", "1e-5", "1e-6", "1e-7", "1e-8"];
+export const TOLERANCES = ["", "1e-1", "1e-2", "1e-3", "1e-4", "1e-5", "1e-6", "1e-7", "1e-8"];
 
 export const toShare = (p, value) => (p.scale === "log" ? Math.log(value / p.min) / Math.log(p.max / p.min) : (value - p.min) / (p.max - p.min));
 
@@ -24,6 +28,14 @@ export function withPoint(text) {
   const typed = text.trim();
   const pointed = typed.replace(",", ".");
   return Number.isNaN(Number(pointed)) || /^[+-]?[1-9]\d{0,2},\d{3}$/.test(typed) ? typed : pointed;
+}
+
+/** A typed number; undefined if nothing is typed. */
+export function toNumber(label, text) {
+  if (!text.trim()) return undefined;
+  const value = Number(withPoint(text));
+  if (!Number.isFinite(value)) throw Object.assign(new Error(`${label}: "${text}" is not a number.`), { status: 422 });
+  return value;
 }
 
 /** A number, or one for each entry of a vector; null if the text is not a value that the parameter allows. */
@@ -71,13 +83,43 @@ export class Query {
     return state.choice("statistic", Object.keys(STATISTICS));
   }
 
-  /** Only an output with bounds has a proved interval. */
-  get provable() {
-    return Boolean(this.about.bounds);
+  /** The thresholds or the level that the statistic takes. */
+  get levels() {
+    const read = {
+      above: () => toNumber("Above", state.get("above")),
+      below: () => toNumber("Below", state.get("below")),
+      level: () => toNumber("Level", state.get("level") || DEFAULT_LEVEL),
+      tail: () => state.choice("tail", TAILS),
+    };
+    return Object.fromEntries((LEVELS[this.statistic] ?? []).map((key) => [key, read[key]()]).filter(([, value]) => value !== undefined));
   }
 
-  get guarantee() {
-    return this.provable ? state.choice("guarantee", Object.keys(GUARANTEES)) : "calibrated";
+  /** A probability with no threshold gets one in the upper tail, to start from. Says whether it did. */
+  async suggestThreshold() {
+    const missing = () => this.statistic === "probability" && !state.get("above").trim() && !state.get("below").trim();
+    if (!missing()) return false;
+    const { output } = this;
+    const { estimate, interval } = await json(this.ask("expectation", { output, statistic: "quantile", level: 0.95, max_samples: 512 }));
+    if (!missing() || output !== this.output) return false;
+    const places = Math.ceil(Math.log10(Math.abs(estimate) / (interval.upper - interval.lower))) + 1;
+    state.set("above", Number(estimate.toPrecision(Math.min(Math.max(places || 1, 2), 15))));
+    return true;
+  }
+
+  /** A search of a tail takes as long as hundreds of means, so the page asks for less then too. */
+  get slow() {
+    return this.dear || this.statistic in LEVELS;
+  }
+
+  /** A moment has a proved interval only if the output has bounds, and a CVaR never has one. */
+  provable(statistic) {
+    return statistic in LEVELS ? statistic !== "cvar" : Boolean(this.about.bounds);
+  }
+
+  /** The options of any request about a statistic of the chosen output. */
+  options(statistic) {
+    const proved = this.provable(statistic) && state.get("guarantee") === "proved";
+    return { output: this.output, ...this.accuracy, ...(proved && { guarantee: "proved" }) };
   }
 
   get parameters() {
@@ -93,8 +135,7 @@ export class Query {
 
   /** A request about the chosen statistic of the chosen output. */
   request(route, options, axes = {}) {
-    const guarantee = this.guarantee === "proved" && { guarantee: "proved" };
-    return this.ask(route, { output: this.output, statistic: this.statistic, ...this.accuracy, ...guarantee, ...options }, axes);
+    return this.ask(route, { ...this.options(this.statistic), statistic: this.statistic, ...this.levels, ...options }, axes);
   }
 
   /** By GET, so that the browser and the service can cache it; by POST if a parameter has an option's name. */
@@ -120,6 +161,7 @@ export class Query {
 
   get unit() {
     const { unit } = this.about;
+    if (this.statistic === "probability") return "";
     return unit && this.statistic === "variance" ? `(${unit})²` : unit;
   }
 }

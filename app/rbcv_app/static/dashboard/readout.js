@@ -1,6 +1,9 @@
 // Shows one answer: its digits, its interval, and whether to trust it.
 
-const { element, short } = rbcvPlots;
+import { STATISTICS } from "./query.js";
+
+const { element, facts, short } = rbcvPlots;
+const SHOWN_ENTRIES = 12; // of a vector in a design point
 
 const magnitude = (value) => Math.floor(Math.log10(Math.abs(value)));
 
@@ -16,6 +19,28 @@ export function digits(value, width, round = Math.round) {
 
 export const reach = ({ estimate, interval }) => Math.max(interval.upper - estimate, estimate - interval.lower);
 export const percent = (share) => `${Number((100 * share).toFixed(2))}%`;
+
+/** What a reply estimates, such as "Probability of 1 < y < 2". */
+export function titleOf({ statistic, output, above, below, level, tail }) {
+  const event = below === null ? `${output} > ${above}` : `${above === null ? "" : `${above} < `}${output} < ${below}`;
+  const name = statistic === "cvar" ? `${tail === "lower" ? "Lower" : "Upper"} CVaR` : STATISTICS[statistic];
+  return statistic === "probability" ? `${name} of ${event}` : `${name} of ${output}${level ? ` at level ${level}` : ""}`;
+}
+
+/** What an engineer reads beside a probability. */
+function reliability({ statistic, reliability_index: index, design_point: point, estimated_model_error: model }) {
+  if (statistic !== "probability") return [];
+  const errors = [["Mesh", model?.mesh], ["Truncation", model?.truncation]].filter(([, size]) => typeof size === "number");
+  const entries = (value) => [value].flat().slice(0, SHOWN_ENTRIES).map((entry) => short(entry, Array.isArray(value) ? 3 : 4)).join(", ");
+  const inputs = Object.entries(point ?? {}).map(([name, value]) => `${name} = ${Array.isArray(value) ? `[${entries(value)}${value.length > SHOWN_ENTRIES ? ", …" : ""}]` : entries(value)}`);
+  const list = facts([
+    index !== null && ["Reliability index", index.toFixed(3)],
+    ...errors.map(([name, size]) => [`${name} error (estimate)`, short(size)]),
+    point && ["Design point: the likeliest inputs on the rarer side", inputs.join("; ")],
+  ]);
+  if (point) list.lastChild.classList.add("wide");
+  return list.children.length ? [list] : [];
+}
 
 export function warnings(list) {
   const sentence = (text) => text[0].toUpperCase() + text.slice(1);
@@ -53,6 +78,7 @@ export function showAnswer(card, answer, title, unit, meaning, ...more) {
       element("span", { class: "error" }, `± ${short(Number(digits(width, width, Math.ceil)))} ${unit ?? ""}`.trim()),
     ),
     element("p", { class: "muted interval" }, `${percent(confidence)} ${meaning}: ${ends}`),
+    ...reliability(answer),
     ...caveats(answer),
     ...warnings(answer.warnings),
     ...more,

@@ -19,6 +19,11 @@ export function set(key, value) {
   saving ||= setTimeout(save, 120);
 }
 
+export function remove(key) {
+  values.delete(key);
+  saving ||= setTimeout(save, 120);
+}
+
 /** Starts afresh, as a new entry in the history. */
 export function reset(entries) {
   clearTimeout(saving);

@@ -3,11 +3,12 @@
 import { download, json } from "./api.js";
 import { bandTraces, doubted, marks, showBand } from "./band.js";
 import { select } from "./controls.js";
-import { fromShare, STATISTICS } from "./query.js";
-import { showAnswer } from "./readout.js";
+import { fromShare } from "./query.js";
+import { showAnswer, titleOf } from "./readout.js";
 import * as state from "./state.js";
 
 const { axis, colour, draw, element } = rbcvPlots;
+const ROUGH = { rel_tol: 0.05, abs_tol: 0.005 }; // As much of a probability as the plot shows; it makes the search thrifty.
 
 const transposed = (rows) => rows[0].map((_, j) => rows.map((row) => row[j]));
 const here = (x, y) => marks("this query", [x], [y], { size: 12, color: colour("card"), line: { color: colour("ink"), width: 3 } });
@@ -53,7 +54,7 @@ function onPick(plot, pick) {
 
 export const surfaceView = {
   title: "Surface",
-  uses: ["output", "parameters", "accuracy"],
+  uses: ["output", "statistic", "parameters", "accuracy"],
   delay: 120,
 
   mount(parent, query, { changed, moved, failed }) {
@@ -64,8 +65,9 @@ export const surfaceView = {
     }
     const chosen = () => [...new Set([state.choice("x", names), state.choice("y", ["", ...names], query.dear ? "" : (names[1] ?? ""))])].filter(Boolean);
     const request = (options) => {
-      const count = (query.dear ? [9, 5] : [41, 24])[chosen().length - 1];
-      return query.request("surface", { simultaneous: true, ...options }, Object.fromEntries(chosen().map((name) => [name, count])));
+      const count = (query.dear ? [9, 5] : query.slow ? [33, 9] : [41, 24])[chosen().length - 1];
+      const rough = query.statistic === "probability" && !query.accuracy.rel_tol && state.get("guarantee") !== "proved" && ROUGH;
+      return query.request("surface", { simultaneous: true, ...rough, ...options }, Object.fromEntries(chosen().map((name) => [name, count])));
     };
     const options = names.map((name) => [name, name]);
     const save = () => download(request({ format: "csv" }), `${query.info.name}-surface.csv`).catch(failed);
@@ -95,7 +97,7 @@ export const surfaceView = {
       known.reply.catch(() => (known = {}));
       const [surface, answer] = await Promise.all([known.reply, json(query.request("expectation"))]);
       return async () => {
-        const title = `${STATISTICS[surface.statistic]} of ${surface.output}`;
+        const title = titleOf(surface);
         showBand(heading, notes, surface, title, "points", "Click the plot to query a point.");
         const place = axes.map((name) => `${name} = ${answer.parameters[name]}`).join(", ");
         showAnswer(reading, answer, `At ${place}`, unit, "confidence interval");
