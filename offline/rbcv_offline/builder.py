@@ -15,6 +15,7 @@ from rbcv_core.storage.bundle import Bundle, QueryDefaults
 from rbcv_offline.bank.outputs import families, output_bank
 from rbcv_offline.bank.posteriors import posterior_bank
 from rbcv_offline.bank.risks import requested_tails, risk_banks
+from rbcv_offline.bank.smoothing import smoothed_banks
 from rbcv_offline.bank.undefined import require_defined, with_failures, with_threshold
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
@@ -65,9 +66,11 @@ def bundle_model(
     wanted = [family for family in families(model) if not outputs or set(outputs) & set(family)]
     require_defined(model, wanted, context.key(Stream.SURVEY, 1))
     banks = [output_bank(model, family, spec.bank, context) for family in wanted]
-    size = max(stored.bank.first.coarse for stored, _ in banks)
-    fine = max(stored.bank.first.fine for stored, _ in banks)
-    risks = risk_banks(model, [stored for stored, _ in banks], spec.risk, context) if tails else []
+    risks = risk_banks(model, [found.stored for found in banks], spec.risk, context) if tails else []
+    smoothed = smoothed_banks(model, banks, spec.bank, context, prepared.spare_runs)
+    histories = {model.by_label[entry].output: found.history for found in banks for entry in found.stored.entries}
+    size = max(found.stored.bank.first.coarse for found in banks)
+    fine = max(found.stored.bank.first.fine for found in banks)
     example = posterior = history = None
     try:
         if model.space.dimension:
@@ -85,8 +88,9 @@ def bundle_model(
         outputs=described,
         defaults=spec.query,
         model=with_failures(prepared.model),
-        banks=[stored for stored, _ in banks],
         risk_banks=risks,
+        banks=[found.stored for found in banks],
+        smoothed={name: stored for name, (stored, _) in smoothed.items()},
         discretisation=prepared.discretisation,
         inference_defaults=QueryDefaults(
             rel_tol=inference.rel_tol,
@@ -104,7 +108,7 @@ def bundle_model(
             unknowns=prepared.system.unknowns if prepared.system else None,
             truth_solve_seconds=prepared.truth_solve_seconds,
             basis=prepared.basis,
-            banks={model.by_label[entry].output: found for stored, found in banks for entry in stored.entries},
+            banks=histories | {name: found for name, (_, found) in smoothed.items()},
             inference=history,
             notes=list(context.notes),
         ),

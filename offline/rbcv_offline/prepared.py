@@ -27,6 +27,7 @@ class PreparedModel:
     truth_solve_seconds: float | None = None
     discretisation: Discretisation | None = None
     likelihood: KernelTable | None = None
+    spare_runs: int = 0  # of an external model's budget, beyond its forecast
 
     def sampling(self, context: BuildContext) -> tuple[Model, BuildContext]:
         """What to sample, and where. A dispatcher runs the jobs itself, so its callers take turns."""

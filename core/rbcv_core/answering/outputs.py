@@ -10,6 +10,7 @@ from rbcv_core.contract.requests import OutputOptions
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.estimation.estimator import estimate, first_round, surveyed
 from rbcv_core.estimation.integrands import OutputIntegrand
+from rbcv_core.estimation.smoothing import SmoothedIntegrand
 from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.models.base import Entries
@@ -49,7 +50,9 @@ class Outputs:
     ) -> Iterator[tuple[int, Task]]:
         """Makes one first round for all points that show no rare part, and gives the tasks of those that it leaves."""
         tasks, together = dict[int, Task](), points if self.model.cheap else points[:0]
-        if self.model.features(entries):
+        if self._template(entries, options.statistic, 1)[0].smoothed:  # Each point has cuts of its own.
+            together = points[:0]
+        elif self.model.features(entries):
             tasks = {i: surveyed(self._task(rows[[i]], entries, options), goal.max_samples) for i in points.tolist()}
             together = points[[task.rare.empty and task.integrand.dimension > 0 for task in tasks.values()]]
         finished: list[int] = []
@@ -73,22 +76,17 @@ class Outputs:
 
     def _task(self, rows: Floats, entries: Entries, options: OutputOptions) -> Task:
         template, columns = self._template(entries, options.statistic, len(rows))
-        integrand = OutputIntegrand(self.model, entries, rows, columns)
-        return template._replace(integrand=integrand, seed=options.seed)
+        task = template._replace(integrand=OutputIntegrand(self.model, entries, rows, columns), seed=options.seed)
+        if (smoothed := task.smoothed) and isinstance(smoothed.integrand, SmoothedIntegrand):
+            task = task._replace(smoothed=smoothed._replace(integrand=smoothed.integrand.at(rows), seed=options.seed))
+        return task
 
 
 def _template(bundle: Bundle, entries: Entries, name: str, points: int) -> tuple[Task, Integers]:
     """A task without its parameters and seed, and the columns of its bank's draws."""
     model, stored, statistic = bundle.model, bundle.bank_for(entries[0]), STATISTICS[name]
-    columns, positions = model.columns(tuple(stored.entries)), [stored.positions[entry] for entry in entries]
-    sources = zip(stored.source_entries, stored.sources, strict=True)
-    task = Task(
-        OutputIntegrand(model, entries, np.empty((0, 0)), columns),
-        statistic,
-        stored.bank,
-        stored.bank.calibration(statistic.name).of(np.tile(positions, points)),
-        [OutputIntegrand(model, tuple(picked), row, columns) for picked, row in sources],
-        # A rare jump may show in the bound alone, so every draw needs one. And corrections need a calibration.
-        two_levels=model.shape(entries) != "jumping" and statistic.name in stored.bank.calibrations,
-    )
-    return task, columns
+    task = stored.task(model, entries, statistic, points)
+    smoothed = bundle.smoothed.get(model.by_label[entries[0]].output)
+    if smoothed and points == 1 and statistic.name in smoothed.bank.calibrations:
+        task = task._replace(smoothed=smoothed.task(model, entries, statistic))
+    return task, model.columns(tuple(stored.entries))

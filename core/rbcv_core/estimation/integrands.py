@@ -10,6 +10,7 @@ from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.models.domain import Part
 from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.sampling.landscape import Landscape
+from rbcv_core.variables.operations import Switch
 
 _BATCH_ROWS = 4096  # in one call to the model, which bounds its work arrays
 
@@ -85,6 +86,25 @@ class OutputIntegrand:
             yield Landscape(features, lambda at: space.values(row, space.scatter(at, self.columns), names))
 
     @cached_property
+    def switches(self) -> list[Switch]:
+        groups = self._features.groups if self._features else []
+        return list(dict.fromkeys(switch for group in groups for switch in group.switches))
+
+    def margins(self, points: Floats) -> Floats:
+        """Those of the `switches`, side by side, at one row of parameters. They take no run."""
+        margins = [switch.margin for switch in self.switches]
+        if not margins:
+            return np.zeros((len(points), 1))
+        with np.errstate(all="ignore"):
+            values = self.model.space.values(*self._samples(points), frozenset().union(*(m.names for m in margins)))
+            return np.hstack([np.broadcast_to(m.evaluate(values), (len(points), m.width)) for m in margins])
+
+    @property
+    def smoothed_spread(self) -> Floats | None:
+        """For each case, what smoothing has already taken off its spread; None if it is not smoothed."""
+        return None
+
+    @cached_property
     def constant(self) -> Flags:
         """The cases that are read to have the same true value at every draw."""
         return np.concatenate([self.model.constant(self.entries, row) for row in self.parameters[:, None]])
@@ -121,6 +141,12 @@ class OutputIntegrand:
         draws = np.repeat(draws, rows, axis=0)
         draws.flags.writeable = points.flags.writeable  # `Space.values` remembers its work on read-only draws.
         return np.tile(self.parameters, (len(points), 1)) if rows > 1 else self.parameters, draws
+
+
+def whole_spread(integrand: Integrand, spread: Floats) -> Floats:
+    """The scale against which a residual is judged: that of the output, however little of it smoothing has left."""
+    taken = integrand.smoothed_spread if isinstance(integrand, OutputIntegrand) else None
+    return spread if taken is None else np.asarray(np.hypot(spread, taken))
 
 
 def in_batches(function: Callable[[Floats], Floats], points: Floats, rows: int = _BATCH_ROWS) -> Floats:

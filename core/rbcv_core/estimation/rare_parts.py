@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcv_core.estimation.integrands import Integrand, OutputIntegrand
+from rbcv_core.estimation.integrands import Integrand, OutputIntegrand, whole_spread
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.models.domain import MAX_UNDEFINED, SAFETY
 from rbcv_core.records import Flags, Floats
@@ -179,7 +179,7 @@ class _Weigher:
         slopes = np.zeros((points.shape[1], usual.shape[1]))
         if 4 * points.shape[1] <= len(points):  # Otherwise the fit would add more noise than it takes away.
             slopes[:] = np.linalg.lstsq(points, usual)[0]
-        floor = np.maximum(_LINEAR_ROUND_OFF * usual.std(axis=0), np.finfo(float).tiny)
+        floor = np.maximum(_LINEAR_ROUND_OFF * whole_spread(self.integrand, usual.std(axis=0)), np.finfo(float).tiny)
         scale = np.maximum(np.abs(usual - points @ slopes).mean(axis=0), floor)
 
         def heights(at: Floats) -> dict[str, Floats]:

@@ -5,7 +5,7 @@ intervals hold together at the asked confidence, and no rule for stopping or for
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.caveats import not_converged
 from rbcv_core.estimation.diagnostics import Failure
 from rbcv_core.estimation.estimates import Estimates, Numbers
-from rbcv_core.estimation.planning import Last, Limit, Planner
+from rbcv_core.estimation.planning import Last, Limit
 from rbcv_core.estimation.task import Goal
 from rbcv_core.estimation.widths import Widths
 from rbcv_core.records import Flags, Floats
@@ -24,6 +24,18 @@ _FIRST_SHARE = 0.7  # Most queries end with their first round, whose interval th
 _SAMPLES = Numbers._fields.index("samples")
 
 Detail = TypeVar("Detail")
+
+
+class Planning(Protocol):
+    """What the rounds ask of a `Planner`."""
+
+    def runs(self, plan: Plan) -> int: ...
+
+    def first(self, budget: int) -> Plan: ...
+
+    def after_failure(self, last: Last, budget: int) -> Plan | Limit: ...
+
+    def after_miss(self, last: Last, tolerance: float, budget: int) -> Plan | Limit: ...
 
 
 class Judged(NamedTuple, Generic[Detail]):
@@ -74,7 +86,7 @@ def tabulated(
 
 
 def in_rounds(
-    planner: Planner, judge: Callable[[Plan, int, int], Judged[Detail]], goal: Goal, spent: int
+    planner: Planning, judge: Callable[[Plan, int, int], Judged[Detail]], goal: Goal, spent: int
 ) -> Outcome[Detail]:
     """`judge` makes a round from its plan, its number, and the runs spent with it. It may spend more, and say so."""
     rounds = list[Judged[Detail]]()
@@ -86,7 +98,7 @@ def in_rounds(
     return _outcome(rounds, goal, step)
 
 
-def _decide(planner: Planner, rounds: list[Judged[Detail]], goal: Goal, budget: int) -> Plan | dict[int, Limit]:
+def _decide(planner: Planning, rounds: list[Judged[Detail]], goal: Goal, budget: int) -> Plan | dict[int, Limit]:
     """The plan for the neediest case that a further round can help; if there is none, each open case's limit."""
     last = rounds[-1]
     if not last.failures and (last.tolerances is None or last.finished.all()):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.estimation.bank import Plan
-from rbcv_core.estimation.integrands import OutputIntegrand
+from rbcv_core.estimation.integrands import OutputIntegrand, whole_spread
 from rbcv_core.estimation.intervals import Measures, Tails, along, means_of_sum, measure, tails, weighted_scales
 from rbcv_core.estimation.statistics import Variance
 from rbcv_core.estimation.task import Task
@@ -49,7 +49,7 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
     means = means_of_sum(*parts)
     gradient, zero = statistic.gradient(means), np.zeros(len(means))
     plain, magnitude = weighted_scales(terms.moments, gradient, terms.weights, terms.origin)
-    round_off = statistic.round_off(means, magnitude)
+    plain, round_off = whole_spread(task.integrand, plain), statistic.round_off(means, magnitude)
     constant = plain <= round_off
 
     factors = (

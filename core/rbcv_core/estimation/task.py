@@ -40,6 +40,7 @@ class Task(NamedTuple):
     use_controls: bool = True
     two_levels: bool = True  # Otherwise direct sampling bounds every draw.
     rare: RareParts = NOTHING
+    smoothed: "Task | None" = None  # the same question along lines, which is tried first
 
     def key(self, stream: Stream, stage: int = 0, replicate: int = 0) -> Key:
         return Key(self.bank.seed, stream, self.seed, stage, replicate)

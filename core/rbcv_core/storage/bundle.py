@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import safetensors.numpy
 from pydantic import Field, ValidationError
 from safetensors import SafetensorError
@@ -16,15 +17,20 @@ from rbcv_core.contract.requests import Budget, MmseRequest
 from rbcv_core.contract.variables import Output
 from rbcv_core.errors import BundleError
 from rbcv_core.estimation.bank import Bank
+from rbcv_core.estimation.integrands import OutputIntegrand
+from rbcv_core.estimation.smoothing import Lines, SmoothedIntegrand
+from rbcv_core.estimation.statistics import Statistic
+from rbcv_core.estimation.task import Task
 from rbcv_core.external.python import PythonModel
 from rbcv_core.external.umbridge import UmbridgeModel
 from rbcv_core.inference.integrand import PosteriorSource
 from rbcv_core.inference.kernel_table import KernelTable
+from rbcv_core.models.base import Entries, Model
 from rbcv_core.models.discretisation import Discretisation
 from rbcv_core.models.domain import MAX_UNDEFINED
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.models.reduced import ReducedModel
-from rbcv_core.records import Array, Record
+from rbcv_core.records import Array, Floats, Record
 from rbcv_core.risk.bank import RiskBank
 from rbcv_core.storage.migrations import migrate
 from rbcv_core.validation import Number, Positive, Strict
@@ -61,6 +67,32 @@ class OutputBank(Record):
     def positions(self) -> dict[str, int]:
         return {entry: position for position, entry in enumerate(self.entries)}
 
+    def integrand(self, model: Model, entries: Entries, rows: Floats) -> OutputIntegrand:
+        return OutputIntegrand(model, entries, rows, model.columns(tuple(self.entries)))
+
+    def task(self, model: Model, entries: Entries, statistic: Statistic, points: int = 1) -> Task:
+        """For so many points, but still without their parameters."""
+        positions = np.tile([self.positions[entry] for entry in entries], points)
+        sources = zip(self.source_entries, self.sources, strict=True)
+        return Task(
+            self.integrand(model, entries, np.empty((0, 0))),
+            statistic,
+            self.bank,
+            self.bank.calibration(statistic.name).of(positions),
+            [self.integrand(model, tuple(picked), row) for picked, row in sources],
+            # A rare jump may show in the bound alone, so every draw needs one. And corrections need a calibration.
+            two_levels=model.shape(entries) != "jumping" and statistic.name in self.bank.calibrations,
+        )
+
+
+class SmoothedBank(OutputBank):
+    """Serves the mean of one output that bends or jumps. Its draws are coordinates in the lines' basis."""
+
+    lines: Lines
+
+    def integrand(self, model: Model, entries: Entries, rows: Floats) -> SmoothedIntegrand:
+        return SmoothedIntegrand(model, entries, rows, model.columns(tuple(self.entries)), self.lines)
+
 
 class PosteriorBank(Record):
     bank: Bank
@@ -80,6 +112,7 @@ class Bundle(Record):
     model: AnyModel
     banks: list[OutputBank]
     risk_banks: list[RiskBank] = Field(default_factory=list)
+    smoothed: dict[str, SmoothedBank] = Field(default_factory=dict)  # by output
     discretisation: Discretisation | None = None
     inference_defaults: QueryDefaults
     posterior: PosteriorBank | None = None

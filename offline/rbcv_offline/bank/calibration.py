@@ -9,7 +9,7 @@ import numpy as np
 
 from rbcv_core.estimation.bank import Calibration
 from rbcv_core.estimation.diagnostics import LEAST_REDUCTION, few_contributors, heavy_tail
-from rbcv_core.estimation.integrands import Integrand
+from rbcv_core.estimation.integrands import Integrand, whole_spread
 from rbcv_core.estimation.intervals import (
     CALIBRATED_RISKS,
     LARGEST_FACTOR,
@@ -106,17 +106,19 @@ def examine(pool: Pool, statistics: Sequence[Statistic], query: Integrand) -> tu
     (coarse, top), points = pool.sizes, pool.draws.points
     fit, values = query.approximate(pool.fit_points, coarse), query.approximate(points, coarse)
     fine = query.approximate(points, top) if coarse < top else None
-    return [_evidence(pool, statistic, fit, values, fine) for statistic in statistics], values
+    return [_evidence(pool, statistic, query, fit, values, fine) for statistic in statistics], values
 
 
-def _evidence(pool: Pool, statistic: Statistic, fit: Floats, values: Floats, fine: Floats | None) -> Evidence:
+def _evidence(
+    pool: Pool, statistic: Statistic, query: Integrand, fit: Floats, values: Floats, fine: Floats | None
+) -> Evidence:
     weights, origin = pool.draws.weights, statistic.origin(values)
     values = values - origin
     moments = statistic.moments(values)
     means = combined(weights[None], moments)[0] / weights.sum()
     gradient = statistic.gradient(means)
     plain, magnitude = weighted_scales(moments, gradient, weights, origin)
-    noise = statistic.round_off(means, magnitude)
+    own, plain, noise = plain, whole_spread(query, plain), statistic.round_off(means, magnitude)
     varies, deviations = plain > noise, moments - means
     own_tails = tails(along(deviations, gradient), weights)
     fitted = combined(pool.controls, combined(pool.pseudo_inverse, fit - origin))
@@ -130,7 +132,7 @@ def _evidence(pool: Pool, statistic: Statistic, fit: Floats, values: Floats, fin
         varies,
         np.divide(spread_along(residual, gradient).std, plain, np.zeros(len(plain)), where=varies),
         varies * spread_along(weights[:, None, None] * deviations, gradient).skewness,
-        varies & (few_contributors(own_tails) | heavy_tail(own_tails)),
+        varies & (own > NEGLIGIBLE_RESIDUAL * plain) & (few_contributors(own_tails) | heavy_tail(own_tails)),
         varies & heavy,
         factors,
     )

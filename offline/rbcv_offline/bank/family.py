@@ -23,6 +23,7 @@ _TRIAL_QUERIES, _TRIAL_DRAWS = 16, 64  # for choices that need only be roughly r
 _REPRESENTATIVES = 32  # entries that the greedy sees. Its work grows with them, and many entries have a low rank.
 # Beyond so many deviations, a bounded output has less than so many times its share of the variance; a normal one has 8.
 _FAR, _FAR_EXCESS = 2.5, 5.0
+_FLAT_ONE_IN = 32  # draws with the same value make a flat part. Rounding alone ties far fewer.
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Family:
     coordinates: int = 0  # as `Controls.coordinates`
     least_sizes: tuple[int, int] = (0, 0)  # coarse and fine
     limit: float | None = None  # as `Controls.limit`
+    smoothed: bool = False  # The integrands are means along lines, and their coordinates come in order of importance.
 
     @property
     def example(self) -> Integrand:
@@ -54,6 +56,7 @@ class TrainingValues(NamedTuple):
     values: Floats  # (draws, queries, cases, components)
     widest_range: Floats  # for every entry
     tame: Flags  # for every entry: at no query is what it has beyond those heavy-tailed
+    flat: Flags  # for every entry: at some query it varies, and yet many draws give one value
 
     def tails_matter(self, component: int) -> bool:
         """Whether Sobol draws should be widened: if far draws carry much of some query's variance, or none is seen."""
@@ -70,16 +73,22 @@ def training_values(family: Family, draws: Draws, size: int, picks: Integers, co
     trial = [query.approximate(draws.points, size) for query in family.training[:_TRIAL_QUERIES]]
     cases = _representatives(trial, family.main_component)
 
-    def reduced(values: Floats) -> tuple[Floats, Floats, Flags]:
+    def reduced(values: Floats) -> tuple[Floats, Floats, Flags, Flags]:
         if (largest := np.abs(values).max()) > _LARGEST_VALUE:
             raise BuildError(f"{family.label}: values reach {largest:.0e}, whose square overflows; rescale them")
         rough = rough_entries(values[..., family.main_component], cases, draws.weights, picks)
-        return values[:, cases], np.ptp(values[..., 0], axis=0), rough
+        return values[:, cases], np.ptp(values[..., 0], axis=0), rough, _partly_flat(values[..., 0])
 
     label, others = f"{family.label}: training", family.training[_TRIAL_QUERIES:]
     found = [*map(reduced, trial), *context.map(label, lambda f: reduced(f.approximate(draws.points, size)), others)]
-    values, ranges, rough = zip(*found, strict=True)
-    return TrainingValues(draws, size, cases, np.stack(values, axis=1), np.max(ranges, axis=0), ~np.any(rough, axis=0))
+    values, ranges, rough, flat = zip(*found, strict=True)
+    of_entries = np.max(ranges, axis=0), ~np.any(rough, axis=0), np.any(flat, axis=0)
+    return TrainingValues(draws, size, cases, np.stack(values, axis=1), *of_entries)
+
+
+def _partly_flat(values: Floats) -> Flags:
+    ordered, run = np.sort(values, axis=0), max(len(values) // _FLAT_ONE_IN, 2)
+    return np.asarray((ordered[run:] == ordered[:-run]).any(axis=0) & (ordered[0] < ordered[-1]))
 
 
 def _representatives(trial: list[Floats], component: int) -> Integers:

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from rbcv_core.contract.catalogue import Variances
 from rbcv_core.estimation.bank import Controls
+from rbcv_core.estimation.integrands import whole_spread
 from rbcv_core.records import Flags, Floats
 from rbcv_offline.bank.calibration import NOISE
 from rbcv_offline.bank.family import Family, TrainingValues
@@ -63,6 +64,8 @@ class _Candidates:
         self.means, self.centred = _centred(raw, training.draws.weights)
         self.rest, self.noise = self.centred[:, self.first :].copy(), NOISE * np.abs(self.means[self.first :])
         scales = (np.linalg.norm(self.rest, axis=0).reshape(self.shape) * family.importance).max(axis=2, keepdims=True)
+        if family.smoothed:
+            scales[..., 0] = [whole_spread(*pair) for pair in zip(family.training, scales[..., 0], strict=True)]
         self.weights = (
             eligible[..., None] * np.array(family.importance) / np.where(scales > 0, scales, np.inf)
         ).ravel()

@@ -7,7 +7,7 @@ import numpy as np
 from rbcv_core.estimation.bank import Bank
 from rbcv_core.estimation.estimator import run
 from rbcv_core.estimation.integrands import Integrand
-from rbcv_core.estimation.rare_parts import find_rare_parts, looks_steep
+from rbcv_core.estimation.rare_parts import SCOUTING_POINTS, find_rare_parts, looks_steep
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.sampling.streams import Key
@@ -23,16 +23,17 @@ def tails_allow_controls(
     statistic: Statistic,
     key: Key,
     budget: int,
-) -> bool:
+) -> tuple[bool, int]:
     """If scouts find none of the `queries` steep, or surveys within `budget` runs find that the bank reaches the tails.
 
-    The last query is held out, since at a source the controls explain any tail.
+    The last query is held out, since at a source the controls explain any tail. Also the most runs that it took.
     """
     calibration = bank.calibrations[statistic.name]
     usable = np.flatnonzero(calibration.use_controls)
     queries = [query.only(usable.tolist()) for query in queries]
+    scouting = sum(query.evaluations for query in queries[:-1]) * SCOUTING_POINTS
     if not any(looks_steep(query, statistic, key) for query in queries[:-1]):
-        return True
+        return True, scouting
 
     def reached(query: Integrand) -> bool:
         rare = find_rare_parts(query, statistic, key, budget // len(queries))
@@ -44,4 +45,4 @@ def tails_allow_controls(
         fine = (judged.numbers.certified > 0) & (2 * widths.unreached <= widths.total)
         return bool((fine | (calibration.widest_range[usable] == 0)).all())
 
-    return all(map(reached, queries))
+    return all(map(reached, queries)), scouting + budget

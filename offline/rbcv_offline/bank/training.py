@@ -12,6 +12,7 @@ from rbcv_core.contract.catalogue import BankHistory
 from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
 from rbcv_core.estimation.integrands import Integrand, in_batches
 from rbcv_core.estimation.planning import LEAST_CORRECTIONS
+from rbcv_core.estimation.rare_parts import SCOUTING_POINTS
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.estimation.summary import summarise as summarise_round
 from rbcv_core.estimation.task import Task
@@ -24,11 +25,13 @@ from rbcv_offline.bank.calibration import NEGLIGIBLE_RESIDUAL, Evidence, Pool, c
 from rbcv_offline.bank.family import Family, TrainingValues, coarse_size, training_values
 from rbcv_offline.bank.selection import Selection, Source, choose_fit, nested_variances, select, summarise
 from rbcv_offline.bank.steepness import SCOUTED_QUERIES, tails_allow_controls
+from rbcv_offline.bank.trend import fit_trend, hermite_terms
 from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.settings import BankSettings
 
 _STORED_NUMBERS = 1 << 20  # of spare test draws
 _USUAL_RISK = 0.05
+_MEANS_SHARE = 0.9  # of what is left of a budget. The rest is for the check of the tails.
 # The multiply-adds that all sources may take for one draw of the bank's means, which then take about a minute.
 # benchmarks/block.py checks this.
 _CONTROL_WORK = 6e6
@@ -41,6 +44,8 @@ class TrainedBank:
     bank: Bank
     sources: list[Source]
     history: BankHistory
+    flat: Flags  # as `TrainingValues.flat`
+    most_runs: int  # those of the history, and the most that the check of the tails took
 
 
 class _Chosen(NamedTuple):
@@ -50,8 +55,9 @@ class _Chosen(NamedTuple):
     trusted: Flags  # the entries that may use them
 
 
-def train_bank(family: Family, settings: BankSettings, context: BuildContext) -> TrainedBank:
-    return _Trainer(family, settings, context).train()
+def train_bank(family: Family, settings: BankSettings, context: BuildContext, budget: int | None = None) -> TrainedBank:
+    """With a `budget` of runs, the controls' means take as many of the settings' draws as it leaves."""
+    return _Trainer(family, settings, context).train(budget)
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class _Trainer:
     settings: BankSettings
     context: BuildContext
 
-    def train(self) -> TrainedBank:
+    def train(self, budget: int | None) -> TrainedBank:
         family, settings = self.family, self.settings
         greedy_draws = self._draw(Stream.GREEDY, settings.greedy_samples)
         coarse = coarse_size(family, greedy_draws, settings)
@@ -75,12 +81,26 @@ class _Trainer:
         sizes = (coarse, max(family.example.model.sizes))
         pool = Pool(draws, chosen.on_pool, *self._fit(chosen), (residual_picks, correction_picks), sizes)
         calibrations, fresh = self._calibrate(chosen, pool, training)
-        if family.example.model.cheap:  # The runs of any other are budgeted in advance.
+        if budget is not None:
+            budget -= self._runs_before_means(chosen, pool, max(settings.test_samples, settings.calibration_samples))
+            price = sum(source.evaluations for source in chosen.sources)
+            settings = settings.with_means_within(int(_MEANS_SHARE * budget) // max(price, 1))
+        elif family.example.model.cheap:  # The runs of any other are budgeted in advance.
             settings = settings.for_sources(len(chosen.sources))
         bank = replace(self, settings=settings)._bank(chosen, pool, calibrations, training)
+        surveyed = 0
         if not (family.example.readable or family.coordinates):
-            bank = self._with_tails_checked(bank, chosen)
-        return TrainedBank(bank, chosen.selection.sources, self._history(chosen, pool, bank, fresh))
+            # The surveys take the runs that were allowed for sources that were not needed.
+            spare = (settings.most_sources - len(chosen.sources)) * bank.draws_behind_means
+            if budget is not None:
+                spare = (
+                    budget
+                    - price * bank.draws_behind_means
+                    - SCOUTED_QUERIES * SCOUTING_POINTS * family.example.evaluations
+                )
+            bank, surveyed = self._with_tails_checked(bank, chosen, spare // len(family.statistics))
+        history = self._history(chosen, pool, bank, fresh)
+        return TrainedBank(bank, chosen.selection.sources, history, training.flat, history.evaluations + surveyed)
 
     def _draw(self, stream: Stream, count: int) -> Draws:
         dimension = self.family.example.dimension
@@ -119,7 +139,7 @@ class _Trainer:
             trusted = np.isin(np.arange(len(training.tame)), training.cases[~rough])
             chosen, rough = self._select(training, np.outer(used, ~rough), pool, picks)
             chosen = chosen._replace(trusted=trusted)
-        usable = len(chosen.selection.controls) and not rough.any()
+        usable = (len(chosen.selection.controls) or self.family.smoothed) and not rough.any()
         return chosen if usable else chosen._replace(trusted=np.zeros_like(chosen.trusted))
 
     def _select(self, training: TrainingValues, eligible: Flags, pool: Draws, picks: Integers) -> tuple[_Chosen, Flags]:
@@ -155,16 +175,18 @@ class _Trainer:
         }
         return calibrations, np.hstack(variances)
 
-    def _with_tails_checked(self, bank: Bank, chosen: _Chosen) -> Bank:
-        """The surveys take the runs that the forecast allowed for sources that were not needed."""
+    def _with_tails_checked(self, bank: Bank, chosen: _Chosen, spare: int) -> tuple[Bank, int]:
+        """With surveys of `spare` runs for each statistic. Also the most runs that it took."""
         family, calibrations, key = self.family, dict(bank.calibrations), self.context.key(Stream.SURVEY)
         scouted = [family.training[source.query] for source in chosen.selection.sources[:SCOUTED_QUERIES]]
-        spare = (self.settings.most_sources - len(chosen.sources)) * bank.draws_behind_means // len(family.statistics)
+        # Smoothing may need no source at all.
+        queries, spent = [*(scouted or family.training[:SCOUTED_QUERIES]), family.held_out[0]], 0
         for statistic in family.statistics:
-            usable, queries = calibrations[statistic.name].use_controls, [*scouted, family.held_out[0]]
-            if usable.any() and not tails_allow_controls(bank, chosen.sources, queries, statistic, key, spare):
-                calibrations[statistic.name] = calibrations[statistic.name].replaced(use_controls=np.zeros_like(usable))
-        return bank.replaced(calibrations=calibrations)
+            if (usable := calibrations[statistic.name].use_controls).any():
+                allowed, runs = tails_allow_controls(bank, chosen.sources, queries, statistic, key, spare)
+                calibrations[statistic.name] = calibrations[statistic.name].replaced(use_controls=usable & allowed)
+                spent += runs
+        return bank.replaced(calibrations=calibrations), spent
 
     def _bank(
         self, chosen: _Chosen, pool: Pool, calibrations: dict[str, Calibration], training: TrainingValues
@@ -174,7 +196,10 @@ class _Trainer:
         # A bank that no statistic would use is not worth its means.
         useful = any(calibration.use_controls.any() for calibration in calibrations.values())
         keys = [self.context.key(Stream.BANK, replicate=index) for index in range(settings.replicates * useful)]
-        work = functools.partial(_products, controls, chosen.sources, settings, family.example.dimension, widen_sobol)
+        trend = fit_trend(pool.draws, pool.controls) if family.smoothed else None
+        work = functools.partial(
+            _products, controls, chosen.sources, settings, family.example.dimension, widen_sobol, trend
+        )
         products = self.context.map(f"{family.label}: means", work, keys)
         spare = min(settings.calibration_samples, _STORED_NUMBERS // max(family.example.dimension, 1))
         test, corrections = (
@@ -198,14 +223,17 @@ class _Trainer:
         )
         return bank.replaced(first=_balanced(family, bank)) if corrections and useful else bank
 
-    def _history(self, chosen: _Chosen, pool: Pool, bank: Bank, fresh: Floats) -> BankHistory:
+    def _runs_before_means(self, chosen: _Chosen, pool: Pool, tests: int) -> int:
         family, settings, fit, pooled = self.family, self.settings, len(pool.fit_points), len(pool.draws.points)
-        shared = settings.fit_pool(fit) + pooled + len(bank.test.points) + len(bank.products) * bank.replicate_samples
-        evaluations = (
+        return (
             sum(query.evaluations for query in family.training) * settings.greedy_samples
-            + sum(source.evaluations for source in chosen.sources) * shared
+            + sum(source.evaluations for source in chosen.sources) * (settings.fit_pool(fit) + pooled + tests)
             + sum(query.evaluations for query in family.held_out) * (fit + pooled * len(set(pool.sizes)))
         )
+
+    def _history(self, chosen: _Chosen, pool: Pool, bank: Bank, fresh: Floats) -> BankHistory:
+        evaluations = self._runs_before_means(chosen, pool, len(bank.test.points))
+        evaluations += sum(source.evaluations for source in chosen.sources) * bank.draws_behind_means
         stopped = chosen.selection.stopped
         if not any(calibration.use_controls.any() for calibration in bank.calibrations.values()):
             stopped += "; on held-out queries the controls gave no trustworthy gain, so queries sample directly"
@@ -226,13 +254,21 @@ def _held_out(
 
 
 def _products(
-    controls: Controls, sources: Sequence[Integrand], settings: BankSettings, dimension: int, widen: bool, key: Key
+    controls: Controls,
+    sources: Sequence[Integrand],
+    settings: BankSettings,
+    dimension: int,
+    widen: bool,
+    trend: Floats | None,
+    key: Key,
 ) -> Floats:
     """One replicate's means of the controls and of their products."""
     draw = streams.sobol if settings.sampling == "sobol" else streams.independent
     draws = draw(key, settings.replicate_samples, dimension, widen=widen)
     table = in_batches(functools.partial(controls.at, sources), draws.points)
     products: Floats = table.T @ (draws.weights[:, None] * table) / len(table)
+    if trend is not None:  # The Hermite terms have the mean zero.
+        products[0] = products[:, 0] = products[0] - draws.weights @ hermite_terms(draws.points) @ trend / len(table)
     # What is known exactly is not estimated: the mean of 1, and of each coordinate, which is 0.
     known = 1 + controls.coordinates
     exact = np.concatenate([[1.0], (-controls.centre @ controls.whitening)[: controls.coordinates]])

@@ -51,9 +51,12 @@ class Forecast(NamedTuple):
             if self.seconds < 100
             else f"{self.seconds / 60:.0f} minutes"
         )
+        bank = self.spec.bank
+        lines = " If an output is flat in places, integrating along lines may take the rest of the budget."
         return (
             f"The build takes at most {self.evaluations:,} evaluations of a budget of {self.budget:,}: about {time} "
             f"of the model's time. One query may take up to {self.spec.query.max_samples:,}."
+            f"{lines * bool(bank.smooth and bank.most_sources)}"
         )
 
 
@@ -67,7 +70,7 @@ def bank_evaluations(settings: BankSettings, each: int = 1, per_query: int = 0) 
     return each * draws + per_query * (s.training + s.held_out)
 
 
-def _fitted(settings: BankSettings, budget: int, each: int = 1, per_query: int = 0) -> BankSettings:
+def fitted(settings: BankSettings, budget: int, each: int = 1, per_query: int = 0) -> BankSettings:
     """Halve whichever setting saves most, but none that the spec sets."""
 
     def cost(candidate: BankSettings) -> int:
@@ -116,7 +119,7 @@ def forecast(spec: "Spec", model: "ExternalKind", seconds_each: float) -> Foreca
     def with_default(settings: Any, key: str, value: int) -> Any:
         return settings if key in settings.model_fields_set else settings.model_copy(update={key: value})
 
-    bank = _fitted(spec.bank, (budget - spent) // (2 if spec.inference else 1))
+    bank = fitted(spec.bank, (budget - spent) // (2 if spec.inference else 1))
     if spec.bank.grid:
         bank = bank.model_copy(update={"training": spec.bank.grid**spec.space.parameter_count})
     spent += bank_evaluations(bank)
@@ -130,7 +133,7 @@ def forecast(spec: "Spec", model: "ExternalKind", seconds_each: float) -> Foreca
         # A draw takes two runs at each setting that is measured, and at most one for the target.
         settings = max(1, len({repr(sorted(template.at.items())) for template in spec.inference.observations}))
         prices = (2 * settings + 1, _SEARCH_ITERATIONS * settings * (dimension + 1) + _PILOT * (2 * settings + 1))
-        bank = _fitted(spec.inference.bank, budget - spent, *prices)
+        bank = fitted(spec.inference.bank, budget - spent, *prices)
         spent = min(budget, spent + bank_evaluations(bank, *prices))
         bank = with_default(bank, "direct_samples", defaults.direct_samples)
         changes["inference"] = spec.inference.model_copy(update={"bank": bank})

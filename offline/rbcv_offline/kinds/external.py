@@ -64,7 +64,7 @@ class ExternalKind(Strict):
             raise BuildError(f"{plan} Set model.max_evaluations to agree to that, or to less.")
         context.announce(str(plan))
         dispatched = Dispatched(space=model.space, model=model, run=Dispatcher(model, seconds, plan.budget, context))
-        return PreparedModel(plan.spec, cast(AnyModel, model), dispatched)
+        return PreparedModel(plan.spec, cast(AnyModel, model), dispatched, spare_runs=plan.budget - plan.evaluations)
 
     def forecast(self, loaded: "LoadedSpec") -> str:
         return str(budget.forecast(loaded.spec, self, self.connect(loaded.spec.space, loaded.folder)[1]))

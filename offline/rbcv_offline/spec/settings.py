@@ -1,6 +1,6 @@
 """How hard the builder works. Every key has a default."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool
 
@@ -10,6 +10,16 @@ _LARGEST_BANK = (
     128  # controls, if the spec sets no limit. A query then takes five times the draws of the smallest bank's.
 )
 _MANY_SOURCES = 64  # Half of the largest bank. benchmarks/block.py checks what `for_sources` makes of it.
+# examples/asian-option checks these.
+_FOR_LINES = {
+    "training": 32,
+    "greedy_samples": 128,
+    "held_out": 8,
+    "calibration_samples": 512,
+    "replicate_samples": 512,
+    "direct_samples": 1024,
+}
+_MOST_LINE_SOURCES, _FEWEST_REPLICATES = 16, 16
 _MOST_TRAINING_FACTOR = 4  # The greedy's time grows with the samples.
 
 
@@ -76,6 +86,8 @@ class BankSettings(Strict):
     """The draws that the calibration resamples."""
     direct_samples: Annotated[PowerOfTwo, Field(ge=64)] = 8192
     """The draws of a first round without controls."""
+    smooth: StrictBool = True
+    """Try to integrate along lines for the mean of an output that bends or jumps."""
 
     @property
     def most_controls(self) -> int:
@@ -96,6 +108,19 @@ class BankSettings(Strict):
             return self
         larger = {"test_samples": 3 * self.test_samples, "replicate_samples": 2 * self.replicate_samples}
         return self.model_copy(update={key: n for key, n in larger.items() if key not in self.model_fields_set})
+
+    def for_lines(self) -> Self:
+        """A line takes some fifty runs, so a smoothed output's bank has fewer of everything. A budget may halve any."""
+        fewer = {key: min(getattr(self, key), most) for key, most in _FOR_LINES.items()}
+        fewer["max_sources"] = min(self.most_sources, _MOST_LINE_SOURCES)
+        fewer["max_controls"] = min(self.most_controls, fewer["greedy_samples"] // 4)
+        fields: dict[str, Any] = dict(self) | fewer | {"grid": None}
+        return self.model_construct(set(), **fields)
+
+    def with_means_within(self, draws: int) -> Self:
+        """With at most so many draws behind the controls' means. Sobol points gain most from large replicates."""
+        size = min(self.replicate_samples, 1 << max((draws // _FEWEST_REPLICATES).bit_length() - 1, 0))
+        return self.model_copy(update={"replicate_samples": size, "replicates": min(self.replicates, draws // size)})
 
     def fit_count(self, controls: int) -> int:
         return self.fit_samples or max(32, 3 * (1 + controls))
