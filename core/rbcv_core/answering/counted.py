@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.answering.bounded import require_within
-from rbcv_core.answering.distributions import Curve, _density
+from rbcv_core.answering.distributions import Curve, density_at
 from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import Options
 from rbcv_core.errors import EvaluationError, QueryError
@@ -138,4 +138,4 @@ def proved_distribution(
     thresholds = np.unique(sample.quantiles(special.ndtr(scores))) if values is None else np.array(values)
     sizes = draws.sizes(goal, goal.max_samples - pilot.size)
     found = draws.estimates(Hits.up_to(thresholds), goal, sizes, (1 - goal.confidence) / (len(sizes) * len(thresholds)))
-    return Curve(thresholds, found, _density(sample, thresholds))
+    return Curve(thresholds, found, density_at(sample, thresholds))

@@ -43,10 +43,10 @@ def distribution(
         scores = np.linspace(-1, 1, count) * special.ndtri(_OUTERMOST) if count > 1 else np.zeros(1)
         statistic = replace(statistic, thresholds=np.unique(estimator.preview().quantiles(special.ndtr(scores))))
     found, sample = estimator.estimate(statistic)
-    return Curve(statistic.thresholds, found, _density(sample, statistic.thresholds))
+    return Curve(statistic.thresholds, found, density_at(sample, statistic.thresholds))
 
 
-def _density(sample: Sample, values: Floats) -> Floats:
+def density_at(sample: Sample, values: Floats) -> Floats:
     """The slope of the sample's distribution function between neighbouring quantiles. An atom adds nothing to it."""
     edges = np.unique(sample.quantiles(special.ndtr(-_DENSITY_SCORES)))
     if len(edges) < 2:

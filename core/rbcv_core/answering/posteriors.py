@@ -1,14 +1,16 @@
-"""Answers requests for posterior means."""
+"""Answers requests about posteriors."""
 
 import dataclasses
 import math
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from rbcv_core.answering.estimates import goal_of
-from rbcv_core.answering.undefined import leave_out_undefined
+from rbcv_core.answering.posterior_risks import posterior_risk
+from rbcv_core.answering.risks import reliability, risk_goal
+from rbcv_core.answering.undefined import leave_out_undefined, undefined_share
 from rbcv_core.contract.answers import CredibleRange, Density, EstimatedModelError, MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
@@ -24,6 +26,7 @@ from rbcv_core.inference.question import SURPRISE, TargetName, read_data, read_t
 from rbcv_core.inference.resolution import RoundedPosteriorMean, blur
 from rbcv_core.inference.search import Linearised, Search
 from rbcv_core.records import Floats
+from rbcv_core.risk.statistics import RiskStatistic, risk_statistic
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Draws, Key, Stream
 from rbcv_core.storage.bundle import Bundle, PosteriorBank
@@ -128,18 +131,14 @@ class Posteriors:
         search.require(_LEAST_PILOT * proposal.integrand.evaluations)
 
         task = self._task(proposal, modes, request.seed)
-        outcome = estimate(task, goal, search.spent)
-        statistic = cast(RoundedPosteriorMean, task.statistic)
-        fields = outcome.estimates.fields(0, 0, request.confidence)
-        failed_checks = search.failed_checks + _failed_checks(proposal, statistic, fields["interval"].half_width)
-        failed_checks += leave_out_undefined(fields, proposal.integrand, modes.points, goal)
-        failed_checks += infinite_mean(posterior, target, modes.points[:1])
+        if risk := risk_statistic(request):
+            fields, failed_checks = self._risk(request, risk, search, modes, proposal, task, goal)
+        else:
+            fields, failed_checks = self._mean(request, search, modes, proposal, task, goal)
+        failed_checks = search.failed_checks + failed_checks
         fields["certified"] &= not failed_checks
         warnings = [*(f"not certified: {check}" for check in failed_checks), *warnings, *fields["warnings"]]
         fields["warnings"] = sorted(warnings, key=lambda warning: not warning.startswith("not certified"))
-        errors, model_error = self.bundle.discretisation, None
-        if errors and not posterior.data.kernels:
-            model_error = EstimatedModelError(mesh=mesh_error(errors, posterior, modes, target, search.size))
         tail = (1 - request.credible_probability) / 2
         low, high = _quantiles(values, shares, [tail, 1 - tail])
         return MmseAnswer(
@@ -148,12 +147,56 @@ class Posteriors:
             target=name.label(self.model.space),
             parameters=self.model.space.unpack(posterior.data.parameters),
             likelihood="kernel" if posterior.data.kernels else "gaussian",
-            estimated_model_error=model_error,
-            posterior_std=statistic.std(outcome.round.means).item(),
-            effective_sample_size=min(proposal.efficiency, 1.0) * outcome.round.plan.samples,
+            statistic=request.statistic,
             estimated_credible_range=CredibleRange(low=low, high=high, probability=request.credible_probability),
             estimated_density=_density(values, shares) if request.density else None,
             **fields,
+        )
+
+    def _mean(
+        self, request: MmseRequest, search: Search, modes: Linearised, proposal: Proposal, task: Task, goal: Goal
+    ) -> tuple[dict[str, Any], list[str]]:
+        """Fields of the answer, and the checks that failed."""
+        outcome, statistic = estimate(task, goal, search.spent), cast(RoundedPosteriorMean, task.statistic)
+        posterior, target, errors = search.posterior, proposal.integrand.target, self.bundle.discretisation
+        fields = outcome.estimates.fields(0, 0, request.confidence)
+        failed_checks = _failed_checks(statistic, proposal.left_out > _LEFT_OUT * fields["interval"].half_width)
+        failed_checks += leave_out_undefined(fields, proposal.integrand, modes.points, goal)
+        failed_checks += infinite_mean(posterior, target, modes.points[:1])
+        fields["estimated_model_error"] = None
+        if errors and not posterior.data.kernels:
+            mesh = mesh_error(errors, posterior, modes, target, search.size)
+            fields["estimated_model_error"] = EstimatedModelError(mesh=mesh)
+        fields["posterior_std"] = statistic.std(outcome.round.means).item()
+        fields["effective_sample_size"] = min(proposal.efficiency, 1.0) * outcome.round.plan.samples
+        return fields, failed_checks
+
+    def _risk(
+        self,
+        request: MmseRequest,
+        statistic: RiskStatistic,
+        search: Search,
+        modes: Linearised,
+        proposal: Proposal,
+        task: Task,
+        goal: Goal,
+    ) -> tuple[dict[str, Any], list[str]]:
+        """As `_mean`. What the proposal leaves out is a probability, which the interval takes in."""
+        goal = risk_goal(statistic, request, self.bundle.inference_defaults)._replace(max_samples=goal.max_samples)
+        (left_out, undefined), target = undefined_share(proposal.integrand), proposal.integrand.target
+        found, sample = posterior_risk(task, statistic, goal, search.spent, proposal.unsampled + undefined)
+        fields = found.fields(0, 0, request.confidence)
+        fields |= reliability(self.model.space, target.parameters, request, found, 0)
+        fields["left_out_probability"] = left_out + (fields["left_out_probability"] or 0) or None
+        fields["estimated_model_error"] = EstimatedModelError() if self.bundle.discretisation else None
+        fields["posterior_std"], fields["effective_sample_size"] = proposal.integrand.scaling.scale, sample.effective
+        far = (
+            statistic.averages
+            and proposal.left_out > _LEFT_OUT * statistic.cuts[0].rarer * fields["interval"].half_width
+        )
+        failed_checks = _failed_checks(cast(RoundedPosteriorMean, task.statistic), far)
+        return fields, failed_checks + (
+            infinite_mean(search.posterior, target, modes.points[:1]) if statistic.averages else []
         )
 
 
@@ -176,14 +219,12 @@ def _larger_sample(search: Search, proposal: Proposal, seed: int) -> tuple[Float
     return cast(Floats, pilot.target), pilot.shares
 
 
-def _failed_checks(proposal: Proposal, statistic: RoundedPosteriorMean, half_width: float) -> list[str]:
+def _failed_checks(statistic: RoundedPosteriorMean, modes_are_missing: bool) -> list[str]:
     checks = {
         "the posterior is narrower than floating point can resolve; narrow the prior, or take an offset out of it": (
             statistic.blur > 1
         ),
-        "the posterior has more modes than the budget can sample; raise max_samples": (
-            proposal.left_out > _LEFT_OUT * half_width
-        ),
+        "the posterior has more modes than the budget can sample; raise max_samples": modes_are_missing,
     }
     return [check for check, failed in checks.items() if failed]
 

@@ -13,7 +13,8 @@ from rbcv_core.estimation.task import Goal
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
 from rbcv_core.risk.bank import Banked
-from rbcv_core.risk.estimator import Question, RiskEstimator, exact
+from rbcv_core.risk.estimator import RiskEstimator, exact
+from rbcv_core.risk.question import Question
 from rbcv_core.risk.statistics import Probability, RiskStatistic, Support
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.population import RAREST
@@ -78,29 +79,26 @@ class Risks:
             # A basis that has seldom met an event hardly reacts to it.
             max(model.sizes) if model.features(entries) else bank.first.fine,
             bank.direct_samples,
-            lambda: model.domain.part(entries, row).probability,
         )
 
     def _at(self, row: Floats, entries: Entries, statistic: RiskStatistic, options: Options) -> Estimates:
         goal = risk_goal(statistic, options, self.bundle.defaults)
         found, spent = Estimates(np.zeros((len(Numbers._fields), 1, len(entries))), {}), 0
-        open_cases = self._settled(found, row, entries, statistic, goal)
+        open_cases = self._settled(found, row, entries, statistic)
         groups = [[case] for case in open_cases]
+        again = options.max_samples is None and self.model.cheap  # A cheap model's default budget is for each search.
         if len(open_cases) > 1:
-            groups, spent = self._groups(row, entries, open_cases, statistic, goal.max_samples, options.seed)
+            budget = goal.max_samples * (len(open_cases) if again else 1)
+            groups, spent = self._groups(row, entries, open_cases, statistic, budget, options.seed)
         for done, cases in enumerate(groups):
-            # A cheap model's default budget is given again for each search.
-            again = options.max_samples is None and self.model.cheap
             share = goal.max_samples if again else (goal.max_samples - spent) // (len(groups) - done)
             own = self._sampled(row, tuple(entries[case] for case in cases), statistic, options, goal, share)
             found.put_entries(cases, own)
             spent += int(own.numbers.samples[0, 0])
-        found.numbers.samples[:] += spent - found.numbers.samples * (spent > 0)
+        found.numbers.samples[:] = spent or found.numbers.samples
         return found
 
-    def _settled(
-        self, found: Estimates, row: Floats, entries: Entries, statistic: RiskStatistic, goal: Goal
-    ) -> list[int]:
+    def _settled(self, found: Estimates, row: Floats, entries: Entries, statistic: RiskStatistic) -> list[int]:
         """Fills in the entries that need no sample, and gives the others."""
         supports, size, columns = self.supports(row, entries), max(self.model.sizes), self.model.columns(entries)
         runs = int(not len(columns) or self.model.constant(entries, row).all())
@@ -116,7 +114,7 @@ class Risks:
             if isinstance(statistic, Probability):  # A range holds only as far out as draws go.
                 beyond = 3 * RAREST * len(columns)
                 lower, upper = (lower - beyond).clip(0.0), (upper + beyond).clip(max=1.0)
-            found.put_entries([case], exact(value, lower, upper, goal, runs, size * runs))
+            found.put_entries([case], exact(value, lower, upper, runs, size * runs))
         return open_cases
 
     def _groups(
@@ -124,10 +122,12 @@ class Risks:
     ) -> tuple[list[list[int]], int]:
         """The entries that share draws, then each other one; and the runs that this took."""
         (cut,), count = statistic.cuts, min(_SORTING_DRAWS, budget // 4)
-        if statistic.averages or budget < _SORTING_DRAWS * len(cases):
-            return ([[case] for case in cases] if budget >= _SORTING_DRAWS * len(cases) else [cases]), 0
+        integrand = OutputIntegrand(self.model, tuple(entries[case] for case in cases), row)
+        if budget < _SORTING_DRAWS * len(cases):
+            return [cases], 0
+        if statistic.averages and integrand.readable and not integrand.featureless:  # Each needs a survey of its own.
+            return [[case] for case in cases], 0
         if cut.tail is None:
-            integrand = OutputIntegrand(self.model, tuple(entries[case] for case in cases), row)
             points = streams.independent(Key(self.bundle.build.seed, Stream.PILOT, seed), count, integrand.dimension)
             shares = (statistic.score(integrand.approximate(points.points, max(self.model.sizes))) > 0).mean(axis=0)
         else:
@@ -147,7 +147,7 @@ class Risks:
                     return answered
                 spent = banked.runs
         estimator = RiskEstimator(self.question(row, entries, statistic, options.seed), goal, spent)
-        found, sample = estimator.estimate()
-        if design := estimator.design_draw(sample):
+        found = estimator.estimate().estimates
+        if design := estimator.prepared.design_point():
             found.design_draws[0, 0] = self.model.space.scatter(design[1], self.model.columns(entries))
         return found

@@ -59,6 +59,17 @@ def leave_out_undefined(fields: dict[str, Any], integrand: PosteriorIntegrand, m
     return failed
 
 
+def undefined_share(integrand: PosteriorIntegrand) -> tuple[float, float]:
+    """The prior probability of those parts, and a limit on their share of the posterior."""
+    model, target, settings = integrand.model, integrand.target, integrand.posterior.runs.settings
+    wanted = [(target.parameters, (target.name.name,))] * target.evaluations
+    found = (model.domain.part(entries, row) for row, entries in (*settings, *wanted))
+    parts = {part.points.tobytes(): part for part in found if part.probability}.values()
+    return sum(part.probability for part in parts), SAFETY * sum(
+        float(_masses(integrand, part).sum()) for part in parts
+    )
+
+
 def _masses(integrand: PosteriorIntegrand, part: Part) -> Floats:
     """The posterior probability of each of the part's points: its prior one, times likelihood / evidence."""
     logs = integrand.posterior.log_density(part.points, max(integrand.model.sizes)) + half_squares(part.points)

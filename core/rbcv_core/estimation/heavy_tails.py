@@ -26,8 +26,11 @@ _STARTS = 8  # scouts, at which the other inputs stay: one of them may switch th
 _MOST_NUMBERS = 1 << 22  # in the draws of one batch
 
 
-def heavy_tail_checks(integrand: object, power: int, key: Key) -> list[tuple[Flags | bool, str]]:
-    """The cases of a formula's output whose `power`-th moment is infinite, each with the reason."""
+def heavy_tail_checks(integrand: object, power: int, key: Key, sign: int = 0) -> list[tuple[Flags | bool, str]]:
+    """The cases of a formula's output whose `power`-th moment is infinite, each with the reason.
+
+    With a `sign`, only the values on that side of zero count.
+    """
     if not isinstance(integrand, OutputIntegrand) or not isinstance(model := integrand.model, FormulaModel):
         return []
     if not model.space.power_tailed:
@@ -35,7 +38,8 @@ def heavy_tail_checks(integrand: object, power: int, key: Key) -> list[tuple[Fla
     row, entries = integrand.parameters, integrand.entries
 
     def log_sizes(draws: Floats) -> Floats:
-        return power * np.log(np.abs(model.attempt(entries, row, draws)))
+        values = model.attempt(entries, row, draws)
+        return power * np.log(np.maximum(sign * values, 0.0) if sign else np.abs(values))
 
     starts = scouts(key, _STARTS, model.space.dimension)
     return [*infinite_moments(model.space, row, model.features(entries).names, starts, log_sizes)]

@@ -38,6 +38,7 @@ class Proposal:
     shares: Floats
     spread: Floats  # (d,): the standard deviations of those draws
     left_out: float = 0.0  # how far the modes that have no component may move the mean
+    unsampled: float = 0.0  # their share of the posterior
 
     @property
     def single(self) -> bool:
@@ -51,7 +52,8 @@ def propose(search: Search, modes: Linearised, target: Target, points: Draws) ->
         transports, pilot, count = fit_mixture(search, modes, points)
         proposal = _scaled(search, Joint(search.posterior, target), transports, pilot)
         if count < len(modes.points):
-            proposal = replace(proposal, left_out=_left_out(search, modes, count, proposal))
+            unsampled = float(special.softmax(modes.log_masses())[count:].sum())
+            proposal = replace(proposal, left_out=_left_out(search, modes, count, proposal), unsampled=unsampled)
     if search.log_evidence > proposal.integrand.scaling.log_weight + _EVIDENCE_ERROR:
         search.fail("nested sampling finds more of the posterior than importance sampling reaches")
     return proposal

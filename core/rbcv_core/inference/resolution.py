@@ -17,7 +17,7 @@ from rbcv_core.records import EPSILON, Floats
 _LEAST = 2 * EPSILON  # the relative error of a short chain of operations, such as a transport
 _RUNG = 4.0  # The ratio of the spacings that are tried: delta is too large by at most this factor.
 _SPACINGS = _LEAST * _RUNG ** np.arange(26)  # up to half a standard deviation of the prior
-_NEGLIGIBLE_MODES = 100  # So many are allowed for, each as heavy as one that a search drops can be.
+NEGLIGIBLE_MASS = 100 * math.exp(-NEGLIGIBLE)  # of so many modes, each as heavy as one that a search drops can be
 _STAIRS = np.arange(5.0)  # Noise would rarely rise four times running.
 
 
@@ -29,7 +29,7 @@ class RoundedPosteriorMean(PosteriorMean):
 
     def __init__(self, centre: float, scale: float, blur: float, discrete_range: float = 0.0) -> None:
         super().__init__(centre, scale)
-        self.blur, self._negligible = blur, _NEGLIGIBLE_MODES * math.exp(-NEGLIGIBLE) * discrete_range
+        self.blur, self._negligible = blur, NEGLIGIBLE_MASS * discrete_range
 
     def round_off(self, means: Floats, magnitude: Floats) -> Floats:
         blurred = self.blur * np.maximum(self.scale, self.std(means))

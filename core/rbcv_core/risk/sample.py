@@ -80,6 +80,11 @@ class Sample:
         above, below = np.append(np.cumsum(weights[:0:-1])[::-1], 0.0), np.cumsum(weights)
         return values[order], np.minimum.accumulate(np.where(above <= below, above, 1 - below))
 
+    @cached_property
+    def effective(self) -> float:
+        """How many equal weights would vary as little."""
+        return float(self.weights.sum() ** 2 / max(np.vdot(self.weights, self.weights), _TINY))
+
     def share(self, inside: Flags) -> float:
         return float(self.weights[inside].sum()) / self.total
 

@@ -4,13 +4,14 @@ The candidates are the Gaussians of the regions that a search found. A pilot sam
 shares that minimise the variance. A round's mixture depends only on earlier draws, so its estimate has no bias.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.integrands import in_batches
+from rbcv_core.estimation.rare_parts import RareParts
 from rbcv_core.records import Floats
 from rbcv_core.risk.sample import Sample
 from rbcv_core.risk.search import Side, Terrain
@@ -24,6 +25,7 @@ _ITERATIONS = 12  # of the shares' fixed point. The variance is flat near its le
 _DEFENCE = 0.2  # of the components' draws stay with the regions' own Gaussians, which a fit may be narrower than.
 _NARROWER = 0.4
 _GUARDS = 0.15  # of them go to `Terrain.guards`
+_SURVEYED = 0.5  # times as many again go to the rare parts that a survey found
 _LEAST_SHARE = 0.02  # A fit with less only splits the Sobol points.
 _STRAY = 0.05  # A draw with this share of an event's weight shows a region that has no Gaussian.
 _SAFETY = 4.0  # on the probability of a part that the draws do not reach
@@ -41,23 +43,20 @@ class Seen(NamedTuple):
 class Sampler:
     """For one integrand, whose last component is the value. If it is `weighted`, its first is a weight."""
 
-    def __init__(
-        self, integrand: Integrand, score: Callable[[Floats], Floats], base_share: float, terrain: Terrain | None
-    ) -> None:
-        """Without a `terrain`, the draws are plain, and the integrand may have many cases."""
-        self.integrand, self.score, self.terrain = integrand, score, terrain
-        self.mixture = Mixture(integrand.dimension, False, base_share=base_share)
-        self.others: Sequence[Region] = ()  # regions that belong to no side
+    def __init__(self, terrain: Terrain, base_share: float, rare: RareParts) -> None:
+        """Until its terrain is searched, the draws are plain, and the integrand may have many cases."""
+        integrand = self.integrand = terrain.integrand
+        self.terrain, self.mixture = terrain, Mixture(integrand.dimension, False, base_share=base_share)
+        self.rare = rare  # Its regions belong to no side, so they keep the shares that their survey gave them.
         self.seen = Seen(np.empty((0, integrand.dimension)), *np.empty((3, 0)))
 
     @property
     def regions(self) -> list[Region]:
-        found = self.terrain.regions.values() if self.terrain else ()
-        return [*(region for regions in found for region in regions), *self.others]
+        return [region for regions in self.terrain.regions.values() for region in regions]
 
     def spread_evenly(self) -> None:
         """For a pilot. Each side gets as many draws, and so does each of its regions."""
-        groups = [group for group in (*(self.terrain.regions.values() if self.terrain else ()), self.others) if group]
+        groups = [group for group in self.terrain.regions.values() if group]
         shares = [1 / len(groups) / len(group) for group in groups for _ in group]
         own = [region.gaussian for region in self.regions]
         # Beyond an edge at distance b the mass lies within 1 / b, so a narrower twin lands there twice as often.
@@ -65,9 +64,11 @@ class Sampler:
         self._mix(own + twins, np.array(shares + shares) / 2)
 
     def _mix(self, components: list[Gaussian], shares: Floats) -> None:
-        if guards := self.terrain.guards() if self.terrain else []:
+        if guards := self.terrain.guards():
             shares = np.append((1 - _GUARDS) * shares, np.full(len(guards), _GUARDS / len(guards)))
-        self.mixture = replace(self.mixture, components=components + guards, shares=(shares / shares.sum()).tolist())
+        shares = np.append(shares, _SURVEYED * np.array(self.rare.shares))
+        components = components + guards + [region.gaussian for region in self.rare.regions]
+        self.mixture = replace(self.mixture, components=components, shares=(shares / shares.sum()).tolist())
 
     def draw(self, key: Key, replicates: int, size: int, basis: int, sides: Sequence[Side]) -> Floats:
         """Scores, their bounds, weights and their bounds: shape (4, cases, replicates, size)."""
@@ -75,18 +76,18 @@ class Sampler:
         together = max(1, _BATCH_NUMBERS // (size * max(integrand.dimension, len(self.mixture.components))))
         for start in range(0, replicates, together):
             draws = self.mixture.in_blocks(key._replace(replicate=2 * start), min(together, replicates - start), size)
-            tables.append(table := self._evaluated(draws, basis))
+            tables.append(table := self._evaluated(draws := self.rare.without_poles(draws), basis))
             inside = np.any([np.zeros(table.shape[2], bool), *(side.margin(table[0, 0]) > 0 for side in sides)], axis=0)
             seen.append(Seen(draws.points[inside], table[0, 0, inside], table[2, 0, inside], np.ones(inside.sum())))
         self.seen = _thinned(Seen(*map(np.concatenate, zip(*seen, strict=True))), key.generator())
-        for side in sides if self.terrain else ():
+        for side in sides:
             self.terrain.met(side, self.seen.points, side.margin(self.seen.scores) > 0)
         return np.concatenate(tables, axis=2).reshape(4, integrand.cases, replicates, size)
 
     def _evaluated(self, draws: Draws, basis: int) -> Floats:
         found = in_batches(lambda points: np.stack(self.integrand.evaluate(points, basis), axis=1), draws.points)
         table = np.zeros((4, self.integrand.cases, len(found)))
-        table[0], table[1], table[2] = self.score(found[:, 0, :, -1].T), found[:, 1, :, -1].T, draws.weights
+        table[0], table[1], table[2] = self.terrain.score(found[:, 0, :, -1].T), found[:, 1, :, -1].T, draws.weights
         if self.integrand.weighted:
             table[2:] = found[..., 0].transpose(1, 2, 0) * draws.weights
         return table
@@ -94,7 +95,7 @@ class Sampler:
     def strays(self, side: Side, total: float) -> Floats:
         """Of the last sample, whose weights on that side add up to `total`; and the likeliest point met there."""
         heavy = (side.margin(self.seen.scores) > 0) & (self.seen.weights > _STRAY * total)
-        likeliest = self.terrain.likeliest.get(side) if self.terrain else None
+        likeliest = self.terrain.likeliest.get(side)
         return np.vstack([self.seen.points[heavy], *([] if likeliest is None else [likeliest])])
 
     def adapt(self, interest: Floats) -> float:
@@ -138,7 +139,7 @@ class Sampler:
 
     def unreached(self, side: Side, draws: int, probability: float) -> float:
         """The probability of the regions' own points that so many draws pass by, given the side's."""
-        if not (regions := self.terrain.regions.get(side) if self.terrain else None):
+        if not (regions := self.terrain.regions.get(side)):
             return 0.0
         points = np.concatenate([region.points for region in regions])
         masses = np.concatenate([np.full(len(r.points), r.probability / len(r.points)) for r in regions])

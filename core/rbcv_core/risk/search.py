@@ -12,6 +12,7 @@ import numpy as np
 
 from rbcv_core.estimation.integrands import Integrand, in_batches
 from rbcv_core.records import Flags, Floats
+from rbcv_core.risk.statistics import Cut
 from rbcv_core.sampling.event_search import SCALES, SCOUTS, EventSearch, Scouted
 from rbcv_core.sampling.landscape import POPULATION, SCOUT_SCALE, Findings, scouts
 from rbcv_core.sampling.mixture import Gaussian, log_ratios
@@ -71,10 +72,9 @@ class Terrain:
         size: int,
         key: Key,
         meter: Meter,
-        *,
         thrifty: bool,
     ) -> None:
-        self.integrand, self.size, self.meter, self.thrifty, self._score = integrand, size, meter, thrifty, score
+        self.integrand, self.size, self.meter, self.thrifty, self.score = integrand, size, meter, thrifty, score
         self.findings = Findings(key, integrand.dimension, MOST_CLIMBS)
         self.regions: dict[Side, list[Region]] = {}
         self.likeliest: dict[Side, Floats] = {}  # of the points that were met in each
@@ -91,7 +91,7 @@ class Terrain:
 
         scores, known = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
         if known.any():
-            scores[known] = self._score(where_defined(values, points[known], 1)[:, 0])
+            scores[known] = self.score(where_defined(values, points[known], 1)[:, 0])
         return scores
 
     @cached_property
@@ -144,7 +144,16 @@ class Terrain:
             known = np.vstack([self.likeliest.get(side, points[:0]), points[inside]])
             self.likeliest[side] = known[[np.vecdot(known, known).argmin()]]
 
-    def threshold(self, sign: int, tail: float) -> float:
+    def rarer_sides(self, cut: Cut, threshold: float | None) -> list[Side]:
+        """At `threshold`, or else at a guess of it. A quantile at an atom lies between two such sides."""
+        if cut.tail is None:
+            sign = 1 if (self.usual > threshold).mean() < 0.5 else -1
+            return [Side(sign, threshold or 0.0, closed=sign < 0)]
+        sign = 1 if cut.tail < 0.5 else -1
+        at = self._guess(sign, cut.rarer) if threshold is None else threshold
+        return [Side(sign, at, closed) for closed in (False, True)[: 1 + (at in self.atoms)]]
+
+    def _guess(self, sign: int, tail: float) -> float:
         """Roughly the score beyond which `tail` lies, by subset simulation."""
         level = Level(self.findings.usual[: len(self.usual)], sign * self.usual, 1.0)
         deeper = climb(lambda at: sign * self.scores(at), level.points, self.findings.generator)

@@ -18,6 +18,11 @@ class Cut(NamedTuple):
     threshold: float | None = None
     tail: float | None = None
 
+    @property
+    def rarer(self) -> float:
+        """The probability of its rarer side, if it is given by one."""
+        return 0.0 if self.tail is None else min(self.tail, 1 - self.tail)
+
 
 class Support(NamedTuple):
     """A range that is known to hold the output."""

@@ -106,7 +106,7 @@ def _risk_bank(
 
 def _one_region(query: LineIntegrand, thrifty: bool, size: int, key: Key) -> bool:
     """Whether a search finds no part of the event that lies beside the lines."""
-    terrain = Terrain(query.output, lambda values: values, size, key, Meter(_SEARCH_RUNS), thrifty=thrifty)
+    terrain = Terrain(query.output, lambda values: values, size, key, Meter(_SEARCH_RUNS), thrifty)
     terrain.search(side := Side(query.sign, query.sign * query.frame.threshold, False))
     direction = query.frame.direction
     centres = [r.gaussian.centre for r in terrain.regions[side] if r.probability > _MATERIAL * query.scale]
