@@ -53,5 +53,6 @@ def density_at(sample: Sample, values: Floats) -> Floats:
         return np.zeros(len(values))
     inner = ~np.isin(sample.values, edges)
     slopes = np.histogram(sample.values[inner], edges, weights=sample.weights[inner])[0] / np.diff(edges)
-    slopes /= sample.weights.sum()
-    return np.interp(values, (edges[1:] + edges[:-1]) / 2, slopes) * ((edges[0] <= values) & (values <= edges[-1]))
+    slopes /= sample.total
+    found = np.interp(values, (edges[1:] + edges[:-1]) / 2, slopes)
+    return np.where((edges[0] <= values) & (values <= edges[-1]), found, 0.0)

@@ -145,7 +145,7 @@ class StandardDeviation(Variance):
 class Excess(Mean):
     """E[(sign (y - threshold))+]: what a survey must weigh for a CVaR."""
 
-    def __init__(self, threshold: float, sign: float) -> None:
+    def __init__(self, threshold: float, sign: int) -> None:
         self.threshold, self.sign = threshold, sign
 
     def origin(self, values: Floats) -> Floats:

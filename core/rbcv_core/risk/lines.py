@@ -139,7 +139,7 @@ class LineIntegrand:
 
     def approximate(self, points: Floats, size: int) -> Floats:
         _, weights, found = self._lines(points, size)
-        return (weights * special.ndtr(-found.distances)).reshape(-1, 1, 1)
+        return np.asarray(weights * special.ndtr(-found.distances)).reshape(-1, 1, 1)
 
     def with_density(self, points: Floats, size: int) -> Floats:
         """Shape (2, points): the terms, and how fast they fall as the threshold rises."""

@@ -110,7 +110,8 @@ class Sample:
     def _probabilities(self, values: Floats, thresholds: Floats, risk: float, inclusive: bool) -> Limits:
         sides, squares = (self._sides(values, thresholds, w, inclusive) for w in (self.weights, self.weights**2))
         flipped = sides[0].sum(axis=0) > sides[1].sum(axis=0)
-        mean = self._mean(np.where(flipped, *sides[::-1]), np.where(flipped, *squares.sum(axis=1)[::-1]), risk)
+        sums, squares = (np.where(flipped, both[1], both[0]) for both in (sides, squares.sum(axis=1)))
+        mean = self._mean(sums, squares, risk)
         value, one = mean.value, self.heaviest / self.total
         unseen = self.slack + (not self.searched) * one * math.log(2 / risk)
         lower, upper = value - mean.half_width - unseen, value + mean.half_width + unseen

@@ -147,7 +147,7 @@ class Terrain:
     def rarer_sides(self, cut: Cut, threshold: float | None) -> list[Side]:
         """At `threshold`, or else at a guess of it. A quantile at an atom lies between two such sides."""
         if cut.tail is None:
-            sign = 1 if (self.usual > threshold).mean() < 0.5 else -1
+            sign = 1 if (self.usual > (threshold or 0.0)).mean() < 0.5 else -1
             return [Side(sign, threshold or 0.0, closed=sign < 0)]
         sign = 1 if cut.tail < 0.5 else -1
         at = self._guess(sign, cut.rarer) if threshold is None else threshold
@@ -233,7 +233,7 @@ class Terrain:
                 path = list(wander(margin, np.repeat(strays[:1], count, axis=0), generator, _COLONY_MOVES))
                 regions.append(_colonised(np.array(path[_COLONY_MOVES // 2 :])))
                 strays = strays[1:]
-        self.trusted &= within_reach(regions, strays, probability).all()
+        self.trusted &= bool(within_reach(regions, strays, probability).all())
 
 
 def _narrowed(feature: Region, margin: Score, start: Floats, across: Floats) -> list[Region]:

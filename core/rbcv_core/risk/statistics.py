@@ -1,6 +1,6 @@
 """The statistics of a threshold. Each names the cuts of the output's range that it needs, and judges a sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -103,7 +103,7 @@ class Quantile:
         return support.as_one_value(constant=constant)
 
     def judge(self, sample: Sample, support: Support, risk: float) -> Verdict:
-        value = sample.quantiles([1 - self.level])
+        value = sample.quantiles(np.array([1 - self.level]))
         lower = max(-sample.negated().ceiling(self.level, risk), support.low)
         upper = min(sample.ceiling(1 - self.level, risk), support.high)
         failed = ""
@@ -143,7 +143,8 @@ class Cvar:
         support = support if self.sign > 0 else support.negated()
         quantile, failed = Quantile(1 - self.tail).judge(sample, support, risk)
         thresholds = np.concatenate(quantile[:3])
-        excess = sample.excess(thresholds, risk)
+        # Where most draws lie beyond t, a ratio cancels the weights' own noise.
+        excess = replace(sample, normalised=sample.normalised and self.tail < 0.5).excess(thresholds, risk)
         value, lower, upper = thresholds + np.array(excess[:3]) / self.tail
         # Where few draws lie beyond t, only the end of the range limits what the others may add.
         beyond = np.array([sample.exceedance(threshold[None], risk).upper[0] for threshold in thresholds])

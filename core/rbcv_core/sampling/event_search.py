@@ -27,7 +27,7 @@ _MATERIAL = 1e-4  # A region with less than this share of an event's probability
 _RIDGE_SCOUTS = 512
 _ORIGINS = 8  # usual points, of which one must lie outside the event
 _THRIFTY_STARTS, _THRIFTY_CROSSINGS = 2, 16  # A region then costs some 30 evaluations for each input.
-_THRIFTY_REGIONS, _ENOUGH_HITS = 12, 16  # So many scouts in the event have met each of its larger regions.
+_THRIFTY_REGIONS, _HITS_PER_REGION = 12, 8  # With so many scouts in each, a region like them is seldom missed.
 _THRIFTY_CLOSENESS = 0.02  # On a curved surface, searches for one design point end this far apart.
 _CLOSE = 1.0  # A crossing that is at most so much farther out than a design point has a tenth of its probability or so.
 _JUMP_HALVINGS = 3  # A continuous score's step across a bracket falls 8 times in these, and a jump's hardly.
@@ -57,21 +57,31 @@ class EventSearch:
     def run(self, starts: int = STARTS, *, climbing: bool = True) -> list[Region]:
         """Without `climbing`, a population is sent only if nothing else is found."""
         if self.thrifty:
-            starts = 1
-        elif self._along_a_ridge():
+            return self._run_thriftily()
+        if self._along_a_ridge():
             return self.found
         nearest = self.findings.usual[np.argsort(-self.usual)[:starts]]
-        self._add(nearest if self.thrifty else np.concatenate([self._crossings(0)[:starts], nearest]))
-        if self.thrifty:
-            enough = np.count_nonzero(self.batch(0).scores > 0) >= _ENOUGH_HITS
-            self.counted = not all(map(self._follow, range(1 if enough else _BATCHES))) or enough
-            self.counted &= len(self.found) < _THRIFTY_REGIONS
-            return self.found
+        self._add(np.concatenate([self._crossings(0)[:starts], nearest]))
         if self.found and not climbing:
             self.findings.complete = False
         elif self.findings.may_climb():
             self._climb()
         self.counted = not all(map(self._follow, range(_BATCHES)))
+        return self.found
+
+    def _run_thriftily(self) -> list[Region]:
+        """Follows a few scouts at a time, until they lead to nothing new and each region has met several."""
+        self._add(self.findings.usual[[np.argmax(np.fmax(self.usual, -np.inf))]])
+        hits, self.counted = 0, False
+        for batch in range(_BATCHES):
+            known, hits = len(self.found), hits + int(np.count_nonzero(self.batch(batch).scores > 0))
+            while self._follow(batch):
+                if len(self.found) >= _THRIFTY_REGIONS:
+                    return self.found
+                self._crossings.cache_clear()
+            if len(self.found) == known or hits >= _HITS_PER_REGION * len(self.found):
+                self.counted = True
+                break
         return self.found
 
     def _along_a_ridge(self) -> bool:

@@ -124,5 +124,6 @@ class Mixture:
         places = (np.arange(size) + key._replace(replicate=1).generator().random((replicates, 1))).ravel() / size
         chosen, points = np.searchsorted(np.cumsum(self._shares)[:-1], places), self.base_scale * standard
         for k, component in enumerate(self.components, 1):
-            points[rows] = component.place(standard[rows := np.flatnonzero(chosen == k)])
+            rows = np.flatnonzero(chosen == k)
+            points[rows] = component.place(standard[rows])
         return Draws(points=points.clip(-FARTHEST, FARTHEST), weights=np.exp(-self.log_ratio(points)))

@@ -107,7 +107,7 @@ def sobol(key: Key, count: int, dimension: int, *, widen: bool = False) -> Draws
 def _reversed_bits(x: Bits) -> Bits:
     x = x.byteswap()
     for width, mask in ((4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
-        x = ((x >> width) & mask) | ((x & mask) << width)
+        x = np.asarray(((x >> width) & mask) | ((x & mask) << width))
     return x
 
 

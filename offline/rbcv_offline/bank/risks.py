@@ -20,7 +20,7 @@ from rbcv_offline.designs import held_out_set, parameter_set
 from rbcv_offline.spec.settings import RiskSettings
 
 _MOST_INPUTS = 200  # A query factorises a matrix of this order.
-_BESIDE = 1.5  # The lines do not reach a region whose centre lies farther than this from the design point's line.
+_BESIDE = 1.5  # The lines do not reach a region whose design point lies farther than this from the design point's line.
 _MATERIAL = 1e-5  # of the probability, for such a region to count
 _SEARCH_RUNS = 1 << 20
 
@@ -105,9 +105,9 @@ def _risk_bank(
 
 
 def _one_region(query: LineIntegrand, thrifty: bool, size: int, key: Key) -> bool:
-    """Whether a search finds no part of the event that lies beside the lines."""
+    """Whether a search finds no design point of the event that lies beside the lines."""
     terrain = Terrain(query.output, lambda values: values, size, key, Meter(_SEARCH_RUNS), thrifty)
     terrain.search(side := Side(query.sign, query.sign * query.frame.threshold, False))
-    direction = query.frame.direction
-    centres = [r.gaussian.centre for r in terrain.regions[side] if r.probability > _MATERIAL * query.scale]
-    return all(np.linalg.norm(centre - max(centre @ direction, 0) * direction) < _BESIDE for centre in centres)
+    direction, least = query.frame.direction, _MATERIAL * query.scale
+    centres = [r.nearest[0] for r in terrain.regions[side] if r.nearest is not None and r.probability > least]
+    return all(np.linalg.norm(centre - max(float(centre @ direction), 0.0) * direction) < _BESIDE for centre in centres)
