@@ -66,7 +66,7 @@ def test_a_problem_names_the_field_the_value_and_what_is_allowed(http):
     ("body", "allowed"),
     [
         ({"confidence": 95}, "at most 0.9999"),
-        ({"statistic": "var"}, "mean, variance, std"),
+        ({"statistic": "var"}, "mean, variance, std, probability, quantile, cvar"),
         ({"seed": "1"}, "a valid integer"),
     ],
 )

@@ -85,12 +85,26 @@ def test_every_route_gives_the_same_answer(server, folder, line, asked, exact):
         assert float(row["lower"]) <= exact <= float(row["upper"])
 
 
+def test_every_route_gives_a_posteriors_probability(server, folder, line):
+    """Given 2 w + noise = 1, w is normal with mean 0.4 and variance 0.2."""
+    asked = {"statistic": "probability", "below": -0.5, "target": "w"}
+    seen, exact = {"observations": [{"values": [1], "noise_std": 1}]}, norm.cdf(-0.5, 0.4, 0.2**0.5)
+    answer = line.mmse(P, **seen, **asked, **SURE)
+    assert (answer.certified, answer.statistic, answer.below) == (True, "probability", -0.5)
+    assert exact in answer.interval
+    form = {"request": json.dumps({"parameters": P} | asked | SURE), "output": "y", "noise_std": "1"}
+    assert rbcv.MmseAnswer(**server.post(f"{URL}/mmse", files={"file": b"1\n"}, data=form).json()) == answer
+    bridged = server.post("/Evaluate", json={"name": "line", "input": [[2]], "config": seen | asked | SURE}).json()
+    assert bridged["output"][0][0] == answer.estimate
+    words = ("--values", 1, "--noise-std", 1, *flags(asked), *FLAGS)
+    assert command(folder, "mmse", "line", "p=2", *words).stdout.startswith("posterior probability of w < -0.5 = 0.02")
+    band = json.loads(command(folder, "surface", "line", "--axis", "p:2,", *words, "--json").stdout)
+    assert band.items() >= (asked | {"estimate": [answer.estimate]}).items()
+
+
 def test_each_threshold_has_its_own_tag(server):
     asked = ({"above": 1}, {"below": 1}, {"above": 0}, {"below": 0})
-    replies = [
-        server.get(f"{URL}/expectation?p=2&statistic=probability", params=P | {"statistic": "probability"} | a)
-        for a in asked
-    ]
+    replies = [server.get(f"{URL}/expectation", params=P | {"statistic": "probability"} | a) for a in asked]
     assert len({reply.headers["etag"] for reply in replies}) == len(asked)
 
 
@@ -121,6 +135,7 @@ def test_a_parameter_may_have_an_options_name(server):
     ("route", "body", "field", "cause"),
     [
         ("expectation", {"statistic": "probability"}, "above", "needs a threshold"),
+        ("expectation", {"statistic": "VaR"}, "statistic", "'quantile' for the value at risk"),
         ("expectation", {"above": 1}, "above", "goes with statistic = probability"),
         ("field", {"statistic": "quantile", "level": 99}, "level", "should be a probability"),
         ("expectation", {"statistic": "cvar", "level": 0.9, "guarantee": "proved"}, "guarantee", "no proved interval"),

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StrictBool,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 from pydantic_core import from_json
 
 from rbcv_core.contract.names import Guarantee, RiskName, StatisticName, Tail
@@ -108,6 +116,16 @@ class StatisticOptions(Options):
     """For a `quantile` or `cvar`: the probability of a value at or below the quantile."""
     tail: Tail | None = _optional()
     """For `cvar`: `upper`, the default, is the mean of the values above the quantile; `lower`, of those below it."""
+
+    @field_validator("statistic", mode="before")
+    @classmethod
+    def _not_var(cls, name: Any) -> Any:
+        """It has two meanings, and the nearest spelling, "cvar", is neither."""
+        if isinstance(name, str) and name.lower() == "var":
+            choices = ", ".join(get_args(cls.model_fields["statistic"].annotation))
+            hint = "did you mean 'variance', or 'quantile' for the value at risk?"
+            raise invalid(f"unknown value {name!r}; {hint} Choose from: {choices}")
+        return name
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -194,5 +194,8 @@ def _rebuild(prepared: PreparedModel, asked: list[StatisticOptions], seed: int) 
     """With only the banks that the requests use."""
     outputs = [prepared.model.output_named(r.output if isinstance(r, ExpectationRequest) else None) for r in asked]
     infer = any(isinstance(request, MmseRequest) for request in asked)
-    bundle = bundle_model(prepared, BuildContext(seed), time.perf_counter(), list(dict.fromkeys(outputs)), infer=infer)
+    tails = any(isinstance(request, ExpectationRequest) and request.is_risk for request in asked)
+    bundle = bundle_model(
+        prepared, BuildContext(seed), time.perf_counter(), list(dict.fromkeys(outputs)), infer=infer, tails=tails
+    )
     return Answerer(bundle, 1)
