@@ -178,7 +178,7 @@ def test_a_field_has_common_rare_and_impossible_entries(build):
     threshold = math.exp(-1.3999)
     found = built.field({"p": 2}, statistic="probability", below=threshold, rel_tol=0.04, simultaneous=True, **SURE)
     exact = np.clip(1 - 1.3999 / (2 * np.array(times)), 0, None)
-    assert all(found.certified) and all(found.converged)  # noqa: PT018
+    assert all(found.certified) and all(found.converged)
     assert ((found.lower <= exact) & (exact <= found.upper)).all()
 
 
