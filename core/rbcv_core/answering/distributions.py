@@ -13,6 +13,7 @@ from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.task import Goal
 from rbcv_core.records import Floats
 from rbcv_core.risk.estimator import RiskEstimator
+from rbcv_core.risk.preparation import Preparation
 from rbcv_core.risk.sample import Sample
 from rbcv_core.risk.statistics import Cut, DistributionFunction
 
@@ -38,7 +39,8 @@ def distribution(
     question = risks.question(row, (entry,), statistic, options.seed)
     question = question._replace(samples=int(question.samples * _SAMPLES_PER_CUT * len(cuts)))
     budget = options.max_samples or risks.bundle.defaults.max_samples
-    estimator = RiskEstimator(question, Goal(options.confidence, options.rel_tol, options.abs_tol, budget, True))
+    goal = Goal(options.confidence, options.rel_tol, options.abs_tol, budget, of_rarer_side=True)
+    estimator = RiskEstimator(Preparation(question, goal))
     if values is None:
         scores = np.linspace(-1, 1, count) * special.ndtri(_OUTERMOST) if count > 1 else np.zeros(1)
         statistic = replace(statistic, thresholds=np.unique(estimator.preview().quantiles(special.ndtr(scores))))

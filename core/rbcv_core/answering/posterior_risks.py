@@ -9,6 +9,7 @@ from rbcv_core.inference.integrand import PosteriorIntegrand
 from rbcv_core.inference.resolution import NEGLIGIBLE_MASS, RoundedPosteriorMean
 from rbcv_core.inference.target_integrand import TargetIntegrand
 from rbcv_core.risk.estimator import RiskEstimator
+from rbcv_core.risk.preparation import Preparation
 from rbcv_core.risk.question import Question
 from rbcv_core.risk.sample import Sample
 from rbcv_core.risk.statistics import RiskStatistic, Support
@@ -26,7 +27,7 @@ def posterior_risk(task: Task, statistic: RiskStatistic, goal: Goal, spent: int,
     # Data can carry a posterior beyond the prior's draws, so no range that is read from the model holds.
     supports, key, samples = [Support()], task.key(Stream.DIRECT), task.bank.direct_samples
     question = Question(parts, statistic, supports, key, basis, samples, slack=unsampled + NEGLIGIBLE_MASS, rare=rare)
-    estimator = RiskEstimator(question, goal, spent + rare.evaluations)
+    estimator = RiskEstimator(Preparation(question, goal, spent + rare.evaluations))
     outcome = estimator.estimate()
     if design := estimator.prepared.design_point():
         outcome.estimates.design_draws[0, 0] = parts[design[0]].draws(design[1])

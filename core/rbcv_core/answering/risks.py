@@ -12,8 +12,10 @@ from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.task import Goal
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
-from rbcv_core.risk.bank import Banked
+from rbcv_core.risk.bank import AlongLines, RiskBank
 from rbcv_core.risk.estimator import RiskEstimator, exact
+from rbcv_core.risk.lines import why_no_lines
+from rbcv_core.risk.preparation import Preparation
 from rbcv_core.risk.question import Question
 from rbcv_core.risk.statistics import Probability, RiskStatistic, Support
 from rbcv_core.sampling import streams
@@ -84,7 +86,8 @@ class Risks:
     def _at(self, row: Floats, entries: Entries, statistic: RiskStatistic, options: Options) -> Estimates:
         goal = risk_goal(statistic, options, self.bundle.defaults)
         found, spent = Estimates(np.zeros((len(Numbers._fields), 1, len(entries))), {}), 0
-        open_cases = self._settled(found, row, entries, statistic)
+        supports = self.supports(row, entries)
+        open_cases = self._settled(found, row, entries, supports, statistic)
         groups = [[case] for case in open_cases]
         again = options.max_samples is None and self.model.cheap  # A cheap model's default budget is for each search.
         if len(open_cases) > 1:
@@ -98,10 +101,13 @@ class Risks:
         found.numbers.samples[:] = spent or found.numbers.samples
         return found
 
-    def _settled(self, found: Estimates, row: Floats, entries: Entries, statistic: RiskStatistic) -> list[int]:
+    def _settled(
+        self, found: Estimates, row: Floats, entries: Entries, supports: list[Support], statistic: RiskStatistic
+    ) -> list[int]:
         """Fills in the entries that need no sample, and gives the others."""
-        supports, size, columns = self.supports(row, entries), max(self.model.sizes), self.model.columns(entries)
-        runs = int(not len(columns) or self.model.constant(entries, row).all())
+        size, columns = max(self.model.sizes), self.model.columns(entries)
+        # Reading takes a millisecond, and a parameter that is 0 is what makes an output constant.
+        runs = int(not len(columns) or (not row.all() and self.model.constant(entries, row).all()))
         if runs:
             values, bounds = OutputIntegrand(self.model, entries, row).without_inputs().evaluate(np.empty((1, 0)), size)
             supports = list(map(Support, (values - bounds).ravel(), (values + bounds).ravel()))
@@ -139,15 +145,25 @@ class Risks:
     def _sampled(
         self, row: Floats, entries: Entries, statistic: RiskStatistic, options: Options, goal: Goal, budget: int
     ) -> Estimates:
-        goal, spent = goal._replace(max_samples=budget), 0
-        for stored in self.bundle.risk_banks:
-            if (stored.entry,) == entries and budget >= _LEAST_FOR_LINES:
-                banked = Banked(stored, self.model, row, goal, options.seed, spent)
-                if answered := banked.answer(statistic):
-                    return answered
-                spent = banked.runs
-        estimator = RiskEstimator(self.question(row, entries, statistic, options.seed), goal, spent)
-        found = estimator.estimate().estimates
-        if design := estimator.prepared.design_point():
+        """Along lines if they serve: with a bank, or else after a search. Otherwise by importance sampling."""
+        goal, spent, (entry, *others) = goal._replace(max_samples=budget), 0, entries
+        for stored in self.bundle.risk_banks if budget >= _LEAST_FOR_LINES and not others else ():
+            if stored.entry == entry:
+                lines = AlongLines(stored, self.model, row, goal, options.seed, spent)
+                if found := lines.answer(statistic):
+                    return found
+                spent = lines.runs
+        prepared = Preparation(self.question(row, entries, statistic, options.seed), goal, spent)
+        if prepared.read and len(prepared.sides) == 1 and not why_no_lines(self.model, entry):
+            (side,), (terrain,) = prepared.sides, prepared.terrains
+            sign = side.sign * (-1 if isinstance(statistic, Probability) and statistic.above == -np.inf else 1)
+            like = self.bundle.bank_for(entry).bank
+            plain = RiskBank.without_controls(like, entry, sign, terrain.integrand.dimension)
+            lines = AlongLines(plain, self.model, row, goal, options.seed, prepared.spent, terrain.regions[side])
+            if found := lines.answer(statistic):
+                return found
+            prepared.spent = lines.runs
+        found = RiskEstimator(prepared).estimate().estimates
+        if design := prepared.design_point():
             found.design_draws[0, 0] = self.model.space.scatter(design[1], self.model.columns(entries))
         return found

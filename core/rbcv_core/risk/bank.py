@@ -1,11 +1,15 @@
-"""A stored bank for one tail of one entry, and the probabilities and quantiles that it answers."""
+"""Probabilities and quantiles along lines: with a stored bank for the tail, or after a search has found one region."""
 
+import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from rbcv_core.errors import EvaluationError
 from rbcv_core.estimation.bank import Bank
 from rbcv_core.estimation.caveats import shortfall
 from rbcv_core.estimation.estimates import Estimates
@@ -17,9 +21,14 @@ from rbcv_core.models.base import Model
 from rbcv_core.records import Array, Floats, Record
 from rbcv_core.risk.lines import Frame, LineIntegrand, find_frame
 from rbcv_core.risk.statistics import Probability, Quantile, RiskStatistic
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.regions import Region
+from rbcv_core.sampling.streams import Key, Stream
+from rbcv_core.variables.laws import FARTHEST
 
 _SLOPE_ERROR = 0.1  # allowed for in the density, relatively, which turns a probability's interval into a quantile's
 _LAST_STEP, _MOST_STEPS = 0.02, 3  # in log probability. Within the first, the density changes by far less than that.
+_GUESSING_LINES, _FIRST_LINES = 512, 1024  # without a bank: to place a quantile, and in a first round
 _FRAME_RUNS = 8  # for each input
 
 
@@ -29,7 +38,7 @@ class RiskBank(Record):
     entry: str
     sign: int
     farthest: float
-    pivot: int  # as `LineIntegrand.pivot`: from 1, with the sign of the direction there
+    pivot: int  # as `LineIntegrand.pivot`: 0 leaves it to the query
     frame_size: int  # of the surrogate on which frames are found
     bank: Bank
     sources: Array  # (sources, parameter entries + 1): the parameters and the threshold of each
@@ -37,12 +46,22 @@ class RiskBank(Record):
     @cached_property
     def quadrature(self) -> Floats:
         """Weights for the fit points, whose sum with an integrand's values there is the mean of its fit."""
+        if not self.bank.calibrations[Mean.name].all_use_controls:
+            return np.full(len(self.bank.fit_points), 1 / len(self.bank.fit_points))
         return np.asarray(self.bank.products[:, 0].mean(axis=0) @ self.bank.pseudo_inverse)
+
+    @classmethod
+    def without_controls(cls, like: Bank, entry: str, sign: int, dimension: int) -> Self:
+        """For one query, with the settings of the entry's bank of means."""
+        points = streams.sobol(Key(like.seed, Stream.FIT), _GUESSING_LINES, dimension - 1).points
+        bank = like.for_direct(Mean.name, dimension - 1).replaced(fit_points=points, direct_samples=_FIRST_LINES)
+        fields = {"farthest": FARTHEST, "pivot": 0, "frame_size": like.first.fine, "sources": np.empty((0, 0))}
+        return cls.model_construct(entry=entry, sign=sign, bank=bank, **fields)  # type: ignore[arg-type]
 
 
 @dataclass
-class Banked:
-    """Answers from one bank, where it serves. `runs` counts the model's, also where it does not."""
+class AlongLines:
+    """Answers where lines serve. `runs` counts the model's, also where they do not."""
 
     stored: RiskBank
     model: Model
@@ -50,8 +69,14 @@ class Banked:
     goal: Goal
     seed: int | None
     runs: int = 0
+    regions: Sequence[Region] = ()  # that a search found
 
     def answer(self, statistic: RiskStatistic) -> Estimates | None:
+        with contextlib.suppress(EvaluationError):  # A line may leave the model's domain where no draw would.
+            return self._answer(statistic)
+        return None
+
+    def _answer(self, statistic: RiskStatistic) -> Estimates | None:
         sign, found = self.stored.sign, None
         if isinstance(statistic, Probability) and math.isinf(statistic.above) != math.isinf(statistic.below):
             upper = math.isinf(statistic.below)
@@ -67,15 +92,16 @@ class Banked:
         stored, output = self.stored, OutputIntegrand(self.model, (self.stored.entry,), row)
         self.runs += _FRAME_RUNS * output.dimension
         frame = find_frame(output, stored.sign, stored.frame_size, threshold, tail)
-        return LineIntegrand(output, stored.sign, frame, stored.pivot)
+        return LineIntegrand(output, stored.sign, frame, stored.pivot or frame.pivot)
 
     def _serves(self, frame: Frame) -> bool:
-        return 0 <= frame.distance <= self.stored.farthest
+        return 0 <= frame.distance <= self.stored.farthest and (not self.regions or frame.reaches(self.regions))
 
     def _mean(self, integrand: LineIntegrand, goal: Goal) -> Estimates:
         bank, sources = self.stored.bank, self.stored.sources if self.seed is not None else ()
         behind = [self._integrand(source[None, :-1], source[-1]) for source in sources]
         task, before = Task(integrand, Mean(), bank, bank.calibrations[Mean.name], behind, self.seed), integrand.runs
+        task = task._replace(two_levels=task.calibration.all_use_controls)  # Corrections need a calibration.
         found, frame = estimate(task, goal, self.runs).estimates, integrand.frame
         self.runs += integrand.runs - before + sum(source.runs for source in behind)
         design = frame.distance * frame.direction[None]

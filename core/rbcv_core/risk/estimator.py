@@ -10,11 +10,9 @@ from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.intervals import quantile_terms, tails
 from rbcv_core.estimation.planning import REPLICATES, Planner, replicate_size
 from rbcv_core.estimation.rounds import Judged, Outcome, in_rounds, round_risk, tabulated
-from rbcv_core.estimation.task import Goal
 from rbcv_core.estimation.widths import Widths
 from rbcv_core.records import Floats
 from rbcv_core.risk.preparation import PILOT, Preparation
-from rbcv_core.risk.question import Question
 from rbcv_core.risk.sample import Limits, Sample
 from rbcv_core.risk.statistics import Probability, RiskStatistic
 
@@ -27,9 +25,9 @@ _MOST_VALUES = 1 << 23  # in one round
 
 
 class RiskEstimator:
-    def __init__(self, question: Question, goal: Goal, spent: int = 0) -> None:
-        """Searches at once, with `spent` runs of the budget already gone."""
-        self.question, self.goal, self.prepared = question, goal, Preparation(question, goal, spent)
+    def __init__(self, prepared: Preparation) -> None:
+        self.question, self.goal, self.prepared = prepared.question, prepared.goal, prepared
+        prepared.try_out()
 
     def preview(self) -> Sample:
         """A sample that the rounds do not use, from which a statistic may be chosen."""

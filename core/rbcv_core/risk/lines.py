@@ -15,18 +15,33 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.estimation.integrands import OutputIntegrand
-from rbcv_core.models.base import Bounded
+from rbcv_core.models.base import Bounded, Model
 from rbcv_core.records import Floats
 from rbcv_core.sampling.landscape import Landscape
 from rbcv_core.sampling.lines import Crossings, along, crossings
+from rbcv_core.sampling.regions import Region
+from rbcv_core.variables.laws import FARTHEST
 
+_MOST_INPUTS = 200  # A query factorises a matrix of this order.
+_BESIDE = 1.5  # The lines do not reach a region whose design point lies farther than this from their own.
+_MATERIAL = 1e-5  # of the probability, for such a region to count
 _STENCIL = 0.7  # The lines feel the surface over about this distance, so its differences are taken over the same.
 _NEWTON_STEPS = 4  # A fixed number, so that the frame is a smooth function of the query.
 _MOST_BEND = 1.2  # added to the lines' precision. Beyond 1, their weights need the failure region to end.
 _GENTLE = 2.0  # Below this squared distance the bend is half ignored: weights cost Sobol points more than it gains.
 _ROUGH, _FINE = 2e-3, 3e-4  # tolerances of the last secant step, which leave errors of about 2e-5 and 2e-6
 _FARTHER = 4.5  # A line that has not crossed so far beyond the design point adds 1e-5 of a typical one's term.
+_PROBED_LINES = 64  # of each batch
 _PROBES = np.array([-8.0, -5.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0])  # from a crossing, to see that it is the only one
+
+
+def why_no_lines(model: Model, entry: str) -> str:
+    """Empty if the entry is read to be smooth, so that a second crossing cannot hide between a line's probes."""
+    if (features := model.features((entry,))) is None:
+        return "the model cannot be read"
+    if features.groups or model.limits((entry,)) or any(term.kind != "value" for term in features.terms):
+        return "the model may jump, bend, peak or fail"
+    return "" if 2 <= len(model.columns((entry,))) <= _MOST_INPUTS else f"lines need from 2 to {_MOST_INPUTS} inputs"
 
 
 class Frame(NamedTuple):
@@ -42,6 +57,22 @@ class Frame(NamedTuple):
     def bends(self) -> Floats:
         """What the surface adds to the precision of the event's points across the direction, for each input."""
         return np.asarray(-self.distance * self.curvatures / self.slope * (1 - self.direction**2))
+
+    @property
+    def pivot(self) -> int:
+        """The input that leads the direction, counted from 1, with its sign."""
+        place = int(np.abs(self.direction).argmax())
+        return (place + 1) * (1 if self.direction[place] > 0 else -1)
+
+    def reaches(self, regions: Sequence[Region]) -> bool:
+        """Whether the regions that a search found all lie around the line through the design point."""
+        slabs = [region for region in regions if region.nearest is not None]
+        least = _MATERIAL * float(special.ndtr(-self.distance)) * math.exp(self.log_correction)
+        points = np.reshape([slab.nearest for slab in slabs if slab.probability > least], (-1, len(self.direction)))
+        beside = points - np.outer((points @ self.direction).clip(0), self.direction)
+        others = (region.points for region in regions if region.nearest is None and region.probability > least)
+        apart = self.distance > 1 and any(np.median(sample @ self.direction) < self.distance - 1 for sample in others)
+        return bool((np.linalg.norm(beside, axis=1) < _BESIDE).all()) and not apart
 
     @property
     def log_correction(self) -> float:
@@ -60,7 +91,9 @@ def find_frame(
     stencil = _STENCIL * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
     point, correction = np.zeros(dimension), 0.0
     for _ in range(_NEWTON_STEPS):
-        values = sign * output.approximate(point + stencil, size).ravel()
+        if not np.isfinite(point).all():  # There was no slope. The frame is NaN, and serves nothing.
+            break
+        values = sign * output.approximate((point + stencil).clip(-FARTHEST, FARTHEST), size).ravel()
         centre, forward, backward = values[0], values[1 : dimension + 1], values[dimension + 1 :]
         gradient, curvatures = (forward - backward) / (2 * _STENCIL), (forward + backward - 2 * centre) / _STENCIL**2
         multiplier = point @ gradient / (gradient @ gradient)
@@ -92,8 +125,8 @@ class LineIntegrand:
     pivot: int  # The input that the direction replaces. A bank's queries share it, so their points correspond.
     runs: int = 0  # of the model, so far
 
-    cases, readable, featureless, analytic, weighted = 1, True, True, False, False
-    evaluations = 6 + len(_PROBES) // 2  # for a budget: between those of a plain line and of a bounded one
+    cases, readable, featureless, analytic, weighted = 1, True, True, True, False
+    evaluations = 12  # for a budget: a bounded line takes about 9, and a plain one 5
 
     def __post_init__(self) -> None:
         self.model, self.dimension = self.output.model, self.output.dimension - 1
@@ -161,12 +194,16 @@ class LineIntegrand:
 
         crossed, (rest, bound) = distances < self._limit, margins(np.zeros((1, len(bases))))[:, 0]
         reach = np.where(crossed, np.minimum(3 * (np.abs(rest) + bound) / slopes, 1.0), 0.0) + 1e-12
-        offsets = np.vstack([-reach, reach, np.broadcast_to(_PROBES[:, None], (len(_PROBES), len(bases)))])
-        values, bounds = margins(offsets)
-        bounds[2:] = 0.0  # A probe only checks, and may lie where the basis is poor.
-        sure = (np.sign(offsets) * values > bounds) | ((offsets > 0) & ~crossed)
+        (before, after), bounds = margins(np.array([-reach, reach]))
+        sure = (-before > bounds[0]) & ((after > bounds[1]) | ~crossed)
+        # A probe only checks, and may lie where the basis is poor, so it takes no bound.
+        few = min(len(bases), _PROBED_LINES)
+        probes = self.output.approximate(along(bases[:few], frame.direction, distances[:few] + _PROBES[:, None]), size)
+        sides = self.sign * probes.reshape(len(_PROBES), few) > frame.threshold
+        sure[:few] &= ((sides == (_PROBES[:, None] > 0)) | ((_PROBES[:, None] > 0) & ~crossed[:few])).all(axis=0)
+        self.runs += sides.size
         terms, most, least = special.ndtr(
             -(distances + np.array([0 * reach, -reach, np.where(crossed, reach, np.inf)]))
         )
-        error = np.where(sure.all(axis=0), weights * np.maximum(most - terms, terms - least), np.inf)
+        error = np.where(sure, weights * np.maximum(most - terms, terms - least), np.inf)
         return Bounded((weights * terms).reshape(-1, 1, 1), error.reshape(-1, 1, 1))

@@ -39,8 +39,9 @@ _TINY = 1e-300
 class Preparation:
     """`spent` counts all runs of the model, and `searched` says whether the search can be trusted."""
 
-    def __init__(self, question: Question, goal: Goal, spent: int) -> None:
-        self.question, self.budget, self.spent = question, goal.max_samples, spent
+    def __init__(self, question: Question, goal: Goal, spent: int = 0) -> None:
+        """Makes the first search, with `spent` runs of the budget already gone."""
+        self.question, self.goal, self.budget, self.spent = question, goal, goal.max_samples, spent
         (parts, statistic), first = question[:2], question.parts[0]
         precise = (goal.rel_tol or 0) < _ROUGH and (first.model.cheap or bool(goal.rel_tol or goal.abs_tol))
         affordable = self.budget >= question.price * max(_THOROUGH_BUDGET, _THOROUGH_PER_INPUT * first.dimension)
@@ -55,8 +56,9 @@ class Preparation:
             share = _LARGE_BASE_SHARE
         terrains = (Terrain(part, statistic.score, question.basis, key, self._meter, self.thrifty) for part in parts)
         self.samplers = [Sampler(terrain, share, self.rare) for terrain in terrains]
+        self._everything = {cut: cut.threshold for cut in statistic.cuts}
         if first.cases == 1 and self._meter.budget >= _LEAST_SEARCH * question.price:
-            self._prepare()
+            self._search_all(self._everything)
 
     @property
     def terrains(self) -> list[Terrain]:
@@ -73,23 +75,27 @@ class Preparation:
         thorough = self.searched and not self.thrifty
         return thorough and all(terrain.integrand.readable and terrain.features.complete for terrain in self.terrains)
 
-    def _prepare(self) -> None:
+    def try_out(self) -> None:
         """A thrifty search may prove too little, and a quantile's threshold is first a guess: a pilot shows both."""
-        wanted = everything = {cut: cut.threshold for cut in self.question.statistic.cuts}
-        for _ in range(_MOST_SEARCHES):
-            self.searched = True
-            with self._searching():
-                for cut, threshold in wanted.items():
-                    self._search(cut, threshold)
-            wanted = self._misplaced(self._try_out())
+        wanted: dict[Cut, float | None] = {}
+        for again in range(_MOST_SEARCHES if self._cuts else 0):
+            if again:
+                self._search_all(wanted)
+            wanted = self._misplaced(self._first_pilots())
             poor = self.thrifty and self.sides and (not self.searched or self.variance > _POOR)
             if poor and self._meter.budget >= _LEAST_THOROUGH * self.question.price:
-                self.thrifty, wanted = False, everything
+                self.thrifty, wanted = False, self._everything
                 for terrain in self.terrains:
                     terrain.be_thorough()
             elif not self.searched or not wanted:
                 break
         self.searched &= not wanted and bool(self.sides)
+
+    def _search_all(self, thresholds: dict[Cut, float | None]) -> None:
+        self.searched = True
+        with self._searching():
+            for cut, threshold in thresholds.items():
+                self._search(cut, threshold)
 
     @contextlib.contextmanager
     def _searching(self) -> Iterator[None]:
@@ -133,7 +139,7 @@ class Preparation:
         self.rare = sampler.rare = with_undefined(rare, integrand, excess)
         self.surveyed = True
 
-    def _try_out(self) -> Sample:
+    def _first_pilots(self) -> Sample:
         for sampler in self.samplers:
             sampler.spread_evenly()
         regions = max(len(sampler.regions) for sampler in self.samplers)

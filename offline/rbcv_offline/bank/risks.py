@@ -9,7 +9,7 @@ from rbcv_core.estimation.statistics import Mean
 from rbcv_core.models.base import Model
 from rbcv_core.records import Floats
 from rbcv_core.risk.bank import RiskBank
-from rbcv_core.risk.lines import LineIntegrand, find_frame
+from rbcv_core.risk.lines import LineIntegrand, find_frame, why_no_lines
 from rbcv_core.risk.search import Meter, Side, Terrain
 from rbcv_core.sampling.streams import Key, Stream
 from rbcv_core.storage.bundle import OutputBank
@@ -19,9 +19,6 @@ from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import held_out_set, parameter_set
 from rbcv_offline.spec.settings import RiskSettings
 
-_MOST_INPUTS = 200  # A query factorises a matrix of this order.
-_BESIDE = 1.5  # The lines do not reach a region whose design point lies farther than this from the design point's line.
-_MATERIAL = 1e-5  # of the probability, for such a region to count
 _SEARCH_RUNS = 1 << 20
 
 
@@ -48,25 +45,15 @@ def risk_banks(model: Model, means: list[OutputBank], settings: RiskSettings, co
     return banks
 
 
-def _require_smooth(model: Model, entry: str) -> None:
-    """A query with the bank makes no search, so nothing may appear between the parameters that the build tries."""
-    features, dimension = model.features((entry,)), len(model.columns((entry,)))
-    if features is None:
-        raise BuildError("the model cannot be read")
-    if features.groups or model.limits((entry,)) or any(term.kind != "value" for term in features.terms):
-        raise BuildError("the model may jump, bend, peak or fail")
-    if not 2 <= dimension <= _MOST_INPUTS:
-        raise BuildError(f"lines need from 2 to {_MOST_INPUTS} inputs")
-
-
 def _risk_bank(
     model: Model, entry: str, sign: int, size: int, label: str, settings: RiskSettings, context: BuildContext
 ) -> RiskBank:
-    _require_smooth(model, entry)
+    # A query with the bank makes no search, so nothing may appear between the parameters that the build tries.
+    if reason := why_no_lines(model, entry):
+        raise BuildError(reason)
     space, deepest = model.space, -float(special.ndtri(settings.rarest))
     typical = OutputIntegrand(model, (entry,), space.pack(space.typical_parameters))
-    direction = find_frame(typical, sign, size, tail=special.ndtr(-deepest / 2)).direction
-    pivot = int(np.abs(direction).argmax() + 1) * (1 if direction[np.abs(direction).argmax()] > 0 else -1)
+    pivot = find_frame(typical, sign, size, tail=special.ndtr(-deepest / 2)).pivot
 
     def queries(rows: Floats, indices: Floats) -> list[LineIntegrand]:
         outputs = [OutputIntegrand(model, (entry,), row) for row in np.resize(rows, (len(indices), rows.shape[1]))]
@@ -105,9 +92,7 @@ def _risk_bank(
 
 
 def _one_region(query: LineIntegrand, thrifty: bool, size: int, key: Key) -> bool:
-    """Whether a search finds no design point of the event that lies beside the lines."""
+    """Whether a search finds no part of the event that lies beside the lines."""
     terrain = Terrain(query.output, lambda values: values, size, key, Meter(_SEARCH_RUNS), thrifty)
     terrain.search(side := Side(query.sign, query.sign * query.frame.threshold, False))
-    direction, least = query.frame.direction, _MATERIAL * query.scale
-    centres = [r.nearest[0] for r in terrain.regions[side] if r.nearest is not None and r.probability > least]
-    return all(np.linalg.norm(centre - max(float(centre @ direction), 0.0) * direction) < _BESIDE for centre in centres)
+    return query.frame.reaches(terrain.regions[side])
