@@ -69,7 +69,7 @@ def test_a_rarer_event_than_the_bank_serves_is_searched_for(total):
 @pytest.mark.parametrize(
     ("expression", "reason"),
     [
-        ("p * (z[0] + 0.1)**2 + z[1] / 9", "several regions"),
+        ("p * z[0] + z[1]**2 / 4", "several regions"),
         ("max(z[0], p * z[1])", "may jump, bend"),
         ("p * z[0]**3", ""),
     ],
