@@ -96,6 +96,14 @@ def test_every_region_is_counted(model, name):
         assert answer.converged
 
 
+def test_a_parallel_system_that_a_single_part_hides_is_counted(model):
+    """No scout lands in it, and near the origin the other branch is the larger."""
+    built = model("max(a - 5, 100 * (min(z) - 0.6))", {"a": NORMAL, "z": {"law": "normal", "size": 12}})
+    answer = built.expectation(statistic="probability", above=0, rel_tol=0.2, **SURE)
+    assert holds(answer, 1 - norm.cdf(5) * (1 - norm.sf(0.6) ** 12))
+    assert answer.converged
+
+
 def test_an_event_outside_the_range_is_proved_impossible(model):
     built = model("u + 1", {"u": {"law": "uniform", "min": 0, "max": 1}})
     never, always = (built.expectation(statistic="probability", above=threshold) for threshold in (2, 0.5))

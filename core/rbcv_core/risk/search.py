@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.integrands import Integrand, OutputIntegrand, in_batches
+from rbcv_core.models.formula import FormulaModel
 from rbcv_core.records import Flags, Floats
 from rbcv_core.risk.statistics import Cut
 from rbcv_core.sampling.event_search import SCALES, SCOUTS, EventSearch, Scouted
@@ -20,6 +21,8 @@ from rbcv_core.sampling.population import KEPT_SHARE, Level, Score, climb, wande
 from rbcv_core.sampling.regions import Region, slabs, within_reach
 from rbcv_core.sampling.streams import Key
 from rbcv_core.sampling.survey import MOST_CLIMBS, survey, where_defined
+from rbcv_core.variables.branches import branches
+from rbcv_core.variables.graph import Expression, entry_of
 from rbcv_core.variables.laws import FARTHEST
 
 COMMON = 0.15  # So likely a side needs no search: plain draws then have at most twice the variance of placed ones.
@@ -32,6 +35,7 @@ _COLONY, _COLONY_MOVES = 8, 20  # Its fit need only let a pilot sample land ther
 _ISLAND = 4.0  # times the spread of a colony, which starts from one point and so understates its region's
 _TOLERATED = 0.25  # A curved surface leaves so much beyond its design point's reach, and a pilot then fits it.
 _FEW_INPUTS = 4  # With more, a sphere is too large for a few hundred draws to cover.
+_MOST_BRANCHES, _ENOUGH_HITS = 48, 6  # So many scouts in a branch have led to it already.
 _TINY = 1e-300
 
 
@@ -103,6 +107,11 @@ class Terrain:
     def features(self) -> Findings:
         """What the model's own jumps, kinks and peaks show. Reading them takes no runs."""
         return survey(self.integrand.landscapes(), self.findings.key._replace(replicate=1), self.integrand.dimension)
+
+    @property
+    def read(self) -> bool:
+        """Whether the model is readable, and no search of what was read has been skipped."""
+        return self.integrand.readable and self.features.complete and self.findings.complete
 
     def _scouted(self, batch: int) -> Scouted:
         count = (
@@ -183,12 +192,44 @@ class Terrain:
         margin(0 * self.findings.usual[:1])
         search.run()
         self.trusted &= search.counted
+        self._search_branches(side)
         hits = self.findings.usual[np.flatnonzero(side.margin(self.usual) > 0)]
         self.settle(side, np.concatenate([hits, search.strays, *self._within_features(side)]))
         if not search.found:
             self.settle(side, batch(0).points[batch(0).scores > 0])
         for region in search.found:
             region.gaussian  # noqa: B018 (A fit takes runs, so it belongs to the search.)
+
+    def _search_branches(self, side: Side) -> None:
+        """Each branch of a formula that implies the event, and in which few scouts land, is searched by itself.
+
+        That takes no runs, as for the features.
+        """
+        if not isinstance(output := self.integrand, OutputIntegrand) or not isinstance(output.model, FormulaModel):
+            return
+        space, (name, place, _) = output.model.space, output.model.by_label[output.entries[0]]
+        formula, regions, findings = entry_of(output.model.expressions[name], place), self.regions[side], self.findings
+
+        def margin(branch: Expression, points: Floats) -> Floats:
+            values = space.values(output.parameters, space.scatter(points, output.columns), formula.names)
+            return side.margin(self.score(np.broadcast_to(branch.evaluate(values)[:, 0], len(points))))
+
+        def scouted(branch: Expression, batch: int) -> Scouted:
+            points = scouts(findings.key._replace(stage=2 + batch), SCOUTS, findings.dimension, SCALES)
+            return Scouted(points, margin(branch, points))
+
+        for count, branch in enumerate(branches(formula)):
+            if count == _MOST_BRANCHES:
+                findings.complete = False
+                return
+            points, whole = self._scouts(0)
+            own = margin(branch, points)
+            if not (own > side.margin(whole)).any() and np.count_nonzero(own > 0) < _ENOUGH_HITS:
+                score, batch = functools.partial(margin, branch), functools.partial(scouted, branch)
+                for region in EventSearch(score, score(findings.usual), batch, findings).run():
+                    inside = region.points[margin(formula, region.points) > 0]
+                    if len(inside) and not within_reach(regions, inside, region.probability).all():
+                        regions.append(replace(region, points=inside))
 
     def _within_features(self, side: Side) -> list[Floats]:
         """Searches each rare region of the features, in coordinates in which it is wide. Gives the scouts that land."""
