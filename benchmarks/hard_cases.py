@@ -18,9 +18,19 @@ class HardCase(NamedTuple):
     smooth: bool  # No answer may be uncertified.
 
 
-def _formula(name: str, expression: str, parameters: dict[str, Any], random: dict[str, Any]) -> dict[str, Any]:
+def _formula(
+    name: str, expression: str, parameters: dict[str, Any], random: dict[str, Any], *, lines: bool = False
+) -> dict[str, Any]:
+    """Without `lines`, a kink or a jump is sampled directly, as it is wherever smoothing does not pay."""
     model = {"kind": "formula", "outputs": {name: expression}}
-    return {"name": name, "parameters": parameters, "random": random, "model": model}
+    return {"name": name, "parameters": parameters, "random": random, "model": model, "bank": {"smooth": lines}}
+
+
+def _curved_kink(request: Mapping[str, Any]) -> float:
+    """E max(w - a, 0) = pdf(a) - a sf(a), by Gauss-Hermite quadrature over a = t - 0.2 v^2."""
+    v, weights = np.polynomial.hermite_e.hermegauss(200)
+    a = request["parameters"]["t"] - 0.2 * v**2
+    return float(weights @ (norm.pdf(a) - a * norm.sf(a)) / weights.sum())
 
 
 def _at(*points: dict[str, float], statistics: tuple[str, ...] = ("mean",)) -> list[dict[str, Any]]:
@@ -124,6 +134,18 @@ CASES = {
         _formula("indicator-10d", "sum(w) > t * sqrt(10)", _THRESHOLD, _TEN_NORMALS),
         _at({"t": 0.52}, {"t": 3.09}, {"t": 3.72}),
         lambda request: norm.sf(request["parameters"]["t"]),
+        False,
+    ),
+    "curved-kink": HardCase(
+        _formula(
+            "curved-kink",
+            "max(w + 0.2 * v**2 - t, 0)",
+            {"t": {"min": 0, "max": 2}},
+            _NORMAL | {"v": {"law": "normal"}},
+            lines=True,
+        ),
+        _at({"t": 0.3}, {"t": 1.85}),
+        _curved_kink,
         False,
     ),
     "spike": HardCase(

@@ -1,6 +1,7 @@
 """Means of outputs that bend or jump, along lines. Each interval here misses with a chance of at most 1e-3."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,11 @@ from scipy.stats import norm
 
 import rbcv
 from rbcv_core.sampling.quadrature import shifted_rule
-from tests.support.specs import SMALL_BANK, bar, black_scholes, formula
+from tests.support import specs
+from tests.support.specs import SMALL_BANK, bar, black_scholes
+
+SMOOTH = SMALL_BANK | {"smooth": True}
+formula = partial(specs.formula, bank=SMOOTH)
 
 SURE = {"confidence": 0.999}
 STOCK = "100 * exp(0.05 - vol**2 / 2 + vol * w)"
@@ -34,6 +39,7 @@ def smoothed(model, output="y"):
 @pytest.fixture(scope="module")
 def options(tmp_path_factory):
     spec = formula("", OPTION, name="options")
+    spec["bank"] = SMOOTH | {"max_controls": 8}  # The plain banks would spend long on controls that they then refuse.
     spec["model"]["outputs"] = {
         "call": f"exp(-0.05) * max({STOCK} - strike, 0)",
         "digital": f"{STOCK} > strike",
@@ -134,8 +140,8 @@ def test_a_kink_that_curves_gets_controls(build):
     [
         formula("sum(z**2) > p", random=PLANE),  # Some lines only touch the sphere.
         formula("max(sqrt(w + 7) - 2 * p, 0)"),
-        formula("max(w - p, 0)") | {"bank": SMALL_BANK | {"smooth": False}},
-        bar(1, "1 + max(w, 0)", {"w": {"law": "normal"}}),
+        formula("max(w - p, 0)", bank=SMOOTH | {"smooth": False}),
+        bar(1, "1 + max(w, 0)", {"w": {"law": "normal"}}, bank=SMOOTH),
     ],
 )
 def test_what_is_left_unsmoothed(build, spec):
@@ -153,6 +159,19 @@ def f(p, z):
 """
 
 
+def black_box(folder, text, **keys):
+    (folder / "box.py").write_text(BLACK_BOX.format(text))
+    box = {"kind": "python", "function": f"{folder}/box.py:f", "vectorised": True, "outputs": ["y"]}
+    return formula("", random=PLANE) | {"model": box | keys}
+
+
+def test_a_black_box_with_a_rare_jump_that_no_line_meets_keeps_its_search(build, tmp_path):
+    model = build(black_box(tmp_path, "np.maximum(z[:, 0] - p, 0) + 1e3 * (z[:, 1] > 4)"))
+    answer = model.expectation({"p": 1.3}, **SURE)
+    assert answer.certified
+    assert excess(1.3) + 1e3 * norm.sf(4) in answer.interval
+
+
 @pytest.mark.parametrize(
     ("text", "exact"),
     [
@@ -161,10 +180,8 @@ def f(p, z):
     ],
 )
 def test_a_black_box_is_cut_at_its_flat_parts_and_pays_for_each_run(build, tmp_path, text, exact):
-    (tmp_path / "box.py").write_text(BLACK_BOX.format(text))
     log, budget = tmp_path / "box.py.runs", 900_000
-    box = {"kind": "python", "function": f"{tmp_path}/box.py:f", "vectorised": True, "outputs": ["y"]}
-    model = build(formula("", random=PLANE) | {"model": box | {"max_evaluations": budget}})
+    model = build(black_box(tmp_path, text, max_evaluations=budget))
     assert np.loadtxt(log).sum() <= budget
     model.expectation({"p": 1.0})
     log.unlink()

@@ -45,9 +45,11 @@ def test_the_asian_option_example(build):
         d = (mean - math.log(strike)) / std
         exact = math.exp(-0.05) * (math.exp(mean + std**2 / 2) * norm.cdf(d + std) - strike * norm.cdf(d))
         point = {"strike": strike, "vol": vol}
-        answer = model.expectation(point, output="geometric", rel_tol=0.02, confidence=0.999)
-        assert (answer.certified, answer.converged) == (True, True)
+        answer = model.expectation(point, output="geometric", confidence=0.999)
         assert exact in answer.interval
+        for found in (answer, model.expectation(point, output="arithmetic")):
+            assert (found.certified, found.method) == (True, "bank")
+            assert found.interval.half_width < 1e-4 * found.estimate
     assert model.expectation(point, output="arithmetic", rel_tol=0.01).interval.lower > exact
 
 

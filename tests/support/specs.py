@@ -12,6 +12,7 @@ DATA = Path(__file__).parents[1] / "data"
 ROOT = Path(__file__).parents[2]
 
 SMALL_BANK = {"training": 32, "held_out": 8, "replicate_samples": 256, "calibration_samples": 512}
+SMALL_BANK |= {"smooth": False}  # Kinks and jumps then test direct sampling. Smoothing has tests of its own.
 
 
 def reference(name):

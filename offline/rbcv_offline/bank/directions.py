@@ -25,14 +25,21 @@ _SECOND_CUT = 4  # more nodes for a live piece between two flat ones
 # Bisections that leave about 1e-7 of a kink's integral in doubt, and of a jump's.
 _KINK_BISECTIONS, _JUMP_BISECTIONS = 15, 28
 _SIDE_DRAWS = 256  # at each trial's parameters, for a first direction
+# For each trial. On examples/asian-option, four gradients instead of one take a third off the bank's error.
+_MOST_GRADIENTS, _GRADIENT_LINES = 4, 128
 _SMALL_STEP, _LARGE_STEP = 1e-4, 0.25  # of differences: of a margin; and of what has the noise of a search or a rule
 FEWEST_RUNS = _FLAT_NODES + _LIVE_NODES + _KINK_BISECTIONS + 3  # of a line, as in `Lines.runs`
 _MOST_RUNS = 2 * (2 + _JUMP_BISECTIONS + _FLAT_NODES) + _LIVE_NODES + _SECOND_CUT + 1  # of a black box's line
 
 
-def trial_runs(dimension: int, entries: int) -> int:
-    """The most that `find_lines` takes of a black box."""
-    return TRIAL_LINES * entries * (_SIDE_DRAWS + 2 * (dimension + 2) * _MOST_RUNS)
+def trial_runs(dimension: int, entries: int, runs: int = _MOST_RUNS) -> int:
+    """The most that `find_lines` takes of a black box, if a line takes so many `runs`."""
+    edges = 2 * (dimension + 2) * (1 + _JUMP_BISECTIONS)
+    return TRIAL_LINES * entries * (_SIDE_DRAWS + edges + _gradients(dimension) * dimension * runs)
+
+
+def _gradients(dimension: int) -> int:
+    return min(max(_GRADIENT_LINES // dimension, 1), _MOST_GRADIENTS)
 
 
 def find_lines(trial: Sequence[OutputIntegrand], key: Key) -> Lines | None:
@@ -40,7 +47,7 @@ def find_lines(trial: Sequence[OutputIntegrand], key: Key) -> Lines | None:
     generator = key.generator()
     points = generator.standard_normal((len(trial), trial[0].dimension))
     lines = _read(trial, points) if trial[0].readable else _probed(trial, points, generator)
-    return lines and _ordered(trial, points, lines)
+    return lines and _ordered(trial, lines, generator)
 
 
 def _basis(direction: Floats) -> Floats:
@@ -136,14 +143,15 @@ def _jumps(query: OutputIntegrand, basis: Floats, point: Floats, edge: float, si
     return bool(abs(near - flat) > 10 * _SMALL_STEP / _LARGE_STEP * abs(far - flat))
 
 
-def _ordered(trial: Sequence[OutputIntegrand], points: Floats, lines: Lines) -> Lines:
+def _ordered(trial: Sequence[OutputIntegrand], lines: Lines, generator: np.random.Generator) -> Lines:
     """With the principal axes of the smoothed output's gradients, since Sobol points serve early coordinates best."""
-    if (count := points.shape[1] - 1) < 2:
+    if (count := trial[0].dimension - 1) < 2:
         return lines
     smoothed = (_smoothed(query, lines) for query in trial)
     slopes = [
         _slopes(partial(query.approximate, size=0), at, _LARGE_STEP, count)
-        for query, at in zip(smoothed, points, strict=True)
+        for query in smoothed
+        for at in generator.standard_normal((_gradients(count + 1), count + 1))
     ]
     rows = _unit(np.vstack(slopes))
     axes = np.linalg.eigh(rows.T @ rows)[1][:, ::-1]

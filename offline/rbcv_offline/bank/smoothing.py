@@ -89,9 +89,11 @@ class _Attempt:
         columns = model.columns(self.entries)
         queries = [OutputIntegrand(model, self.entries, rows[i % len(rows)], columns) for i in range(TRIAL_LINES)]
         try:
-            lines = find_lines(queries, self.context.key(Stream.PILOT, 1))
-            within = self._within(budget - trial, lines.runs) if lines else None
-            return self._trained(lines, within, budget) if lines and within else None
+            if not (lines := find_lines(queries, self.context.key(Stream.PILOT, 1))):
+                return None
+            self.spent = trial and trial_runs(dimension, len(self.entries), lines.runs)
+            within = self._within(budget - self.spent, lines.runs)
+            return self._trained(lines, within, budget) if within else None
         except UpstreamError:
             raise
         except EvaluationError:  # Lines reach farther out than draws do.

@@ -1,6 +1,6 @@
 """How hard the builder works. Every key has a default."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool
 
@@ -114,8 +114,9 @@ class BankSettings(Strict):
         fewer = {key: min(getattr(self, key), most) for key, most in _FOR_LINES.items()}
         fewer["max_sources"] = min(self.most_sources, _MOST_LINE_SOURCES)
         fewer["max_controls"] = min(self.most_controls, fewer["greedy_samples"] // 4)
-        fields: dict[str, Any] = dict(self) | fewer | {"grid": None}
-        return self.model_construct(set(), **fields)
+        settings = self.model_copy(update={**fewer, "grid": None})
+        settings.model_fields_set.clear()
+        return settings
 
     def with_means_within(self, draws: int) -> Self:
         """With at most so many draws behind the controls' means. Sobol points gain most from large replicates."""
