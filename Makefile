@@ -18,6 +18,7 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.reliability
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

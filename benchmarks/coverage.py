@@ -4,8 +4,10 @@ import argparse
 import sys
 
 import rbcv
-from benchmarks.hard_cases import CASES
+from benchmarks import hard_cases, risk_cases
 from rbcv.cli.checking import coverage_table
+
+CASES = hard_cases.CASES | risk_cases.CASES
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,7 @@
 """The fin, as every benchmark uses it."""
 
 import tomllib
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -30,14 +31,14 @@ def example(name: str) -> dict[str, Any]:
 
 
 class Fin:
-    """Builds the packaged examples that `store` lacks."""
+    """Builds the packaged examples that `store` lacks: those in `names`, or all."""
 
-    def __init__(self, store: Path) -> None:
+    def __init__(self, store: Path, names: Sequence[str] = ()) -> None:
         self.store = store
-        for name in example_names():
+        for name in names or example_names():
             if not Store(store).versions(name):
                 rbcv.build(name, store)
-        self.served, self.bayes = rbcv.load("fin", store), rbcv.load("fin-bayes", store)
+        self.served = rbcv.load("fin", store)
         self.model = self.reduced("fin")
         self.plan = Store(store).read("fin", self.served.version).bank_for("root").bank.first
         self.row = self.model.space.pack(POINT)
@@ -47,6 +48,10 @@ class Fin:
         model = store.read(name, store.resolve(name)).model
         assert isinstance(model, ReducedModel)
         return model
+
+    @cached_property
+    def bayes(self) -> Any:
+        return rbcv.load("fin-bayes", self.store)
 
     @cached_property
     def assembled(self) -> Assembled:

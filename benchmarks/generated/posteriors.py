@@ -1,4 +1,4 @@
-"""Posterior means with one unknown w, or two, w and v, by quadrature."""
+"""Posterior means and risks with one unknown w, or two, w and v, by quadrature."""
 
 import math
 import re
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import norm
 
+from benchmarks.generated import risks
 from benchmarks.generated.drafts import Case, Draft, rounded
 from benchmarks.generated.parts import exceeds, excess
 from benchmarks.generated.reference import ROUND_OFF, evaluate, gauss_legendre
@@ -90,10 +91,10 @@ def rare_likelihood(draft: Draft) -> Problem:
 KINDS = (smooth, multimodal, bounded, kinked, rare_target, rare_likelihood)
 
 
-def _integrate(
+def _weighted(
     problem: Problem, asked: dict[str, float], groups: list[dict[str, Any]], nuisance: float, panels: int
-) -> tuple[float, float]:
-    """The posterior means of the target and of its absolute value.
+) -> tuple[Any, Any]:
+    """The target at the nodes of a quadrature, and their posterior weights. The last axis is w's.
 
     A group's m readings act through their mean, whose variance is noise^2 / m + `nuisance`. That is exact for one
     group, or no nuisance.
@@ -107,8 +108,7 @@ def _integrate(
         misfit = evaluate(problem.observed, values | group.get("at", {})) - np.mean(group["values"])
         log -= misfit**2 / (2 * (problem.noise**2 / len(group["values"]) + nuisance))
     weights = np.exp(log - log.max())
-    terms = weights * evaluate(problem.target, values)
-    return float(terms.sum() / weights.sum()), float(np.abs(terms).sum() / weights.sum())
+    return evaluate(problem.target, values), weights / weights.sum()
 
 
 def _readings(draft: Draft, problem: Problem) -> list[dict[str, Any]]:
@@ -121,8 +121,8 @@ def _readings(draft: Draft, problem: Problem) -> list[dict[str, Any]]:
     return groups
 
 
-def posterior(kind: Callable[[Draft], Problem], draft: Draft) -> Case:
-    problem = kind(draft)
+def _pose(draft: Draft, problem: Problem) -> tuple[dict[str, Any], list[dict[str, Any]], float]:
+    """The spec, the readings, and the variance that further inputs add to them."""
     groups, outputs, nuisance = _readings(draft, problem), {"y": problem.observed, "goal": problem.target}, 0.0
     for name, (_, _, ends) in problem.unknowns.items():
         draft.random[name] = {"law": "uniform", "min": ends[0], "max": ends[1]} if ends else {"law": "normal"}
@@ -134,10 +134,44 @@ def posterior(kind: Callable[[Draft], Problem], draft: Draft) -> Case:
         size, weight = draft.count(1, 20), rounded(problem.noise * draft.log_uniform(0.01, 0.1))
         draft.add_normals(size, standard=True)
         outputs["y"], nuisance = f"{outputs['y']} + {weight} * sum(z)", size * weight**2
-    spec = draft.spec(**outputs)
+    return draft.spec(**outputs), groups, nuisance
+
+
+def posterior(kind: Callable[[Draft], Problem], draft: Draft) -> Case:
+    problem = kind(draft)
+    spec, groups, nuisance = _pose(draft, problem)
     if not problem.times and draft.chance(TRAINED_SHARE):
         spec["inference"] = {"targets": ["goal"], "bank": {"training": 16, "held_out": 8}}
     panels = PANELS[len(problem.unknowns)]
-    (coarse, _), (exact, scale) = (_integrate(problem, draft.asked, groups, nuisance, n) for n in (panels, 2 * panels))
+    rough, terms = (np.multiply(*_weighted(problem, draft.asked, groups, nuisance, n)) for n in (panels, 2 * panels))
+    coarse, exact, scale = float(rough.sum()), float(terms.sum()), float(np.abs(terms).sum())
     request = {"parameters": draft.asked, "target": "goal", "observations": groups}
     return Case(spec, "mmse", request, exact, abs(exact - coarse) + ROUND_OFF * scale)
+
+
+def risk(draft: Draft) -> Case:
+    """Of w. A threshold c comes first, so that a panel ends there; a level is then the probability below c."""
+    problem = draft.pick(*KINDS)(draft)._replace(target="w")
+    spec, groups, nuisance = _pose(draft, problem)
+    sign, tail = draft.pick(1, -1), draft.log_uniform(max(draft.rarest, risks.RAREST), 0.5)
+
+    def marginal(*breaks: float) -> tuple[Any, Any]:
+        """Of w, from the end of the asked tail inwards."""
+        w = problem.unknowns["w"]
+        cut = problem._replace(unknowns=problem.unknowns | {"w": w._replace(breaks=w.breaks + breaks)})
+        nodes, weights = _weighted(cut, draft.asked, groups, nuisance, PANELS[len(problem.unknowns)])
+        return nodes[::-sign], weights.reshape(-1, len(nodes)).sum(axis=0)[::-sign]
+
+    nodes, weights = marginal()
+    c = float(nodes[np.searchsorted(weights.cumsum(), tail)])
+    nodes, weights = marginal(c)
+    beyond = sign * (nodes - c) > 0
+    tail = float(weights[beyond].sum())
+    level, mean = 1 - tail if sign > 0 else tail, float(weights[beyond] @ nodes[beyond]) / tail
+    statistic, levels, exact = draft.pick(
+        ("probability", {"above" if sign > 0 else "below": c}, tail),
+        ("quantile", {"level": level}, c),
+        ("cvar", {"level": level, "tail": "upper" if sign > 0 else "lower"}, mean),
+    )
+    request = risks.options(draft, statistic) | levels | {"target": "goal", "observations": groups}
+    return Case(spec | {"bank": {"max_controls": 0}}, "mmse", request, exact, risks.ACCURACY * abs(exact))

@@ -1,15 +1,17 @@
 """Asks rbcv for the cases' answers, and judges them."""
 
 import math
+import sys
 import tempfile
 from collections.abc import Sequence
 from statistics import median
-from typing import NamedTuple
+from typing import Any, NamedTuple, get_args
 
 from scipy.stats import binom
 
 import rbcv
-from benchmarks.generated.families import generate
+from benchmarks.generated.families import FAMILIES, Families, generate
+from rbcv_core.contract.names import RiskName
 
 CONFIDENCE = 0.95
 FAR = 5  # half-widths; about 10 standard errors, which chance does not reach
@@ -24,31 +26,51 @@ class Outcome(NamedTuple):
     certified: bool = False
     miss: float = math.nan  # the distance from the interval's centre to the exact value, in half-widths
     evaluations: int | None = None  # None if rbcv raised an error
+    asked: str = ""  # for a risk, its statistic and tolerance, which have rows of their own
 
     @property
     def wrong(self) -> bool:
         return self.certified and not self.miss <= 1
 
 
-def run(index: int) -> Outcome:
-    """Build the case afresh, with its index as the seed, and ask it."""
-    family, case = generate(index)
+def half_widths_off(answer: Any, exact: float, accuracy: float = 0.0) -> float:
+    """The distance from the interval's centre to a value that is known to this accuracy."""
+    half_width = answer.interval.half_width
+    error = abs(answer.interval.lower + half_width - exact)
+    return error / max(half_width + accuracy, sys.float_info.min)
+
+
+def run(index: int, families: Families = FAMILIES, seed: int | None = None) -> Outcome:
+    """Build the case afresh, by default with its index as the seed, and ask it."""
+    family, case = generate(index, families)
     described = f"  {case.spec['model']['outputs']}\n  {case.request}"
     try:
         with tempfile.TemporaryDirectory() as store:
-            model = rbcv.build(case.spec, store, seed=index, jobs=1)
+            model = rbcv.build(case.spec, store, seed=index if seed is None else seed, jobs=1)
             answer = getattr(model, case.query)(**case.request, confidence=CONFIDENCE)
     except Exception as error:  # It fails the study, but should not hide the other cases.
         return Outcome(index, family, f"case {index} ({family}): {error!r}\n{described}")
     half_width = answer.interval.half_width
-    error = abs(answer.interval.lower + half_width - case.exact)
-    miss = error / (half_width + case.accuracy) if error else 0.0
+    miss = half_widths_off(answer, case.exact, case.accuracy)
     head = (
         f"case {index} ({family}): {'certified' if answer.certified else 'UNCERTIFIED'} "
         f"{answer.estimate:.10g} +- {half_width:.2g}, exact {case.exact:.10g}, off by {miss:.3g} half-widths"
     )
     description = "\n  ".join([f"{head}\n{described}", *answer.warnings])
-    return Outcome(index, family, description, answer.certified, miss, answer.samples)
+    statistic = case.request.get("statistic")
+    asked = f"{statistic}{', rel_tol 0.1' * ('rel_tol' in case.request)}" if statistic in get_args(RiskName) else ""
+    return Outcome(index, family, description, answer.certified, miss, answer.samples, asked)
+
+
+def repeats(outcomes: Sequence[Outcome], false_alarm: float) -> tuple[str, bool]:
+    """Judges fresh seeds of one case that missed: pooled coverage would hide a case that always misses."""
+    misses = [outcome.miss for outcome in outcomes if outcome.certified]
+    found = [fault for fault in faults(outcomes, false_alarm, 0) if fault != "few certified"]
+    line = (
+        f"case {outcomes[0].case} on {len(outcomes)} more seeds: {sum(miss > 1 for miss in misses)} of {len(misses)} "
+        f"certified missed, the worst by {max(misses, default=math.nan):.3g} half-widths"
+    )
+    return ", ".join([line, *found]), not found
 
 
 def faults(outcomes: Sequence[Outcome], false_alarm: float, least_certified: float) -> list[str]:
@@ -70,8 +92,9 @@ def verdict(outcomes: Sequence[Outcome]) -> tuple[str, bool]:
 
     A family is small, so its certified share fails only if it is significantly low.
     """
-    families = sorted({outcome.family for outcome in outcomes})
-    groups = {name: [each for each in outcomes if each.family == name] for name in families} | {"all": list(outcomes)}
+    names = sorted({each.family for each in outcomes}) + sorted({each.asked for each in outcomes} - {""})
+    groups = {name: [each for each in outcomes if name in (each.family, each.asked)] for name in names}
+    groups["all"] = list(outcomes)
     false_alarm = FALSE_ALARM / len(groups)
     found = {name: faults(group, false_alarm, LEAST_CERTIFIED * (name == "all")) for name, group in groups.items()}
     rows = [["family", "cases", "certified", "coverage", "far off", "worst", "width/error", "evaluations", "verdict"]]

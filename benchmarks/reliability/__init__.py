@@ -1,0 +1,1 @@
+"""Failure probabilities on standard problems: rbcv alone, and beside OpenTURNS."""
