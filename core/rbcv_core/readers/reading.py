@@ -7,14 +7,17 @@ from rbcv_core.errors import shown, unknown
 from rbcv_core.readers.formats.delimited import read_text
 from rbcv_core.readers.formats.workbook import read_workbook
 from rbcv_core.readers.headers import OUTPUT
-from rbcv_core.readers.limits import MAX_BYTES, refusal
+from rbcv_core.readers.limits import HEAD_ROWS, MAX_BYTES, refusal
+from rbcv_core.readers.numerals import has_number, is_number
 from rbcv_core.readers.request import Request
 from rbcv_core.readers.structure.body import body_rows, check_alignment
 from rbcv_core.readers.structure.footers import without_footer
 from rbcv_core.readers.structure.grouping import collect
 from rbcv_core.readers.structure.layout import find_layout
-from rbcv_core.readers.table import Table, clean
+from rbcv_core.readers.table import Cell, Table, clean
 from rbcv_core.text import decode
+
+_NUMBERED = "column {}"  # stands for a header that is a number
 
 
 class Groups(NamedTuple):
@@ -47,7 +50,10 @@ def read_groups(
     if decimal not in (None, ".", ","):
         raise refusal(f"`decimal` is {shown(decimal)}. Set it to '.' or ','")
     notes: list[str] = []
-    table = _table(data, sheet, request, notes)
+    return _groups(_table(data, sheet, request, notes), request, notes)
+
+
+def _groups(table: Table, request: Request, notes: list[str]) -> Groups:
     layout = find_layout(table, request, notes)
     rows = without_footer(table, layout, body_rows(table, layout, request, notes), request, notes)
     check_alignment(table, layout, rows, request, notes)
@@ -55,14 +61,33 @@ def read_groups(
 
 
 def read_column(
-    data: bytes, name: str, *, column: str | None, decimal: Literal[".", ","] | None, sheet: str | None
+    data: bytes, name: str, *, column: str | int | None, decimal: Literal[".", ","] | None, sheet: str | None
 ) -> tuple[list[float], list[str]]:
-    """The numbers under `column`, or under `name`, or in the only column; and notes on what was passed over."""
-    label = name if column is None or column.isdigit() else clean(column)
+    """The numbers under a header, at a position from 1, or else under `name` or in the only column; and notes."""
+    label, asked = clean(column) if isinstance(column, str) else name, None if column is None else clean(str(column))
+    if numbered := is_number(label):
+        label = asked = _NUMBERED.format(label)
     # As an output's name, the header that would tell outputs apart row by row is an ordinary one.
     names = [label] if label.lower() == OUTPUT or column is None else [label, OUTPUT]
-    groups, notes = read_groups(data, names, [], output=label, column=column, decimal=decimal, sheet=sheet)
+    request, notes = Request(names, {}, [], label, asked or None, decimal), list[str]()
+    table = _table(data, sheet, request, notes)
+    groups, notes = _groups(_with_worded_header(table, label) if numbered else table, request, notes)
     return [value for group in groups for value in group["values"]], notes
+
+
+def _with_worded_header(table: Table, label: str) -> Table:
+    """A header of numbers, such as years, would pass for data. It is the first row that has a number."""
+    for place, row in enumerate(table.rows[:HEAD_ROWS]):
+        if has_number(row) and not row.is_comment():
+            cells = [_NUMBERED.format(_spelt(cell)) if is_number(cell) else cell for cell in row.cells]
+            if label in cells:
+                return table._replace(rows=[*table.rows[:place], row._replace(cells=cells), *table.rows[place + 1 :]])
+            break
+    raise refusal(f"the file has no header for {label}. To give a position, write `column` without quotes")
+
+
+def _spelt(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def _table(data: bytes, sheet: str | None, request: Request, notes: list[str]) -> Table:

@@ -41,8 +41,9 @@ def _read(name: str, declared: RandomInput, path: Path, notes: list[str]) -> Flo
             raise SpecError(f"{key}: there is no file {path}")
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
-        column = None if declared.column is None else str(declared.column)
-        values, remarks = read_column(data, name, column=column, decimal=declared.decimal, sheet=declared.sheet)
+        values, remarks = read_column(
+            data, name, column=declared.column, decimal=declared.decimal, sheet=declared.sheet
+        )
     except OSError as error:
         raise SpecError(f"{key}: cannot read {path}: {error.strerror}") from None
     except QueryError as error:
