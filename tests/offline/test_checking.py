@@ -12,6 +12,8 @@ import rbcv
 from rbcv.cli import app
 from rbcv.cli.specs import check_text
 from rbcv_core.answering.marginals import Marginals
+from rbcv_core.contract.requests import read_request
+from rbcv_core.queries.inputs import InputsRequest
 from rbcv_offline.spec.reading import load_spec
 from support.specs import DATA, bar, formula
 
@@ -168,3 +170,20 @@ def test_an_old_bundle_shows_its_inputs():
     assert model.info.marginals == model.inputs().marginals
     assert (model.info.marginals["w"].mean, model.info.marginals["w"].std) == pytest.approx((0, 1.5))
     assert model.inputs({"p": 2}).marginals["w"].std == pytest.approx(2)
+
+
+def test_the_inputs_query_refuses_the_options_of_an_interval():
+    assert read_request(InputsRequest, {"version": 1}).version == 1
+    with pytest.raises(rbcv.QueryError, match="confidence: does not apply"):
+        read_request(InputsRequest, {"confidence": 0.9})
+
+
+def test_an_old_bundle_is_described_in_keys_that_the_first_client_knows():
+    """That client refuses any other key in these parts."""
+    info = json.loads(rbcv.load("rod", DATA / "format-1").info.model_dump_json())
+    labels = {"unit", "description"}
+    options = "confidence rel_tol abs_tol max_samples seed version credible_probability density"
+    assert set(info["example_mmse"]) == {*options.split(), "observations", "target", "parameters"}
+    arguments = "min max mean std mu sigma alpha beta shape scale mode"
+    assert {key for each in info["random"].values() for key in each} == {*arguments.split(), "law", "size", *labels}
+    assert {key for each in info["outputs"].values() for key in each} == labels

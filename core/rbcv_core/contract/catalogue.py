@@ -1,12 +1,28 @@
 """How a stored model describes itself and its build."""
 
-from pydantic import Field
+from typing import Annotated, Any
+
+from pydantic import Field, WrapSerializer
 
 from rbcv_core.contract.answers import Reply
 from rbcv_core.contract.inputs import Correlation, RandomInput
 from rbcv_core.contract.marginals import InputSummary
 from rbcv_core.contract.requests import MmseRequest
 from rbcv_core.contract.variables import Output, Parameter
+
+# The first release's client refuses a request with any other key, and with it the whole description of a model.
+_FIRST_KEYS = frozenset(
+    {"confidence", "rel_tol", "abs_tol", "max_samples", "seed", "version"}
+    | {"observations", "target", "parameters", "credible_probability", "density"}
+)
+
+
+def _without_later_defaults(dumped: dict[str, Any]) -> dict[str, Any]:
+    fields = MmseRequest.model_fields
+    return {key: value for key, value in dumped.items() if key in _FIRST_KEYS or value != fields[key].default}
+
+
+_Example = Annotated[MmseRequest, WrapSerializer(lambda request, dump: _without_later_defaults(dump(request)))]
 
 
 class BasisHistory(Reply):
@@ -81,7 +97,7 @@ class ModelInfo(ModelSummary):
     cheap: bool = True
     """False if a run may be slow, as for a model that runs code or calls out."""
     simulated_likelihood: SimulatedLikelihood | None
-    example_mmse: MmseRequest | None
+    example_mmse: _Example | None
     """A request with synthetic observations."""
     build: BuildRecord
     correlations: list[Correlation] = Field(default_factory=list)

@@ -1,13 +1,14 @@
 """The law of each random input, at chosen parameters."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from rbcv_core.contract.answers import Source
 from rbcv_core.contract.marginals import InputDensity, InputSummary
 from rbcv_core.contract.requests import Options, Parameters
 from rbcv_core.queries.kind import QueryKind
+from rbcv_core.validation import invalid
 
 if TYPE_CHECKING:
     from rbcv_core.answering import Answerer
@@ -16,12 +17,18 @@ MOST_DENSITIES = 12  # More plots make a page slow.
 
 
 class InputsRequest(Options):
-    """Of the options, only `version` has an effect."""
+    """Of the options it takes only `version`: its figures have no interval."""
 
     parameters: Parameters = Field(default_factory=dict)
     """One that is left out takes its default, or else the middle of its range."""
     input: str | None = None
     """An input, or an entry such as `z[3]`. Default: all."""
+
+    @model_validator(mode="after")
+    def _no_interval(self) -> Self:
+        for key in sorted(self.model_fields_set & Options.model_fields.keys() - {"version"}):
+            raise invalid("does not apply: the inputs' figures have no interval, and take no samples", key)
+        return self
 
 
 class Inputs(Source):
