@@ -16,7 +16,7 @@ from rbcv_offline.bank.outputs import families, output_bank
 from rbcv_offline.bank.posteriors import posterior_bank
 from rbcv_offline.bank.risks import requested_tails, risk_banks
 from rbcv_offline.bank.smoothing import smoothed_banks
-from rbcv_offline.bank.undefined import require_defined, with_failures, with_threshold
+from rbcv_offline.bank.undefined import require_defined, with_failures
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import sample_set
 from rbcv_offline.inference.synthetic import example_request
@@ -34,7 +34,7 @@ def build_bundle(loaded: LoadedSpec, context: BuildContext) -> Bundle:
     context.notes.extend(loaded.notes)
     # One BLAS thread: the jobs use the cores, and the result must not depend on how many there are.
     with threadpool_limits(1):
-        prepared = with_threshold(make_model(loaded, context))
+        prepared = make_model(loaded, context)
         requested_tails(prepared.model, loaded.spec.risk)
         _check_bounds(prepared, context)
         return bundle_model(prepared, context, started)

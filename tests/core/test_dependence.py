@@ -171,3 +171,12 @@ def test_a_simulated_likelihood_draws_the_dependent_inputs_given_its_unknown(bui
     assert answer.estimate == pytest.approx(0.8 * 2 / (0.37 + 2 * 0.64), abs=0.01)
     with pytest.raises(rbcv.SpecError, match="m depends on an earlier input"):
         build(formula("x", {}, {"x": NORMAL, "m": NORMAL}, **tables))
+
+
+def test_a_simulated_likelihood_heeds_the_threshold_for_undefined_parts(build):
+    """sqrt(x) has no value with a probability of 3e-5, and says nothing of m."""
+    likelihood = {"unknown": "m", "bandwidth": 0.1, "cutoff": 1, "samples": 1 << 16, "nodes": 9}
+    tables = {"inference": {"likelihood": likelihood, "bank": NO_BANK | {"training": 2}}, "bank": NO_BANK}
+    random = {"m": NORMAL, "x": {"law": "normal", "mean": 4}}
+    model = build(formula("sqrt(x) + 0 * m", {}, random, query={"max_undefined": 1e-4}, **tables))
+    assert model.mmse(observations=[{"values": [2]}], target="m").estimate == pytest.approx(0, abs=0.02)

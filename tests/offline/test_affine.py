@@ -217,3 +217,11 @@ def test_the_exported_matrices_example(build, tmp_path):
     assert answer.interval.half_width < 1e-3 * mean
     high = [{"values": [1.2 * mean], "noise_std": 0.02 * mean}]
     assert model.mmse(point, observations=high, target="rate").estimate < np.exp(-1)
+
+
+def test_coefficients_may_use_definitions(build, tmp_path):
+    """The output is 1 / (N c) for the operator c I, and 1 / (k (2 + z)) has the mean log(3) / (2 k)."""
+    spec = affine(tmp_path, [(IDENTITY, "stiffness")]) | {"define": {"stiffness": "k * (base + z)", "base": 2}}
+    answer = build(spec).expectation({"k": 0.5}, confidence=0.9999)
+    assert answer.certified
+    assert np.log(3) / N in answer.interval

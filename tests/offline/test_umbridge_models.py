@@ -41,6 +41,9 @@ def test_the_example_with_the_real_package(build):
             with pytest.raises(rbcv.SpecError, match=message):
                 build(beam(port, **change))
         assert list(rbcv.check(beam(port), {"length": 2}).centre.values())[:1] == [pytest.approx(10 * 8 / 6000)]
+        defined = beam(port, inputs=[["span"], ["pair"]]) | {"define": {"span": "2 * length", "pair": "[load, 500]"}}
+        del defined["random"]["stiffness"]
+        assert list(rbcv.check(defined, {"length": 1}).centre.values())[:1] == [pytest.approx(10 * 8 / 1500)]
         model = build(beam(port))
         answer = model.expectation({"length": 2}, confidence=0.999)
         assert (answer.certified, answer.method) == (True, "bank")
