@@ -47,6 +47,8 @@ CONTINUOUS = [
     ({"law": "weibull", "shape": 0.7, "scale": 8}, stats.weibull_min(0.7, scale=8)),
     ({"law": "weibull", "shape": 2, "location": "p"}, stats.weibull_min(2, 2)),
     ({"law": "exponential", "rate": "p"}, stats.expon(scale=0.5)),
+    ({"law": "exponential", "mean": 5, "location": "p"}, stats.expon(2, 3)),
+    ({"law": "uniform", "mean": 5, "std": "sqrt(3)"}, stats.uniform(2, 6)),
     ({"law": "log_uniform", "min": 1e-3, "max": 10}, stats.loguniform(1e-3, 10)),
     ({"law": "student_t", "dof": 1}, stats.cauchy()),
     ({"law": "student_t", "dof": 4.5, "location": 100, "scale": "p"}, stats.t(4.5, 100, 2)),
@@ -267,7 +269,10 @@ def test_the_range_holds_every_value(declared):
         ({"law": "scipy.pareto", "b": -1}, "values of b that scipy.stats.pareto allows"),
         ({"law": "scipy.poisson", "mu": 1, "scale": 2}, "unknown scipy.poisson argument 'scale'"),
         ({"law": "scipy.rice", "b": 1, "truncate": {"min": 8}}, "too far out|no finite value"),
-        ({"law": "scipy.zipf", "a": 2}, "no finite value in its far tail.*truncate"),
+        ({"law": "scipy.zipf", "a": 3}, "no finite value in its far tail.*at most 1,048,576 values.*truncate"),
+        ({"law": "scipy.levy_stable", "alpha": 1.8, "beta": 0}, "not available: scipy computes it one value at a time"),
+        ({"law": "scipy.irwinhall", "n": 3}, "Add up a vector of uniform inputs"),
+        ({"law": "scipy.norminvgauss", "a": 1e6, "b": 0}, "no finite value.*too sharp to integrate"),
         ({"law": "normal", "mean": "x"}, "cannot name itself"),
         ({"law": "normal", "mean": "w"}, "declare w above x"),
     ],
@@ -280,8 +285,11 @@ def test_a_bad_law_is_refused(declared, message):
 def test_an_argument_that_leaves_its_domain_names_the_cause():
     inputs = {"s": {"law": "normal"}, "x": {"law": "normal", "std": "p + s"}}
     space = Space(parameters={"p": {"min": -1, "max": 1}}, inputs=inputs)
-    with pytest.raises(EvaluationError, match=r"random.x: .*std >= 0.*'p': -0.5, 's': 0.25"):
-        space.values(np.array([[-0.5]]), np.array([[1.0, 0.0], [0.25, 0.0]]))
+    row, draws = np.array([[-0.5]]), np.array([[1.0, 0.0], [0.25, 0.0]])
+    assert space.first_invalid(space.values(row, draws)) == 1
+    assert space.describe(row, draws, 1) == "p = -0.5, s = 0.25, x = nan (random.x: the normal law needs std >= 0)"
+    with pytest.raises(EvaluationError, match=r"random.x: .*std >= 0.*'p': -0.5"):
+        Space(parameters=space.parameters, inputs=inputs | {"x": {"law": "normal", "std": "p"}}).values(row, draws)
 
 
 @pytest.mark.parametrize(

@@ -112,20 +112,20 @@ class Marginals:
         count = int(np.clip(_EVALUATIONS // space.dimension, *_SAMPLES))
         strata = special.ndtri((np.arange(count) + 0.5) / count)
 
-        def evaluate(draws: Floats) -> Floats:
-            values = space.values(self._row, draws, names)
+        def table(values: dict[str, Floats]) -> Floats:
             return np.hstack([values[name][:, : self._widths[name]] for name in names])
 
-        sample = evaluate(np.random.default_rng(0).permuted(np.tile(strata, (space.dimension, 1)), axis=1).T)
+        draws = np.random.default_rng(0).permuted(np.tile(strata, (space.dimension, 1)), axis=1).T
+        sample = table(values := space.values(self._row, draws, names))
+        if (invalid := space.first_invalid(values)) is not None:
+            raise EvaluationError(f"an input has no value at {space.describe(self._row, draws, invalid)}")
         checkpoint()
         groups = np.repeat(np.arange(len(space.inputs)) % _RAY_GROUPS, [space.widths[name] for name in space.inputs])
         chosen: Flags = groups == np.unique(groups)[:, None]
 
         def extremes(one: float, others: float) -> list[Floats]:
-            try:
-                rays = evaluate(np.vstack([np.where(chosen, a, b) for a in (-one, one) for b in (-others, others)]))
-            except EvaluationError:  # A law may be undefined so far out.
-                rays = sample
+            ends = np.vstack([np.where(chosen, a, b) for a in (-one, one) for b in (-others, others)])
+            rays = table(space.values(self._row, ends, names))  # NaN where a law is invalid so far out
             return [np.fmin.reduce(rays), np.fmax.reduce(rays)]
 
         far = np.stack([extremes(radius, 1.0) for radius in _RADII], axis=1)

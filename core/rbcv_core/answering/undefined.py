@@ -24,15 +24,15 @@ def leave_out_undefined(fields: dict[str, Any], integrand: PosteriorIntegrand, m
     """
     model, posterior, target = integrand.model, integrand.posterior, integrand.target
     parts = [model.domain.part(entries, row) for row, entries in posterior.runs.settings]
-    failed, wanted = [], (target.name.name,)
-    if target.evaluations and (own := model.domain.part(wanted, target.parameters)).probability:
+    failed, (source, wanted) = [], target.source
+    if (own := source.domain.part(wanted, target.parameters)).probability:
         measured = np.zeros(len(own.points), dtype=bool)
         for row, entries in posterior.runs.settings:
             measured |= model.fails(entries, row, own.points)
         likelier = _masses(integrand, own)[~measured].sum() > model.max_undefined
-        if likelier or model.fails(wanted, target.parameters, modes).any():
+        if likelier or source.fails(wanted, target.parameters, modes).any():
             raise EvaluationError(
-                f"{model.why_undefined(wanted, target.parameters, own.points[:1])}. Given the data, the target is "
+                f"{source.why_undefined(wanted, target.parameters, own.points[:1])}. Given the data, the target is "
                 f"undefined with a probability above {model.max_undefined:g}. {REMEDY}"
             )
         if own.diverges(1).any():
@@ -62,8 +62,11 @@ def leave_out_undefined(fields: dict[str, Any], integrand: PosteriorIntegrand, m
 def undefined_share(integrand: PosteriorIntegrand) -> tuple[float, float]:
     """The prior probability of those parts, and a limit on their share of the posterior."""
     model, target, settings = integrand.model, integrand.target, integrand.posterior.runs.settings
-    wanted = [(target.parameters, (target.name.name,))] * target.evaluations
-    found = (model.domain.part(entries, row) for row, entries in (*settings, *wanted))
+    source, wanted = target.source
+    found = [
+        *(model.domain.part(entries, row) for row, entries in settings),
+        source.domain.part(wanted, target.parameters),
+    ]
     parts = {part.points.tobytes(): part for part in found if part.probability}.values()
     return sum(part.probability for part in parts), SAFETY * sum(
         float(_masses(integrand, part).sum()) for part in parts

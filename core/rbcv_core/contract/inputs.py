@@ -90,7 +90,7 @@ class RandomInput(Described):
     max: Bound | None = None
     """Its upper end."""
     mean: Argument | None = None
-    """Of a normal or poisson law. With `std`, it also gives a lognormal, gumbel, weibull, gamma or beta law."""
+    """Of a normal, poisson or exponential law; with `std`, of a lognormal, gumbel, weibull, gamma, beta or uniform."""
     std: Argument | None = None
     """The standard deviation, before any truncation."""
     mu: Argument | None = None
@@ -126,7 +126,7 @@ class RandomInput(Described):
     file: str | None = _optional()
     """The CSV or xlsx file of an empirical law, relative to the spec's folder."""
     column: str | Count | None = _optional()
-    """Its header, or its position from 1."""
+    """Its header, or without quotes its position from 1."""
     sheet: str | None = _optional()
     """The workbook's sheet that holds the column."""
     decimal: Literal[".", ","] | None = _optional()

@@ -100,6 +100,8 @@ class PythonModel(ExternalModel):
         with np.errstate(all="ignore"):
             values = self.space.values(parameters, draws, self._variables)
             values |= {name: expression.evaluate(values) for name, expression in self._definitions.items()}
+        if (sample := self.space.first_invalid(values)) is not None:
+            raise self.failure("an input has no value", parameters, draws, sample)
         columns = {
             argument_name(name): np.broadcast_to(values[name], (len(draws), values[name].shape[1]))
             for name in self.arguments

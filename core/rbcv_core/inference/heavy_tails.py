@@ -10,7 +10,7 @@ from rbcv_core.records import Floats
 
 def infinite_mean(posterior: Posterior, target: Target, modes: Floats) -> list[str]:
     """The reasons, for a formula: |target| times the likelihood is followed outwards from `modes`."""
-    model, row, name = posterior.model, target.parameters, target.name
+    model, row, (source, wanted) = posterior.model, target.parameters, target.source
     if not isinstance(model, FormulaModel) or not model.space.power_tailed:
         return []
 
@@ -19,10 +19,7 @@ def infinite_mean(posterior: Posterior, target: Target, modes: Floats) -> list[s
         tables = [model.attempt(entries, at[None], draws) for entries, rows in runs.batches.items() for at in rows]
         measured = runs.as_wanted(np.hstack([np.empty((len(draws), 0)), *tables]))
         log_likelihood = posterior.given(draws, measured) + half_squares(draws)
-        if name.entry is None:
-            values = model.attempt((name.name,), row, draws)[:, 0]
-        else:
-            values = model.space.values(row, draws, [name.name])[name.name][:, name.entry]
+        values = source.attempt(wanted, row, draws)[:, 0]
         return np.asarray(np.log(np.abs(values)) + log_likelihood)[:, None]
 
     found = infinite_moments(model.space, row, model.space.inputs, off_median(modes), log_sizes)

@@ -10,7 +10,8 @@ from rbcv_core.errors import EvaluationError, UpstreamError
 from rbcv_core.inference.kernel_table import KernelLikelihood, KernelTable
 from rbcv_core.inference.question import Data, TargetName
 from rbcv_core.inference.runs import Runs, Wanted
-from rbcv_core.models.base import Bounded, Model
+from rbcv_core.models.base import Bounded, Entries, Model
+from rbcv_core.models.formula import input_formula
 from rbcv_core.records import Flags, Floats
 from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.expressions import parse
@@ -124,6 +125,15 @@ class Target:
     def cost(self, size: int, *, bounded: bool) -> float:
         return self.model.cost((self.name.name,), size, bounded=bounded) if self.evaluations else 1.0
 
+    @property
+    def source(self) -> tuple[Model, Entries]:
+        """The model and the entry that give it. An input is a formula of its own, which may have an undefined part."""
+        name, entry = self.name.name, self.name.entry
+        if entry is None:
+            return self.model, (name,)
+        formula = input_formula(self.model, name)
+        return formula, formula.output_entries[name][entry : entry + 1]
+
     @cached_property
     def features(self) -> Features | None:
         """None for an output that cannot be read, and for an input that has none."""
@@ -144,12 +154,8 @@ class Target:
         return float(np.nan_to_num((high - low).max(), posinf=0.0))
 
     def approximate(self, draws: Floats, size: int) -> Floats:
-        name, entry = self.name.name, self.name.entry
-        if entry is None:
-            return self.model.approximate(name, self.parameters, draws, size)
-        with np.errstate(all="ignore"):
-            values = self.model.space.values(self.parameters, draws, [name])[name][:, entry]
-        return self.model.finite(values, (name,), self.parameters, draws)
+        source, (entry,) = self.source
+        return source.approximate(entry, self.parameters, draws, size)
 
     def gradient(self, draw: Floats, size: int) -> Floats:
         """By forward differences; zero if the target has no value there, for `draw` is not a sample."""

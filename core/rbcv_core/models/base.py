@@ -101,6 +101,11 @@ class Model(Record):
     def domain(self) -> Domain:
         return Domain(self)
 
+    @cached_property
+    def input_formulas(self) -> dict[str, "Model"]:
+        """What `input_formula` has made, so that each finds its undefined part once."""
+        return {}
+
     def attempt(self, entries: Entries, parameters: Floats, draws: Floats) -> Floats:
         """As `table` at the largest size, but with no stand-in and no error where there is no finite value."""
         return self.table(entries, parameters, draws, max(self.sizes))

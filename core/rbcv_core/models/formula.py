@@ -74,6 +74,13 @@ class FormulaModel(Model):
         return table
 
 
+def input_formula(model: Model, name: str) -> Model:
+    """The model whose one output is the input `name`."""
+    if name not in (known := model.input_formulas):
+        known[name] = FormulaModel(space=model.space, outputs={name: name}, max_undefined=model.max_undefined)
+    return known[name]
+
+
 class _Selection:
     """Expressions that give some entries side by side: whole outputs where possible, else single entries."""
 

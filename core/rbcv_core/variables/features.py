@@ -14,6 +14,7 @@ from rbcv_core.errors import SpecError
 from rbcv_core.records import Floats
 from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.graph import JOIN, Expression, Values, apply, joined, walk
+from rbcv_core.variables.limits import stays_off_zero
 from rbcv_core.variables.operations import Switch, operation_of
 from rbcv_core.variables.space import Space
 
@@ -25,6 +26,7 @@ _FEW = 4  # The search tries every combination of the sides of so many switches.
 # one by one costs the square of its length: seconds for a hundred switches.
 _DEEP, _MOST_DEEP_SWITCHES = 256, 256
 _PRODUCTS = ("product", "quotient", "power", "move")
+_LOGARITHMS = ("log", "log2", "log10")
 
 Kind = Literal["value", "exponent", "pole", "dip"]
 
@@ -122,17 +124,13 @@ class _Reader:
     def _random(self, nodes: Iterable[Expression]) -> list[Expression]:
         return [node for node in nodes if not self.space.inputs.keys().isdisjoint(node.names)]
 
-    def _below(self, node: Expression) -> list[Expression]:
-        """An input is a function of its law's arguments."""
-        return self._random(node.operands or self.space.law_arguments[min(node.names)])
-
     def groups(self, roots: Sequence[Expression]) -> list[Group]:
         found: dict[Expression, list[Group]] = {}
-        for node in walk(self._random(roots), self._below):
+        for node in walk(self._random(roots), self.space.random_parts):
             if node.operands:
                 found[node] = self._groups(node, [found.get(operand, []) for operand in node.operands])
             else:
-                below = [group for argument in self._below(node) for group in found[argument]]
+                below = [group for argument in self.space.random_parts(node) for group in found[argument]]
                 found[node] = self._input_groups(min(node.names), below)
         return [group for root in roots for group in found.get(root, [])]
 
@@ -174,8 +172,13 @@ class _Reader:
     def terms(self, roots: Sequence[Expression]) -> list[Term]:
         """Each exponent, each denominator, and each whole product that has a steep factor."""
         roots = self._random(roots)
-        nodes = list(walk(roots, lambda node: [] if operation_of(node).algebra == "test" else self._below(node)))
-        whole = {*roots, *(o for n in nodes if operation_of(n).algebra not in _PRODUCTS for o in self._below(n))}
+        nodes = list(
+            walk(roots, lambda node: [] if operation_of(node).algebra == "test" else self.space.random_parts(node))
+        )
+        whole = {
+            *roots,
+            *(o for n in nodes if not self._takes_in(n) for o in self.space.random_parts(n)),
+        }
         growth: dict[Expression, _Growth] = {}
         for node in nodes:
             growth[node] = self._growth(node, [growth.get(operand, _Growth()) for operand in node.operands])
@@ -194,6 +197,17 @@ class _Reader:
             text = links[0][1] + ", or a step before it," * (len(links) > 1)
             terms.insert(0, Term(kind, joined([part for part, _ in links]).evaluate, text))
         return terms
+
+    def _takes_in(self, node: Expression) -> bool:
+        """Whether its operands need no terms of their own. A product's is for all its factors.
+
+        The logarithm of a product is the sum of its factors', and those of inputs with light tails grow gently.
+        """
+        if node.operation not in _LOGARITHMS:
+            return operation_of(node).algebra in _PRODUCTS
+        factors = self._random(node.operands[0].operands) if node.operands[0].operation in ("*", "/") else []
+        light = self.space.with_ancestors(node.names).isdisjoint(self.space.power_tailed)
+        return bool(factors) and light and not any(factor.operands for factor in factors)
 
     def _growth(self, node: Expression, parts: list[_Growth]) -> _Growth:
         row = operation_of(node)
@@ -227,7 +241,7 @@ class _Reader:
                 low, high = ends = self.enclose(factor)
                 text = f"the division by {factor.text}" if factor.node else node.text
                 if ends.holds_zero.any():
-                    yield "pole", factor, text
+                    yield "dip" if stays_off_zero(factor, self.enclose) else "pole", factor, text
                 elif np.maximum(high / low, low / high).max() > _FLAT:
                     yield "dip", factor, text
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rbcv_core.records import Floats
+from rbcv_core.records import Flags, Floats
 from rbcv_core.variables import continuous as c
 from rbcv_core.variables import discrete as d
 from rbcv_core.variables.normal import truncated_normal
@@ -37,6 +37,8 @@ class Law:
     noise: float = 0.0  # `standard` errs as if by so much probability, however far out in a tail.
     discrete: bool = False  # Its values are `values`, or else a whole number apart.
     values: Floats | None = None  # in order
+    added_up: str = ""  # If each set of shapes takes a sum or an integral of its own: what limits that.
+    constant: Callable[..., tuple[Flags, Floats]] | None = None  # where the formulas fail for no spread, and the value
     convert: Callable[..., tuple[Floats, ...]] | None = None  # from the stated arguments to those of its functions
 
 
@@ -89,12 +91,13 @@ LAWS = {
         ("shape", "scale"),
         lambda z, _, scale: scale * z,
         c.gamma_score,
-        "shape > 0 and scale >= 0",
-        lambda shape, scale: (shape > 0) & (scale >= 0),
+        "shape >= 0 and scale >= 0",
+        lambda shape, scale: (shape >= 0) & (scale >= 0),
         {"scale": 1.0},
         steep=True,
         standard=c.standard_gamma,
         shapes=1,
+        constant=lambda shape, _: (shape == 0, np.zeros((1, 1))),  # a sum of no exponential terms
     ),
     "triangular": Law(
         ("min", "mode", "max"),
@@ -197,7 +200,13 @@ def categorical(values: Floats) -> Law:
 def _by_moments(name: str, convert: Callable[..., Any], requirement: str, holds: Any, **defaults: float) -> Law:
     arguments = ("mean", "std", *defaults)
     return replace(
-        LAWS[name], arguments=arguments, convert=convert, requirement=requirement, holds=holds, defaults=defaults
+        LAWS[name],
+        arguments=arguments,
+        convert=convert,
+        requirement=requirement,
+        holds=holds,
+        defaults=defaults,
+        constant=lambda mean, std, *_: (std == 0, mean),
     )
 
 
@@ -211,6 +220,18 @@ def _beta_moments_hold(mean: Floats, std: Floats, low: Floats, high: Floats) -> 
 
 _POSITIVE = "mean > 0 and std >= 0"
 BY_MOMENTS = {
+    "uniform": _by_moments(
+        "uniform", lambda mean, std: (mean - 3**0.5 * std, mean + 3**0.5 * std), "std >= 0", _spread
+    ),
+    "exponential": replace(
+        LAWS["exponential"],
+        arguments=("mean", "location"),
+        convert=lambda mean, location: (1 / (mean - location), location),
+        requirement="mean >= location",
+        holds=lambda mean, location: mean >= location,
+        defaults={"location": 0.0},
+        constant=lambda mean, location: (mean == location, mean),
+    ),
     "lognormal": _by_moments("lognormal", c.lognormal_from_moments, _POSITIVE, _positive_mean),
     "gamma": _by_moments("gamma", lambda mean, std: ((mean / std) ** 2, std**2 / mean), _POSITIVE, _positive_mean),
     "gumbel": _by_moments("gumbel", c.gumbel_from_moments, "std >= 0", _spread),
@@ -221,4 +242,4 @@ BY_MOMENTS = {
         "beta", c.beta_from_moments, "0 <= std < sqrt((mean - min) (max - mean))", _beta_moments_hold, min=0.0, max=1.0
     ),
 }
-"""The same laws, stated by their mean and standard deviation. With `std = 0`, the caller takes the mean."""
+"""The same laws, stated by their mean and, unless that settles it, their standard deviation."""

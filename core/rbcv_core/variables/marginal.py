@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from rbcv_core.contract.inputs import SCIPY, RandomInput
 from rbcv_core.errors import SpecError, unknown
@@ -22,9 +21,7 @@ from rbcv_core.variables.scipy_laws import scipy_law
 _FILE_KEYS = ("file", "column", "sheet", "decimal")
 _MOST_KEPT = 32  # laws at recent parameters, and their tables
 _MOST_TABLES = 1024  # for one vector: 12 MB, and seconds to build
-_FEW_VALUES = 12  # A choice among so few has a switch at each step.
-_RARE = 0.1  # A value with less than this share of the usual probability has a switch on each side.
-_NEVER = 40.0  # stands for the score of a step that is never, or always, taken
+FEW_VALUES = 12  # A choice among so few has a switch at each step.
 _NEAR_CENTRE = 4  # Truncations that begin within so many standard deviations of each other share a table.
 _UNDERFLOW = 36.4  # The far draws of a truncation beyond this score have tail probabilities that underflow.
 _GRID_POINTS = 81  # at which the arguments' ranges are tried, or else at their corners
@@ -39,8 +36,8 @@ class Distribution:
         self.arguments = law.convert(*stated) if law.convert else tuple(stated)
         self.valid: Flags = np.atleast_2d(law.holds(*stated))
         self._constant: tuple[Flags, Floats] | None = None  # where it is one, and its value
-        if law.convert and law.arguments[:2] == ("mean", "std") and (stated[1] == 0).any():
-            self._constant = stated[1] == 0, stated[0]
+        if law.constant and (found := law.constant(*stated))[0].any():
+            self._constant = found
         self._centre = 0.0  # of the scores that it takes, to a whole number
         if self.ends:
             self._truncate(*self.ends)
@@ -134,7 +131,7 @@ class Marginal:
             self._truncate(declared.truncate.min, declared.truncate.max, scope)
         self.names = frozenset().union(*(argument.names for argument in self.arguments))
         shaping = self.arguments[: len(self.law.arguments) if self.law.convert else self.law.shapes]
-        self._fixed_shape = not any(argument.names for argument in shaping)
+        self.shape_names = frozenset().union(*(argument.names for argument in shaping))
         self._table = functools.lru_cache(_MOST_KEPT)(self._tabulate)
         self.at_row = functools.lru_cache(_MOST_KEPT)(lambda *row: Distribution(self, _arrays(row)))
         if not self.names:
@@ -160,13 +157,14 @@ class Marginal:
         else:
             law = LAWS["truncated_normal" if name == "normal" and self.declared.truncate else name]
         if name in BY_MOMENTS:
-            moments, others = BY_MOMENTS[name], ("mean", "std")
+            moments = BY_MOMENTS[name]
+            others = tuple(key for key in moments.arguments if key not in law.arguments)
             own = [key for key in law.arguments if key not in moments.arguments]
             if stated := [key for key in others if key in given]:
                 for key in (key for key in own if key in given):
                     raise SpecError(
                         f"{self.key}: has both `{key}` and `{stated[0]}`. Give the {name} law either "
-                        f"{' and '.join(own)}, or mean and std"
+                        f"{' and '.join(own)}, or {' and '.join(others)}"
                     )
                 law, others = moments, ()
         given = law.defaults | self._only(given, (*(LAWS[name] if name == "normal" else law).arguments, *others))
@@ -218,7 +216,7 @@ class Marginal:
         if not np.isfinite(distribution.extremes).all():
             raise SpecError(
                 f"{self.key}: the {self.declared.law} law has no finite value in its far tail with these arguments. "
-                "Use `truncate` to end it sooner"
+                + (self.law.added_up or "Use `truncate` to end it sooner")
             )
         if self.law.noise and not self.law.discrete and not distribution.resolved():
             raise SpecError(f"{self.key}.truncate: lies too far out for the digits that {self.declared.law} has there")
@@ -253,7 +251,7 @@ class Marginal:
         assert self.law.standard
         if all(len(shape) == 1 and np.isfinite(shape).all() for shape in shapes):
             width = max((shape.shape[1] for shape in shapes), default=1)
-            if (self._fixed_shape or g.size >= tables.EVALUATIONS * width) and width <= _MOST_TABLES:
+            if (not self.shape_names or g.size >= tables.EVALUATIONS * width) and width <= _MOST_TABLES:
                 return self._table(centre, *_key(shapes))(g)
         return self.law.standard(g, *shapes)
 
@@ -266,36 +264,6 @@ class Marginal:
             else tables.Polynomials(law.standard, shapes, centre, law.noise)
         )
 
-    def steps(self, score: Expression) -> list[Expression]:
-        """Margins that pass zero where a discrete law steps, given the input's `score`, which names its ancestors too.
-
-        Of many steps, these are the first, the last, the highest and those around the rarest value. Between them the
-        input counts as steep, and is followed as a continuous one is.
-        """
-
-        def margin(value: Callable[[Distribution], Floats]) -> Expression:
-            def evaluate(values: Values) -> Floats:
-                distribution = self.at(values)
-                step = distribution.step_below(value(distribution))
-                return score.evaluate(values) - np.clip(step, -_NEVER, _NEVER)
-
-            return Expression(evaluate, self.size, score.names)
-
-        if not self.law.discrete:
-            return []
-        if (values := self.law.values) is None and len(score.names) > 1:  # Each draw has a law of its own.
-            return [margin(lambda _: np.ones((1, 1)))]
-        if values is None:
-            return [margin(lambda law: law.extremes[0] + 1), margin(lambda law: law.extremes[1])]
-        chosen = set(range(1, len(values)))
-        if len(values) > _FEW_VALUES:
-            chosen = {1, len(values) - 1, int(np.diff(values).argmax()) + 1}
-            if not self.names:
-                masses = np.diff(special.ndtr(self._constant.arguments[0][0]), prepend=0)
-                if masses[rarest := int(masses.argmin())] < _RARE * np.median(masses):
-                    chosen |= {max(rarest, 1), min(rarest + 1, len(values) - 1)}
-        return [margin(lambda _, x=values[[[index]]]: x) for index in sorted(chosen)]  # type: ignore[misc]
-
     @property
     def normal(self) -> bool:
         return self.law is LAWS["normal"]
@@ -303,7 +271,7 @@ class Marginal:
     @property
     def steep(self) -> bool:
         values = self.law.values
-        return self.law.steep if values is None else len(values) > _FEW_VALUES
+        return self.law.steep if values is None else len(values) > FEW_VALUES
 
     def enclosure(self, ranges: Sequence[Enclosure], reach: float) -> Enclosure:
         """Holds the input at draws up to `reach`, for arguments within `ranges`. It is unbounded where that fails.

@@ -22,6 +22,7 @@ from rbcv_core.variables.expressions import Expression
 from rbcv_core.variables.laws import FARTHEST
 from rbcv_core.variables.layout import Layout
 from rbcv_core.variables.marginal import Marginal
+from rbcv_core.variables.steps import step_margins
 
 _MOST_KEPT = 64  # inputs at recurring draws, of at most a few megabytes each
 _SCORE = "{} score"  # Among the values, this holds what a discrete input's steps are measured in.
@@ -50,6 +51,12 @@ class Space(Layout):
                 for other in (other for other in argument.names if other in self.inputs and other not in found):
                     remedy = "an input cannot name itself" if other == name else f"declare {other} above {name}"
                     raise SpecError(f"random.{name}.{key}: may use only parameters and earlier inputs: {remedy}")
+            for other in marginal.shape_names & found.keys() if marginal.law.added_up else ():
+                if not found[other].law.discrete:
+                    raise SpecError(
+                        f"random.{name}: a shape of {declared.law} cannot name the continuous input {other}: scipy has "
+                        "no quick formula for this law, so each draw would take a sum or an integral of its own"
+                    )
             found[name] = marginal
         return found
 
@@ -89,6 +96,11 @@ class Space(Layout):
         """The inputs among `names`, and those that their laws name, at any remove."""
         return frozenset().union(*(self._lineage[name] for name in names if name in self.inputs))
 
+    def random_parts(self, node: Expression) -> list[Expression]:
+        """What a node is a function of, as far as that is random: its operands, or an input's law's arguments."""
+        parts = node.operands or self.law_arguments[min(node.names)]
+        return [part for part in parts if not part.names.isdisjoint(self.inputs)]
+
     def columns_of(self, names: Collection[str]) -> Integers:
         """The columns of `draws` that the inputs among `names` use."""
         used = np.zeros(self.dimension, dtype=bool)
@@ -125,7 +137,14 @@ class Space(Layout):
 
     @cached_property
     def power_tailed(self) -> list[str]:
-        return [name for name, marginal in self.marginals.items() if marginal.law.power_tail]
+        """Also those that a law names: a mixture of light tails can be heavy, as Student's law is of normal ones."""
+        named = frozenset().union(*(marginal.names for marginal in self.marginals.values()))
+        return [name for name, marginal in self.marginals.items() if marginal.law.power_tail or name in named]
+
+    @cached_property
+    def hierarchical(self) -> list[str]:
+        """The inputs whose laws name others."""
+        return [name for name, lineage in self._lineage.items() if len(lineage) > 1]
 
     @cached_property
     def discrete(self) -> list[str]:
@@ -134,17 +153,20 @@ class Space(Layout):
     def steps(self, name: str) -> list[Expression]:
         """Margins that change sign where the input's law jumps."""
         key = _SCORE.format(name)
-        return self.marginals[name].steps(
-            Expression(lambda values: values[key], self.widths[name], self._lineage[name])
-        )
+        score = Expression(lambda values: values[key], self.widths[name], self._lineage[name])
+        return step_margins(self.marginals[name], score)
 
     @cached_property
     def _transformed(self) -> dict[tuple[str, bytes, int], tuple[bytes, dict[str, Floats]]]:
         """Inputs at read-only draws, which queries reuse: the draws' bytes and the input, by name, start and length."""
         return {}
 
+    @np.errstate(all="ignore")
     def values(self, parameters: Floats, draws: Floats, names: Collection[str] | None = None) -> dict[str, Floats]:
-        """By name: every parameter, the inputs among `names` (default: all), and what those and their steps need."""
+        """By name: every parameter, the inputs among `names` (default: all), and what those and their steps need.
+
+        An input is NaN where those that its law names make the law invalid, as a function is outside its domain.
+        """
         values = self.parameter_values(parameters)
         content = None if draws.flags.writeable else draws.tobytes()
         correlated: dict[Copula, Floats] = {}
@@ -161,29 +183,27 @@ class Space(Layout):
             values |= known[1]
         return values
 
-    @np.errstate(all="ignore")
     def _transform(
         self, name: str, values: dict[str, Floats], parameters: Floats, draws: Floats, correlated: dict[Copula, Floats]
     ) -> dict[str, Floats]:
         marginal, span = self.marginals[name], self.input_columns[name]
         distribution, g = marginal.at(values), draws[:, span]
-        if marginal.names and np.count_nonzero(valid := distribution.valid) < valid.size:
-            sample = int(np.argmin(valid.all(axis=1)))
-            at = self.unpack(parameters[sample % len(parameters)])
-            for parent in (parents := sorted(marginal.names & self.inputs.keys())):
-                at[parent] = values[parent][sample, :20].squeeze().tolist()
-            remedy = ". An input that a law names must suit it at every draw: use `truncate`" * bool(parents)
-            raise EvaluationError(f"{marginal.requirement}, which fails at {at}{remedy}")
+        invalid = marginal.names and np.count_nonzero(valid := distribution.valid) < valid.size
+        if invalid and len(self._lineage[name]) == 1:
+            at = self.unpack(parameters[int(np.argmin(valid.all(axis=1))) % len(parameters)])
+            raise EvaluationError(f"{marginal.requirement}, which fails at {at}")
         for copula in self._copulas_of[name]:
             if copula not in correlated:
                 correlated[copula] = copula.correlate(parameters, draws)
             start, stop = copula.columns.searchsorted([span.start, span.stop])
             g = g.copy()
             g[:, copula.columns[start:stop] - span.start] = correlated[copula][:, start:stop]
-        if not marginal.law.discrete:
-            return {name: distribution(g)}
-        scores = distribution.scores(g)
-        return {name: distribution.at_score(scores), _SCORE.format(name): scores}
+        if marginal.law.discrete:
+            scores = distribution.scores(g)
+            found = {name: distribution.at_score(scores), _SCORE.format(name): scores}
+        else:
+            found = {name: distribution(g)}
+        return found | {name: np.where(valid, found[name], np.nan)} if invalid else found
 
     @np.errstate(all="ignore")
     def correlated(self, parameters: Floats, draws: Floats) -> Floats:
@@ -195,12 +215,15 @@ class Space(Layout):
 
     def describe(self, parameters: Floats, draws: Floats, sample: int) -> str:
         """One sample's parameters and inputs, for an error message."""
-        row = parameters[[sample % len(parameters)]]
-        with np.errstate(all="ignore"):
-            values = self.values(row, draws[[sample]])
-        parts = []
+        values, parts = self.values(parameters[[sample % len(parameters)]], draws[[sample]]), []
         for name in self.widths:
             value = values[name]
             text = ", ".join(map(repr, value[0, :20].tolist())) + ", ..." * (value.shape[1] > 20)
             parts.append(f"{name} = {text}" if value.shape[1] == 1 else f"{name} = [{text}]")
-        return ", ".join(parts)
+        invalid = (name for name in self.hierarchical if np.isnan(values[name]).any())
+        return ", ".join(parts) + next((f" ({self.marginals[name].requirement})" for name in invalid), "")
+
+    def first_invalid(self, values: dict[str, Floats]) -> int | None:
+        """The first sample at which one of the inputs among `values` has no valid law."""
+        failed = [np.flatnonzero(np.isnan(values[name]).any(axis=1)) for name in self.hierarchical if name in values]
+        return min((int(samples[0]) for samples in failed if len(samples)), default=None)
