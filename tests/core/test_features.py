@@ -11,6 +11,7 @@ from support.specs import formula
 SLACK = 1.5
 NORMALS = {"z": {"law": "normal", "size": 4}}
 tail = norm.sf
+SKIRT = 1e-6 * norm.expect(lambda z: 1 / (5 - z), ub=4.9)  # what an arctangent adds far from its step
 
 
 @pytest.mark.parametrize(
@@ -27,10 +28,10 @@ tail = norm.sf
         ("1e6 * (z[1] > 3.2 and z[2] > 3.2)", 1e6 * tail(3.2) ** 2),
         ("1e6 * (z[1] > 5 or z[2] < -5)", 2e6 * tail(5)),
         ("1e6 * (not (z[1] < 3.2 or z[2] < 3.2))", 1e6 * tail(3.2) ** 2),
-        ("1e6 * (pi - atan2(1e-12 * (5 - z[1]), -1))", 2e6 * math.pi * tail(5)),
-        ("1e6 * atan2(1e-12, 5 - z[1])", 1e6 * math.pi * tail(5)),
+        ("1e6 * (pi - atan2(1e-12 * (5 - z[1]), -1))", 2e6 * math.pi * tail(5) + 5e-6),
+        ("1e6 * atan2(1e-12, 5 - z[1])", 1e6 * math.pi * tail(5) + SKIRT),
         ("1e6 * (1 + erf(1e4 * (z[1] - 5)))", 2e6 * tail(5)),
-        ("1e6 * (pi / 2 + atan(1e12 * (z[1] - 5)))", 1e6 * math.pi * tail(5)),
+        ("1e6 * (pi / 2 + atan(1e12 * (z[1] - 5)))", 1e6 * math.pi * tail(5) + SKIRT),
         ("1e6 * normal_cdf(1e4 * (z[1] - 5))", 1e6 * tail(5)),
         ("1e8 * normal_cdf(z[1] - 8)", 1e8 * tail(8 / math.sqrt(2))),
         ("1e8 * erfc(z[1] + 7)", 2e8 * tail(7 * math.sqrt(2 / 3))),

@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import rbcv
 from rbcv_core.models.formula import FormulaModel
+from rbcv_core.variables.expressions import parse
 from rbcv_core.variables.space import Space
 from rbcv_offline.spec.reading import load_spec
 from support.specs import bar, formula
@@ -175,3 +176,10 @@ def test_a_header_may_be_a_number(tmp_path, suffix):
     assert read("2024")["x"].tolist() == [5, 7]
     with pytest.raises(rbcv.SpecError, match=r"no header for column 3.*without quotes"):
         read("3")
+
+
+@pytest.mark.parametrize("power", [-2, 0, 2, 2.5, 3, 8, 9])
+def test_whole_powers_are_numpy_s(power):
+    x = np.array([[-1.5, 0.3], [2.0, -1e-3]])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(parse(f"x**{power}", {"x": 2}).evaluate({"x": x}), x ** float(power), rtol=1e-15)

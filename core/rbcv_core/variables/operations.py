@@ -19,6 +19,7 @@ from rbcv_core.variables.intervals import Enclosure, Function, Rule
 
 _GENTLE = 10.0  # A step whose argument varies by at most so many of its levels is too wide for a sample to miss.
 _TINY = 1e-300
+_MULTIPLIED = range(2, 9)  # Each factor adds half a unit of round-off in the last place.
 
 
 class Switch(NamedTuple):
@@ -87,6 +88,13 @@ def _equality(compare: Callable[[Floats, Floats], Any], *, unequal: bool) -> Ope
 
 def _where(condition: Floats, then: Floats, otherwise: Floats) -> Floats:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, then, otherwise))
+
+
+def _power(base: Floats, exponent: Floats) -> Any:
+    """A small whole power is multiplied out: the library's function is far slower, most of all for a negative base."""
+    if exponent.size != 1 or (count := exponent.item()) not in _MULTIPLIED:
+        return np.power(base, exponent)
+    return functools.reduce(np.multiply, [base] * int(count))
 
 
 def _total(combine: np.ufunc, **more: Any) -> Operation:
@@ -169,7 +177,7 @@ OPERATIONS: dict[str, Operation] = {
     "-": Operation(np.subtract, 2, algebra="sum"),
     "*": Operation(np.multiply, 2, algebra="product", factors=2),
     "/": Operation(np.divide, 2, algebra="quotient", denominators=lambda _, __, b: [b], factors=1),
-    "**": Operation(np.power, 2, enclose=intervals.power, algebra="power", denominators=_negative_power, factors=1),
+    "**": Operation(_power, 2, enclose=intervals.power, algebra="power", denominators=_negative_power, factors=1),
     "negative": Operation(np.negative, algebra="move", factors=1),
     PICK: Operation(np.positive, enclose=intervals.rising, algebra="move"),
     JOIN: Operation(side_by_side, enclose=intervals.rising, algebra="sum"),
