@@ -65,10 +65,8 @@ class Risks:
         return found
 
     def supports(self, row: Floats, entries: Entries) -> list[Support]:
-        """What the model is read to stay within, and what the spec states."""
+        """What the model is read to stay within. The spec's `bounds` are only stated, so they do not count."""
         low, high = self.model.enclosure(entries, row)
-        if stated := self.bundle.outputs[self.model.by_label[entries[0]].output].bounds:
-            low, high = np.maximum(low, stated[0]), np.minimum(high, stated[1])
         return list(map(Support, low.ravel().tolist(), high.ravel().tolist()))
 
     def question(self, row: Floats, entries: Entries, statistic: RiskStatistic, seed: int | None) -> Question:

@@ -21,8 +21,7 @@ class TargetIntegrand(PosteriorIntegrand):
         return self.transports[0].forward(self.posterior, points)
 
     def approximate(self, points: Floats, size: int) -> Floats:
-        """The target alone, which is all that a search needs."""
-        return self.target.approximate(self.draws(points), size).reshape(-1, 1, 1)
+        return self.evaluate(points, size).values
 
     def evaluate(self, points: Floats, size: int) -> Bounded:
         draws, proposal = mapped(self.posterior, self.transports, points)

@@ -12,6 +12,7 @@ from rbcv_core.estimation.planning import replicate_size
 from rbcv_core.estimation.rare_parts import NOTHING, find_rare_parts, with_undefined
 from rbcv_core.estimation.statistics import Excess
 from rbcv_core.estimation.task import Goal
+from rbcv_core.models.base import Bounded
 from rbcv_core.records import Floats
 from rbcv_core.risk.question import Question
 from rbcv_core.risk.sample import Sample
@@ -105,12 +106,14 @@ class Preparation:
             yield
         except OutOfRunsError:
             self.searched = False
+            for terrain in self.terrains:
+                terrain.give_up()
         self.searched &= all(terrain.trusted for terrain in self.terrains)
         self.spent, meter.budget = self.spent + meter.spent, meter.budget - meter.spent
 
     def _search(self, cut: Cut, threshold: float | None) -> None:
         statistic, self._cuts[cut] = self.question.statistic, []
-        ends = statistic.score(np.array(self.question.supports[0]))
+        ends = Bounded(statistic.score(np.array(self.question.supports[0])), np.zeros(2))
         for terrain in self.terrains:
             sides = terrain.rarer_sides(cut, threshold)
             if statistic.averages and not self.surveyed and not terrain.integrand.weighted:
@@ -162,12 +165,16 @@ class Preparation:
         """The quantiles that the sample puts far from where they were sought, or on another atom."""
         found: dict[Cut, float | None] = {}
         for cut, sides in self._cuts.items():
-            if cut.tail is None or not sides or (at := float(sample.quantiles(cut.tail))) == sides[0].threshold:
+            if cut.tail is None or not sides:
                 continue
-            if atom := np.count_nonzero(sample.values == at) > 1:
+            outer = sample.moved(sides[0].sign)
+            if (at := float(outer.quantiles(cut.tail))) == sides[0].threshold:
+                continue
+            if atom := np.count_nonzero(outer.values == at) > 1:
                 for terrain in self.terrains:
                     terrain.atoms.add(at)
-            if atom or not 1 / _NEAR < sample.share(sides[0].margin(sample.values) > 0) / cut.rarer < _NEAR:
+            near = 1 / _NEAR < sample.share(sides[0].margin(sample) > 0) / cut.rarer < _NEAR
+            if math.isfinite(at) and (atom or not near):
                 found[cut] = at
         return found
 
@@ -179,7 +186,7 @@ class Preparation:
             # With several cuts, what is unreached at an inner one would swamp the outer ones.
             for side in next(iter(self._cuts.values()))[:1]:
                 more = self.samplers[0].unreached(
-                    side, replicates * size, samples[0].share(side.margin(samples[0].values) > 0)
+                    side, replicates * size, samples[0].share(side.margin(samples[0]) > 0)
                 )
                 samples[0] = replace(samples[0], slack=samples[0].slack + more)
         return samples
@@ -193,9 +200,9 @@ class Preparation:
         moment = thinness = 0.0
         averages, sides = self.question.statistic.averages, self.sides
         for sampler in self.samplers if sides else ():
-            interest, seen = np.zeros(len(sampler.seen.scores)), sampler.seen
+            interest, seen = np.zeros(len(sampler.seen.values)), sampler.seen
             for side in sides:
-                margins, own = side.margin(sample.values), side.margin(seen.scores)
+                margins, own = side.margin(sample), side.margin(seen)
                 for whole, part in [(margins > 0, own > 0), *[(margins.clip(0), own.clip(0))] * averages]:
                     interest += (part / max(float((sample.weights * whole).sum()), _TINY)) ** 2
                 if share := sample.share(margins > 0):

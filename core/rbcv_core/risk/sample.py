@@ -59,6 +59,11 @@ class Sample:
     def negated(self) -> Self:
         return replace(self, values=-self.values)
 
+    def moved(self, sign: int) -> Self:
+        """With each value at one end of its bound."""
+        exact = np.zeros_like(self.bounds)
+        return self if self._exact else replace(self, values=self.values + sign * self.bounds, bounds=exact)
+
     @cached_property
     def _totals(self) -> Floats:
         return np.asarray((np.ones_like(self.weights) if self.normalised else self.weights).sum(axis=1))
@@ -151,7 +156,7 @@ class Sample:
 
         This inverts a test, so it holds at atoms and gaps too.
         """
-        raised = self if self._exact else replace(self, values=self.values + self.bounds, bounds=0 * self.bounds)
+        raised = self.moved(1)
         values, above = raised._sorted
         start, end = int(np.searchsorted(-above, -tail)), len(values) - 1
         # The limit is near the estimate, so the first grid is finest there.

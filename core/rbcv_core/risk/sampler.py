@@ -12,6 +12,7 @@ import numpy as np
 
 from rbcv_core.estimation.integrands import in_batches
 from rbcv_core.estimation.rare_parts import RareParts
+from rbcv_core.models.base import Bounded
 from rbcv_core.records import Floats
 from rbcv_core.risk.sample import Sample
 from rbcv_core.risk.search import Side, Terrain
@@ -28,6 +29,7 @@ _GUARDS = 0.15  # of them go to `Terrain.guards`
 _SURVEYED = 0.5  # times as many again go to the rare parts that a survey found
 _LEAST_SHARE = 0.02  # A fit with less only splits the Sobol points.
 _STRAY = 0.05  # A draw with this share of an event's weight shows a region that has no Gaussian.
+_LARGEST_LOG = 100.0  # of a ratio of densities, so that products of a few stay finite
 _SAFETY = 4.0  # on the probability of a part that the draws do not reach
 
 
@@ -35,7 +37,8 @@ class Seen(NamedTuple):
     """The draws of a sample that fell in some event."""
 
     points: Floats
-    scores: Floats
+    values: Floats
+    bounds: Floats
     weights: Floats
     counts: Floats  # how many draws each stands for
 
@@ -48,7 +51,7 @@ class Sampler:
         integrand = self.integrand = terrain.integrand
         self.terrain, self.mixture = terrain, Mixture(integrand.dimension, False, base_share=base_share)
         self.rare = rare  # Its regions belong to no side, so they keep the shares that their survey gave them.
-        self.seen = Seen(np.empty((0, integrand.dimension)), *np.empty((3, 0)))
+        self.seen = Seen(np.empty((0, integrand.dimension)), *np.empty((4, 0)))
 
     @property
     def regions(self) -> list[Region]:
@@ -77,11 +80,13 @@ class Sampler:
         for start in range(0, replicates, together):
             draws = self.mixture.in_blocks(key._replace(replicate=2 * start), min(together, replicates - start), size)
             tables.append(table := self._evaluated(draws := self.rare.without_poles(draws), basis))
-            inside = np.any([np.zeros(table.shape[2], bool), *(side.margin(table[0, 0]) > 0 for side in sides)], axis=0)
-            seen.append(Seen(draws.points[inside], table[0, 0, inside], table[2, 0, inside], np.ones(inside.sum())))
+            inside = np.zeros(table.shape[2], dtype=bool)
+            for side in sides:
+                inside |= side.margin(Bounded(table[0, 0], table[1, 0])) > 0
+            seen.append(Seen(draws.points[inside], *table[:3, 0, inside], np.ones(inside.sum())))
         self.seen = _thinned(Seen(*map(np.concatenate, zip(*seen, strict=True))), key.generator())
         for side in sides:
-            self.terrain.met(side, self.seen.points, side.margin(self.seen.scores) > 0)
+            self.terrain.met(side, self.seen.points, side.margin(self.seen) > 0)
         return np.concatenate(tables, axis=2).reshape(4, integrand.cases, replicates, size)
 
     def _evaluated(self, draws: Draws, basis: int) -> Floats:
@@ -94,7 +99,7 @@ class Sampler:
 
     def strays(self, side: Side, total: float) -> Floats:
         """Of the last sample, whose weights on that side add up to `total`; and the likeliest point met there."""
-        heavy = (side.margin(self.seen.scores) > 0) & (self.seen.weights > _STRAY * total)
+        heavy = (side.margin(self.seen) > 0) & (self.seen.weights > _STRAY * total)
         likeliest = self.terrain.likeliest.get(side)
         return np.vstack([self.seen.points[heavy], *([] if likeliest is None else [likeliest])])
 
@@ -104,11 +109,11 @@ class Sampler:
         That estimates the second moment of the weighted terms, for `interest`, the squares of the terms at `seen`.
         """
         own = [region.gaussian for region in self.regions]
-        if not own or not (interest > 0).any():
+        if not own or not (counted := interest * self.seen.weights**2 > 0).any():
             return 0.0
-        points, _, weights, counts, interest = (part[interest > 0] for part in (*self.seen, interest))
+        points, _, _, weights, counts, interest = (part[counted] for part in (*self.seen, interest))
         # A weighted integrand's own factor stays as it is under another mixture.
-        squares = counts * interest * weights**2 * np.exp(self.mixture.log_ratio(points))
+        squares = counts * interest * weights**2 * np.exp(self.mixture.log_ratio(points).clip(max=_LARGEST_LOG))
         ratios = _ratios(own, points)
         defence = self._shares(ratios, squares)
         claims = ratios * defence
@@ -150,7 +155,7 @@ class Sampler:
 
 
 def _ratios(components: Sequence[Gaussian], points: Floats) -> Floats:
-    return np.exp(log_ratios(components, points).clip(-700, 100)) if components else np.empty((len(points), 0))
+    return np.exp(log_ratios(components, points).clip(-700, _LARGEST_LOG)) if components else np.empty((len(points), 0))
 
 
 def _thinned(seen: Seen, generator: np.random.Generator) -> Seen:
@@ -159,7 +164,7 @@ def _thinned(seen: Seen, generator: np.random.Generator) -> Seen:
         return seen
     chances = np.minimum(_LEARNING_DRAWS * (seen.weights / seen.weights.sum() + 1 / len(seen.weights)), 1.0)
     kept = generator.random(len(chances)) < chances
-    return Seen(seen.points[kept], seen.scores[kept], seen.weights[kept], 1 / chances[kept])
+    return Seen(seen.points[kept], seen.values[kept], seen.bounds[kept], seen.weights[kept], 1 / chances[kept])
 
 
 def pooled(tables: list[Floats], samplers: Sequence[Sampler], searched: bool, slack: float) -> list[Sample]:

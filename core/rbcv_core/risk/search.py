@@ -4,26 +4,24 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rbcv_core.estimation.integrands import Integrand, OutputIntegrand, in_batches
-from rbcv_core.models.formula import FormulaModel
+from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.models.base import Bounded
 from rbcv_core.records import Flags, Floats
+from rbcv_core.risk.reading import add_branches, add_feature
 from rbcv_core.risk.statistics import Cut
 from rbcv_core.sampling.event_search import SCALES, SCOUTS, EventSearch, Scouted
-from rbcv_core.sampling.landscape import POPULATION, SCOUT_SCALE, Findings, scouts
+from rbcv_core.sampling.landscape import POPULATION, Findings, scouts
 from rbcv_core.sampling.mixture import Gaussian, log_ratios
 from rbcv_core.sampling.population import KEPT_SHARE, Level, Score, climb, wander
 from rbcv_core.sampling.regions import Region, slabs, within_reach
 from rbcv_core.sampling.streams import Key
 from rbcv_core.sampling.survey import MOST_CLIMBS, survey, where_defined
-from rbcv_core.variables.branches import branches
-from rbcv_core.variables.graph import Expression, entry_of
-from rbcv_core.variables.laws import FARTHEST
 
 COMMON = 0.15  # So likely a side needs no search: plain draws then have at most twice the variance of placed ones.
 _THRIFTY_USUAL = 96  # These tell a common side from a rare one, to a factor of 2.
@@ -35,8 +33,7 @@ _COLONY, _COLONY_MOVES = 8, 20  # Its fit need only let a pilot sample land ther
 _ISLAND = 4.0  # times the spread of a colony, which starts from one point and so understates its region's
 _TOLERATED = 0.25  # A curved surface leaves so much beyond its design point's reach, and a pilot then fits it.
 _FEW_INPUTS = 4  # With more, a sphere is too large for a few hundred draws to cover.
-_MOST_BRANCHES, _ENOUGH_HITS = 48, 6  # So many scouts in a branch have led to it already.
-_TINY = 1e-300
+_TINY, _HUGE = 1e-300, 1e100  # The second stands for an infinite bound.
 
 
 class OutOfRunsError(Exception):
@@ -54,16 +51,31 @@ class Meter:
         self.spent += runs
 
 
+class Scores(Protocol):
+    """The truth is within its bound of each value."""
+
+    @property
+    def values(self) -> Floats: ...
+
+    @property
+    def bounds(self) -> Floats: ...
+
+
 class Side(NamedTuple):
-    """The event sign (s - threshold) > 0 for the score s; if `closed`, >= 0."""
+    """The event sign (s - threshold) > 0 for the score s; if `closed`, >= 0.
+
+    A surrogate's score is taken as far as its bound allows. An upper limit rests on that wider event, which may have
+    regions that the surrogate itself does not show.
+    """
 
     sign: int
     threshold: float
     closed: bool
 
-    def margin(self, scores: Floats) -> Floats:
+    def margin(self, scores: Scores) -> Floats:
         """Positive exactly in the event."""
-        return self.sign * (scores - self.threshold) + self.closed * _TINY
+        margins = self.sign * (scores.values - self.threshold) + np.minimum(scores.bounds, _HUGE)
+        return np.asarray(margins + self.closed * _TINY)
 
 
 class Terrain:
@@ -86,20 +98,20 @@ class Terrain:
         self.atoms: set[float] = set()  # thresholds that are known to have a probability of their own
         self._scouts = functools.cache(self._scouted)
 
-    def scores(self, points: Floats) -> Floats:
+    def scores(self, points: Floats) -> Bounded:
         """NaN where the model fails."""
 
-        def values(points: Floats) -> Floats:
-            self.meter.pay(len(points) * self.integrand.evaluations)
-            return in_batches(lambda batch: self.integrand.approximate(batch, self.size)[:, 0, -1:], points)
+        def both(batch: Floats) -> Floats:
+            self.meter.pay(len(batch) * self.integrand.evaluations)
+            return np.column_stack([part[:, 0, -1] for part in self.integrand.evaluate(batch, self.size)])
 
-        scores, known = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
+        table, known = np.full((len(points), 2), np.nan), np.isfinite(points).all(axis=1)
         if known.any():
-            scores[known] = self.score(where_defined(values, points[known], 1)[:, 0])
-        return scores
+            table[known] = where_defined(functools.partial(in_batches, both), points[known], 2)
+        return Bounded(self.score(table[:, 0]), table[:, 1])
 
     @cached_property
-    def usual(self) -> Floats:
+    def usual(self) -> Bounded:
         """The scores at `findings.usual`; if thrifty, at the first few."""
         return self.scores(self.findings.usual[: _THRIFTY_USUAL if self.thrifty else None])
 
@@ -113,21 +125,18 @@ class Terrain:
         """Whether the model is readable, and no search of what was read has been skipped."""
         return self.integrand.readable and self.features.complete and self.findings.complete
 
-    def _scouted(self, batch: int) -> Scouted:
-        count = (
-            _THRIFTY_SCOUTS // (2 if batch or self.integrand.dimension <= _FEW_INPUTS else 1)
-            if self.thrifty
-            else SCOUTS
-        )
+    def _scouted(self, batch: int) -> tuple[Floats, Bounded]:
+        fewer = batch or self.integrand.dimension <= _FEW_INPUTS  # With few inputs, the guards look too.
+        count = _THRIFTY_SCOUTS // (2 if fewer else 1) if self.thrifty else SCOUTS
         key = self.findings.key._replace(stage=2 + batch)
         points = scouts(key, count, self.integrand.dimension, SCALES[:count])
-        return Scouted(points, self.scores(points))
+        return points, self.scores(points)
 
     def be_thorough(self) -> None:
         """Forgets what a thrifty search found."""
         self.thrifty, self.trusted, self.regions = False, True, {}
         self._scouts.cache_clear()
-        del self.usual
+        vars(self).pop("usual", None)
 
     def guards(self) -> list[Gaussian]:
         """For each side, the normal law that is densest on the sphere through its likeliest point.
@@ -156,7 +165,7 @@ class Terrain:
     def rarer_sides(self, cut: Cut, threshold: float | None) -> list[Side]:
         """At `threshold`, or else at a guess of it. A quantile at an atom lies between two such sides."""
         if cut.tail is None:
-            sign = 1 if (self.usual > (threshold or 0.0)).mean() < 0.5 else -1
+            sign = 1 if (self.usual.values > (threshold or 0.0)).mean() < 0.5 else -1
             return [Side(sign, threshold or 0.0, closed=sign < 0)]
         sign = 1 if cut.tail < 0.5 else -1
         at = self._guess(sign, cut.rarer) if threshold is None else threshold
@@ -164,8 +173,9 @@ class Terrain:
 
     def _guess(self, sign: int, tail: float) -> float:
         """Roughly the score beyond which `tail` lies, by subset simulation."""
-        level = Level(self.findings.usual[: len(self.usual)], sign * self.usual, 1.0)
-        deeper = climb(lambda at: sign * self.scores(at), level.points, self.findings.generator)
+        height = Side(sign, 0.0, closed=False).margin
+        level = Level(self.findings.usual[: len(self.usual.values)], height(self.usual), 1.0)
+        deeper = climb(lambda at: height(self.scores(at)), level.points, self.findings.generator)
         while level.probability * KEPT_SHARE > tail and (following := next(deeper, None)):
             level = following
         share = min(tail / level.probability, 1.0)
@@ -188,75 +198,32 @@ class Terrain:
 
         margin = self.margin(side)
         search = EventSearch(margin, side.margin(self.usual), batch, self.findings, thrifty=self.thrifty)
-        self.regions[side], search.tolerated = search.found, _TOLERATED
+        regions = self.regions[side] = search.found
+        search.tolerated = _TOLERATED
         margin(0 * self.findings.usual[:1])
         search.run()
         self.trusted &= search.counted
-        self._search_branches(side)
+        add_branches(
+            regions, self.integrand, lambda y: side.margin(Bounded(self.score(y), 0 * y)), batch(0), self.findings
+        )
         hits = self.findings.usual[np.flatnonzero(side.margin(self.usual) > 0)]
-        self.settle(side, np.concatenate([hits, search.strays, *self._within_features(side)]))
-        if not search.found:
+        self.settle(side, np.concatenate([hits, search.strays, *self._within_features(regions, margin)]))
+        if not regions:
             self.settle(side, batch(0).points[batch(0).scores > 0])
-        for region in search.found:
+        for region in regions:
             region.gaussian  # noqa: B018 (A fit takes runs, so it belongs to the search.)
 
-    def _search_branches(self, side: Side) -> None:
-        """Each branch of a formula that implies the event, and in which few scouts land, is searched by itself.
+    def give_up(self) -> None:
+        """When the runs have ended: keeps the regions whose Gaussians need no more."""
+        for regions in self.regions.values():
+            regions[:] = [region for region in regions if region.nearest is not None or "gaussian" in vars(region)]
 
-        That takes no runs, as for the features.
-        """
-        if not isinstance(output := self.integrand, OutputIntegrand) or not isinstance(output.model, FormulaModel):
-            return
-        space, (name, place, _) = output.model.space, output.model.by_label[output.entries[0]]
-        formula, regions, findings = entry_of(output.model.expressions[name], place), self.regions[side], self.findings
-
-        def margin(branch: Expression, points: Floats) -> Floats:
-            values = space.values(output.parameters, space.scatter(points, output.columns), formula.names)
-            return side.margin(self.score(np.broadcast_to(branch.evaluate(values)[:, 0], len(points))))
-
-        def scouted(branch: Expression, batch: int) -> Scouted:
-            points = scouts(findings.key._replace(stage=2 + batch), SCOUTS, findings.dimension, SCALES)
-            return Scouted(points, margin(branch, points))
-
-        for count, branch in enumerate(branches(formula)):
-            if count == _MOST_BRANCHES:
-                findings.complete = False
-                return
-            points, whole = self._scouts(0)
-            own = margin(branch, points)
-            if not (own > side.margin(whole)).any() and np.count_nonzero(own > 0) < _ENOUGH_HITS:
-                score, batch = functools.partial(margin, branch), functools.partial(scouted, branch)
-                for region in EventSearch(score, score(findings.usual), batch, findings).run():
-                    inside = region.points[margin(formula, region.points) > 0]
-                    if len(inside) and not within_reach(regions, inside, region.probability).all():
-                        regions.append(replace(region, points=inside))
-
-    def _within_features(self, side: Side) -> list[Floats]:
-        """Searches each rare region of the features, in coordinates in which it is wide. Gives the scouts that land."""
-        regions, margin, landed = self.regions[side], self.margin(side), []
+    def _within_features(self, regions: list[Region], margin: Score) -> list[Floats]:
         least = _MINOR * min(max((region.probability for region in regions), default=0.0), _MINOR)
         features = sorted((r for r in self.features.all_regions if r.probability > least), key=lambda r: -r.probability)
         self.trusted &= len(features) <= _MOST_FEATURES
-        standard = self.findings.usual[: _FEATURE_SCOUTS // (2 if self.thrifty else 1)]
-        for feature in features[:_MOST_FEATURES]:
-            gaussian, starts = feature.gaussian, standard.copy()
-            starts[len(standard) // 4 :, len(gaussian.scales) :] *= SCOUT_SCALE
-            points = np.concatenate([gaussian.place(starts), feature.points[: len(standard) // 4]])
-            margins = np.fmax(margin(points := points.clip(-FARTHEST, FARTHEST)), -np.inf)
-            explained = within_reach(regions, points)
-            landed.append(hits := points[(margins > 0) & ~explained])
-            typical = points[len(starts) :][margins[len(starts) :] > 0]
-            if len(hits) or feature in self.features.regions:
-                # The typical points of the region come first: a far one may be high whether it lies in it or not.
-                open_margins = np.where(explained, -np.inf, margins)[: len(starts)]
-                best = [margins[: len(standard) // 4].argmax(), open_margins.argmax()]
-                narrowed = [r for start in starts[np.unique(best)] for r in _narrowed(feature, margin, start, standard)]
-                if len(typical):
-                    share = len(typical) / (len(points) - len(starts))
-                    narrowed.insert(0, replace(feature, points=typical, probability=share * feature.probability))
-                for region in narrowed:
-                    regions += [region] * (not within_reach(regions, region.points, region.probability).all())
-        return landed
+        standard, switches = self.findings.usual[: _FEATURE_SCOUTS // (1 + self.thrifty)], self.features.regions
+        return [add_feature(regions, f, margin, standard, climbing=f in switches) for f in features[:_MOST_FEATURES]]
 
     def settle(self, side: Side, strays: Floats, probability: float = 1.0) -> None:
         """Gives a region to the points of the event that have none. They wander first, and most so find one.
@@ -275,21 +242,6 @@ class Terrain:
                 regions.append(_colonised(np.array(path[_COLONY_MOVES // 2 :])))
                 strays = strays[1:]
         self.trusted &= bool(within_reach(regions, strays, probability).all())
-
-
-def _narrowed(feature: Region, margin: Score, start: Floats, across: Floats) -> list[Region]:
-    """The feature's Gaussian, moved to the event's design point within it. `start` is a point that it `place`s."""
-    gaussian = feature.gaussian
-    held = np.arange(len(start)) < np.count_nonzero(gaussian.scales < 1)  # Moving along these would leave the feature.
-
-    def placed(points: Floats) -> Floats:
-        return gaussian.place(np.where(held, start, points)).clip(-FARTHEST, FARTHEST)
-
-    if not (found := slabs(lambda points: margin(placed(points)), start[None], across)):
-        return []
-    moved = replace(gaussian, centre=gaussian.place(found[0].gaussian.centre[None])[0])
-    points, probability = placed(found[0].points), feature.probability * found[0].probability
-    return [Region(points, probability, lambda: moved, moved.centre[None])]
 
 
 def _colonised(path: Floats) -> Region:

@@ -1,5 +1,7 @@
 """The banks for probabilities and quantiles: one for each tail that the spec asks for."""
 
+import functools
+
 import numpy as np
 from scipy import special
 
@@ -71,10 +73,9 @@ def _risk_bank(
             (2, held_out_set, settings.held_out, np.linspace(0.01, 0.99, settings.held_out)),
         )
     )
-    searched = [(query, query in training) for query in training + held_out]
-    if not all(
-        context.map(f"{label}: search", lambda job: _one_region(*job, size, context.key(Stream.TAILS, 3)), searched)
-    ):
+    search = functools.partial(_one_region, context.key(Stream.TAILS, 3))
+    jobs = [(query, True) for query in training] + [(query, False) for query in held_out]
+    if not all(context.map(f"{label}: search", search, jobs)):
         raise BuildError("at some parameters the tail has several regions")
     trained = train_bank(Family(label, training, held_out, [Mean()]), settings, context)
     if not trained.bank.calibrations[Mean.name].all_use_controls:
@@ -91,8 +92,9 @@ def _risk_bank(
     )
 
 
-def _one_region(query: LineIntegrand, thrifty: bool, size: int, key: Key) -> bool:
+def _one_region(key: Key, job: tuple[LineIntegrand, bool]) -> bool:
     """Whether a search finds no part of the event that lies beside the lines."""
+    (query, thrifty), size = job, max(job[0].model.sizes)
     terrain = Terrain(query.output, lambda values: values, size, key, Meter(_SEARCH_RUNS), thrifty)
     terrain.search(side := Side(query.sign, query.sign * query.frame.threshold, False))
     return query.frame.reaches(terrain.regions[side])
