@@ -67,6 +67,22 @@ def _needle():
     return norm.sf(6) + (norm.cdf(0.501) - norm.cdf(0.499)) * (norm.sf(4) - norm.sf(6))
 
 
+SUM = "((a + b) / sqrt(2))"
+
+
+def _wave(x):
+    return x + 1.5 * np.sin(x) ** 40
+
+
+def _gap(x):
+    return (x - 3) * (x - 3.5) ** 2
+
+
+def _along(threshold, function):
+    x = np.linspace(-8, 8, 1_600_001)
+    return float(norm.pdf(x) @ (function(x) > threshold)) * 1e-5
+
+
 REGIONS = {
     "opposite": ("abs(a)", TWO, 4.5, 2 * norm.sf(4.5)),
     "one hidden by its scale": ("max(a - 5, 1e-3 * (b - 4))", TWO, 0, 1 - norm.cdf(5) * norm.cdf(4)),
@@ -76,6 +92,8 @@ REGIONS = {
     "a needle": ("a + 2 * (abs(b - 0.5) < 1e-3)", TWO, 6, _needle()),
     "a pole": ("1 / (a - 1)", TWO, 1e5, norm.cdf(1 + 1e-5) - norm.cdf(1)),
     "any of many": ("max(z)", {"z": {"law": "normal", "size": 20}}, 5, 1 - norm.cdf(5) ** 20),
+    "a narrow wave before the edge": ("X + 1.5 * sin(X)**40".replace("X", SUM), TWO, 2.6, _along(2.6, _wave)),
+    "a narrow gap behind the edge": ("(X - 3) * (X - 3.5)**2".replace("X", SUM), TWO, 1e-3, _along(1e-3, _gap)),
     "a count": ("n + a / 100", {"n": {"law": "poisson", "mean": 3}, "a": NORMAL}, 14.5, stats.poisson.sf(14, 3)),
     "a rare switch": (
         "a + 3 * s",
@@ -102,6 +120,29 @@ def test_a_parallel_system_that_a_single_part_hides_is_counted(model):
     answer = built.expectation(statistic="probability", above=0, rel_tol=0.2, **SURE)
     assert holds(answer, 1 - norm.cdf(5) * (1 - norm.sf(0.6) ** 12))
     assert answer.converged
+
+
+def test_a_thrifty_search_of_a_black_box_finds_a_redundant_group(build, tmp_path):
+    (tmp_path / "system.py").write_text("import numpy as np\ndef y(a, z): return np.maximum(a - 4.2, z.min(1) - 1)")
+    spec = formula("", {}, {"a": NORMAL, "z": {"law": "normal", "size": 6}}, bank=PLAIN)
+    spec["model"] = {"kind": "python", "function": f"{tmp_path}/system.py:y", "vectorised": True, "outputs": ["y"]}
+    built = build(spec)
+    for seed in range(4):
+        answer = built.expectation(statistic="probability", above=0, rel_tol=0.2, seed=seed, **SURE)
+        assert holds(answer, 1 - norm.cdf(4.2) * (1 - norm.sf(1) ** 6))
+
+
+def test_a_stated_range_is_not_believed(model):
+    built = model({"expression": "u", "bounds": [-5, 5]}, {"u": NORMAL})
+    assert holds(built.expectation(statistic="probability", above=5, rel_tol=0.1, **SURE), norm.sf(5))
+
+
+def test_a_search_that_runs_out_gives_a_wide_interval(model):
+    built = model("sum(z**2)", {"z": {"law": "normal", "size": 6}})
+    for budget in (2000, 45_000):
+        answer = built.expectation(statistic="probability", above=35, max_samples=budget, **SURE)
+        assert holds(answer, stats.chi2.sf(35, 6))
+        assert answer.samples <= budget
 
 
 def test_an_event_outside_the_range_is_proved_impossible(model):
@@ -199,6 +240,18 @@ def test_the_interval_takes_in_a_poor_basis(build):
     assert answer.error_budget.surrogate > answer.error_budget.sampling
 
 
+def test_a_region_that_only_the_bound_shows_is_searched(build):
+    """The end's temperature is 0.875 / k + 0.125 / j, and one basis vector hardly feels the joint j."""
+    random = {name: {"law": "normal", "size": 4} for name in "zv"}
+    built = build(bar("exp(0.05 * sum(z))", "exp(0.2 * sum(v))", random, basis={"max_size": 1}))
+    exact = norm.expect(
+        lambda g: norm.sf(np.log(max(1.9446 - 0.125 * np.exp(0.4 * g), 1e-9) / 0.875) / 0.1), lb=0, ub=9
+    )
+    assert exact == pytest.approx(1e-7, rel=0.01)
+    for seed in range(3):
+        assert holds(built.expectation(statistic="quantile", level=1 - 1e-7, seed=seed), 1.9446)
+
+
 def test_a_bundle_of_format_1_has_risks():
     """The rod's hot end is at 0.5 + 1 / k for a lognormal k, but for a field that moves it by under 1e-3."""
     answer = rbcv.load("rod", DATA / "format-1").expectation(output="hot", statistic="quantile", level=0.9999)
@@ -251,3 +304,12 @@ def test_a_posterior_with_two_modes(models, threshold):
     answer = models.mmse(statistic="probability", above=threshold, rel_tol=0.04, **data)
     assert holds(answer, 1 - np.interp(threshold, grid, above) / above[-1])
     assert answer.converged
+
+
+def test_a_far_quantile_of_a_heavy_tailed_posterior(model):
+    built, grid = model("w", {"w": {"law": "scipy.cauchy"}}), np.linspace(-40, 90, 1_300_001)
+    below = np.cumsum(stats.cauchy.pdf(grid) * norm.pdf((grid - 30) / 6))
+    answer = built.mmse(
+        observations=[{"values": [30], "noise_std": 6}], statistic="quantile", level=1e-4, seed=0, **SURE
+    )
+    assert holds(answer, np.interp(1e-4, below / below[-1], grid))

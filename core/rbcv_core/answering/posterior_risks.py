@@ -2,6 +2,8 @@
 
 from typing import cast
 
+import numpy as np
+
 from rbcv_core.estimation.estimator import surveyed
 from rbcv_core.estimation.rounds import Outcome
 from rbcv_core.estimation.task import Goal, Task
@@ -13,7 +15,10 @@ from rbcv_core.risk.preparation import Preparation
 from rbcv_core.risk.question import Question
 from rbcv_core.risk.sample import Sample
 from rbcv_core.risk.statistics import RiskStatistic, Support
+from rbcv_core.sampling.mixture import Mixture
 from rbcv_core.sampling.streams import Stream
+
+_SCALED_MEANS = np.array([[1.0, 0.0, 1.0]])  # of w, w t and w t^2, as the pilot has scaled them
 
 
 def posterior_risk(task: Task, statistic: RiskStatistic, goal: Goal, spent: int, unsampled: float) -> Outcome[Sample]:
@@ -26,7 +31,11 @@ def posterior_risk(task: Task, statistic: RiskStatistic, goal: Goal, spent: int,
     basis = max(whole.model.sizes) if rare.matter else task.bank.first.fine
     # Data can carry a posterior beyond the prior's draws, so no range that is read from the model holds.
     supports, key, samples = [Support()], task.key(Stream.DIRECT), task.bank.direct_samples
-    question = Question(parts, statistic, supports, key, basis, samples, slack=unsampled + NEGLIGIBLE_MASS, rare=rare)
+
+    def unreached(mixture: Mixture, draws: int) -> float:
+        return float(rare.unreached(mixture, draws, mean, _SCALED_MEANS, np.zeros((1, 1)))[0])
+
+    question = Question(parts, statistic, supports, key, basis, samples, unsampled + NEGLIGIBLE_MASS, rare, unreached)
     estimator = RiskEstimator(Preparation(question, goal, spent + rare.evaluations))
     outcome = estimator.estimate()
     if design := estimator.prepared.design_point():

@@ -118,6 +118,10 @@ class Model(Record):
         """For samples of which one has no value: what fails, and at which inputs."""
         return self._not_finite(self.attempt(entries, parameters, draws), entries, parameters, draws)
 
+    def formulas(self, entries: Entries) -> list[Expression]:
+        """Those that can be read: the entries' own, or their coefficients'."""
+        return []
+
     def enclosure(self, entries: Entries, row: Floats) -> tuple[Floats, Floats]:
         """Values that the true entries are read to stay between, at one row of parameters."""
         return np.full(len(entries), -np.inf), np.full(len(entries), np.inf)

@@ -44,6 +44,9 @@ class FormulaModel(Model):
         constant, parts = Constancy(self.space, row), self._selection(entries).parts
         return np.array([constant(part) or constant(entry_of(part, i)) for part in parts for i in range(part.width)])
 
+    def formulas(self, entries: Entries) -> list[Expression]:
+        return self._selection(entries).parts
+
     def enclosure(self, entries: Entries, row: Floats) -> tuple[Floats, Floats]:
         enclose, parts = Encloser(self.space, row), self._selection(entries).parts
         ends = [[np.broadcast_to(end[0], part.width) for end in enclose(part)] for part in parts]

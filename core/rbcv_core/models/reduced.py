@@ -146,6 +146,9 @@ class ReducedModel(Model):
         cause = "a coefficient is not finite, or the operator is not positive definite"
         return f"{super().why_undefined(entries, parameters, draws)}, where {cause}"
 
+    def formulas(self, entries: Entries) -> list[Expression]:
+        return list(self.thetas.expressions)
+
     def columns(self, entries: Entries) -> Integers:
         return self.thetas.columns
 

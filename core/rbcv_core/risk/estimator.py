@@ -105,11 +105,17 @@ class RiskEstimator:
     def _with_far_parts(self, found: Limits, sample: Sample, draws: int) -> Limits:
         """What a survey found beyond the draws' reach may add to a CVaR."""
         prepared, (cut, *_) = self.prepared, self.question.statistic.cuts
-        if not prepared.surveyed or cut.tail is None:
+        mixture, more = prepared.samplers[0].mixture, np.zeros(1)
+        if cut.tail is None or not self.question.statistic.averages:
             return found
-        excess, zero = prepared.excess(float(sample.quantiles(cut.tail))), np.zeros((1, 1))
-        more = prepared.rare.unreached(prepared.samplers[0].mixture, draws, excess, zero, zero)
-        more = (more + prepared.rare.stood_in(excess, zero, zero)) / cut.tail
+        if prepared.surveyed:
+            excess, zero = prepared.excess(float(sample.quantiles(cut.tail))), np.zeros((1, 1))
+            more += prepared.rare.unreached(mixture, draws, excess, zero, zero) + prepared.rare.stood_in(
+                excess, zero, zero
+            )
+        elif self.question.unreached:
+            more += self.question.unreached(mixture, draws)
+        more /= cut.tail
         return found._replace(lower=found.lower - more, upper=found.upper + more)
 
     def _failed_checks(self, samples: list[Sample]) -> list[tuple[str, bool]]:

@@ -16,23 +16,28 @@ from scipy import special
 
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.models.base import Bounded, Model
-from rbcv_core.records import Floats
+from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.landscape import Landscape
 from rbcv_core.sampling.lines import Crossings, along, crossings
 from rbcv_core.sampling.regions import Region
+from rbcv_core.variables.degrees import degree
+from rbcv_core.variables.enclosures import Encloser
 from rbcv_core.variables.laws import FARTHEST
 
 _MOST_INPUTS = 200  # A query factorises a matrix of this order.
-_BESIDE = 1.5  # The lines do not reach a region whose design point lies farther than this from their own.
+_BESIDE, _ALONG = 1.5, 0.5  # The lines do not reach a region whose design point lies farther from their own.
+_INSIDE = 0.25  # A region's Gaussian lies up to twice this far inside its edge.
 _MATERIAL = 1e-5  # of the probability, for such a region to count
+_HIGHEST_DEGREE = 16  # The turns of such a polynomial are about as far apart as a line's probes.
 _STENCIL = 0.7  # The lines feel the surface over about this distance, so its differences are taken over the same.
 _NEWTON_STEPS = 4  # A fixed number, so that the frame is a smooth function of the query.
 _MOST_BEND = 1.2  # added to the lines' precision. Beyond 1, their weights need the failure region to end.
 _GENTLE = 2.0  # Below this squared distance the bend is half ignored: weights cost Sobol points more than it gains.
 _ROUGH, _FINE = 2e-3, 3e-4  # tolerances of the last secant step, which leave errors of about 2e-5 and 2e-6
 _FARTHER = 4.5  # A line that has not crossed so far beyond the design point adds 1e-5 of a typical one's term.
-_PROBED_LINES = 64  # of each batch
-_PROBES = np.array([-8.0, -5.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0])  # from a crossing, to see that it is the only one
+_PROBED_LINES = 48  # of each batch
+_PROBES = np.array([-7.0, -5.5, -4.0, -3.0, -2.0, -1.4, -0.8, -0.4, 0.4, 0.8, 1.4, 2.0, 3.0])  # from the crossing
+_LEVEL = 1e-3  # of the slope: a smaller fall between two probes is a surrogate's error where the output levels off
 
 
 def why_no_lines(model: Model, entry: str) -> str:
@@ -41,6 +46,9 @@ def why_no_lines(model: Model, entry: str) -> str:
         return "the model cannot be read"
     if features.groups or model.limits((entry,)) or any(term.kind != "value" for term in features.terms):
         return "the model may jump, bend, peak or fail"
+    laws = [argument for arguments in model.space.law_arguments.values() for argument in arguments]
+    if degree([*model.formulas((entry,)), *laws], Encloser(model.space)) > _HIGHEST_DEGREE:
+        return "the model may turn faster than a line's probes can follow"
     return "" if 2 <= len(model.columns((entry,))) <= _MOST_INPUTS else f"lines need from 2 to {_MOST_INPUTS} inputs"
 
 
@@ -68,11 +76,14 @@ class Frame(NamedTuple):
         """Whether the regions that a search found all lie around the line through the design point."""
         slabs = [region for region in regions if region.nearest is not None]
         least = _MATERIAL * float(special.ndtr(-self.distance)) * math.exp(self.log_correction)
-        points = np.reshape([slab.nearest for slab in slabs if slab.probability > least], (-1, len(self.direction)))
-        beside = points - np.outer((points @ self.direction).clip(0), self.direction)
+        points = np.reshape(
+            [slab.gaussian.centre for slab in slabs if slab.probability > least], (-1, len(self.direction))
+        )
+        beside = points - np.outer(ahead := points @ self.direction, self.direction)
         others = (region.points for region in regions if region.nearest is None and region.probability > least)
         apart = self.distance > 1 and any(np.median(sample @ self.direction) < self.distance - 1 for sample in others)
-        return bool((np.linalg.norm(beside, axis=1) < _BESIDE).all()) and not apart
+        around = (np.linalg.norm(beside, axis=1) < _BESIDE) & (np.abs(ahead - self.distance - _INSIDE) < _ALONG)
+        return bool(around.all()) and not apart
 
     @property
     def log_correction(self) -> float:
@@ -183,7 +194,7 @@ class LineIntegrand:
     def evaluate(self, points: Floats, size: int) -> Bounded:
         """The truth's crossing is bracketed by two points whose bounds leave no doubt of their sides.
 
-        A line that shows no such bracket, or a second crossing at its probes, has an infinite bound.
+        A line that shows no such bracket, or that falls anywhere between its probes, has an infinite bound.
         """
         (bases, weights, (distances, slopes)), frame = self._lines(points, size, _FINE), self.frame
 
@@ -196,14 +207,19 @@ class LineIntegrand:
         reach = np.where(crossed, np.minimum(3 * (np.abs(rest) + bound) / slopes, 1.0), 0.0) + 1e-12
         (before, after), bounds = margins(np.array([-reach, reach]))
         sure = (-before > bounds[0]) & ((after > bounds[1]) | ~crossed)
-        # A probe only checks, and may lie where the basis is poor, so it takes no bound.
-        few = min(len(bases), _PROBED_LINES)
-        probes = self.output.approximate(along(bases[:few], frame.direction, distances[:few] + _PROBES[:, None]), size)
-        sides = self.sign * probes.reshape(len(_PROBES), few) > frame.threshold
-        sure[:few] &= ((sides == (_PROBES[:, None] > 0)) | ((_PROBES[:, None] > 0) & ~crossed[:few])).all(axis=0)
-        self.runs += sides.size
+        sure[:_PROBED_LINES] &= self._rising(bases[:_PROBED_LINES], distances[:_PROBED_LINES], size)
         terms, most, least = special.ndtr(
             -(distances + np.array([0 * reach, -reach, np.where(crossed, reach, np.inf)]))
         )
         error = np.where(sure, weights * np.maximum(most - terms, terms - least), np.inf)
         return Bounded((weights * terms).reshape(-1, 1, 1), error.reshape(-1, 1, 1))
+
+    def _rising(self, bases: Floats, distances: Floats, size: int) -> Flags:
+        """Whether the score rises from each probe to the next. Each line has them at other places."""
+        offsets = np.outer(_PROBES, np.linspace(0.7, 1.0, len(bases)))
+        values = self.output.approximate(along(bases, self.frame.direction, distances + offsets), size)
+        self.runs += offsets.size
+        rises = np.diff(self.sign * values.reshape(offsets.shape), axis=0)
+        # A line that has not crossed adds nothing, as long as it stays outside.
+        outside = (self.sign * values.reshape(offsets.shape) <= self.frame.threshold)[_PROBES < 0].all(axis=0)
+        return np.asarray(outside & ((rises > -_LEVEL * self.frame.slope).all(axis=0) | (distances >= self._limit)))

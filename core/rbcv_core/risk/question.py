@@ -1,11 +1,12 @@
 """What the estimator of a threshold's statistics is asked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from rbcv_core.estimation.integrands import Integrand, OutputIntegrand
 from rbcv_core.estimation.rare_parts import NOTHING, RareParts
 from rbcv_core.risk.statistics import RiskStatistic, Support
+from rbcv_core.sampling.mixture import Mixture
 from rbcv_core.sampling.streams import Key
 
 
@@ -20,6 +21,7 @@ class Question(NamedTuple):
     samples: int  # of the first round, unless a pilot sample tells better
     slack: float = 0.0  # the probability that the parts leave out
     rare: RareParts = NOTHING  # of their weights
+    unreached: Callable[[Mixture, int], float] | None = None  # how far those may move the mean, beyond so many draws
 
     @property
     def price(self) -> int:

@@ -14,7 +14,7 @@ from rbcv_core.sampling.landscape import SCOUT_SCALE, Findings, scouts
 from rbcv_core.sampling.population import Score
 from rbcv_core.sampling.regions import Region, slabs, within_reach
 from rbcv_core.variables.branches import branches
-from rbcv_core.variables.graph import Expression, entry_of
+from rbcv_core.variables.graph import Expression
 from rbcv_core.variables.laws import FARTHEST
 
 _MOST_BRANCHES, _ENOUGH_HITS = 48, 6  # So many scouts in a branch have led to it already.
@@ -30,8 +30,7 @@ def add_branches(
     """
     if not isinstance(output, OutputIntegrand) or not isinstance(output.model, FormulaModel):
         return
-    space, (name, place, _) = output.model.space, output.model.by_label[output.entries[0]]
-    formula = entry_of(output.model.expressions[name], place)
+    space, (formula,) = output.model.space, output.model.formulas(output.entries)
 
     def margin(branch: Expression, points: Floats) -> Floats:
         values = space.values(output.parameters, space.scatter(points, output.columns), formula.names)

@@ -20,12 +20,13 @@ from rbcv_core.sampling.landscape import POPULATION, Findings, scouts
 from rbcv_core.sampling.mixture import Gaussian, log_ratios
 from rbcv_core.sampling.population import KEPT_SHARE, Level, Score, climb, wander
 from rbcv_core.sampling.regions import Region, slabs, within_reach
-from rbcv_core.sampling.streams import Key
+from rbcv_core.sampling.streams import Key, replicated_sobol
 from rbcv_core.sampling.survey import MOST_CLIMBS, survey, where_defined
 
 COMMON = 0.15  # So likely a side needs no search: plain draws then have at most twice the variance of placed ones.
 _THRIFTY_USUAL = 96  # These tell a common side from a rare one, to a factor of 2.
 _THRIFTY_SCOUTS = 512  # Nine of them land in a half-space that is 6 standard deviations out, in any dimension.
+_PER_CORNER, _CORNER = 4, 3.0  # scouts, for each that is sent to a corner of the cube of this half-width
 _MINOR = 1e-3  # A feature with this share of the event's probability can add no more to it.
 _FEATURE_SCOUTS, _MOST_FEATURES = 64, 256  # for each region of the model's own features
 _WANDERERS, _SETTLING_MOVES, _MOST_COLONIES = 16, 8, 12
@@ -130,6 +131,10 @@ class Terrain:
         count = _THRIFTY_SCOUTS // (2 if fewer else 1) if self.thrifty else SCOUTS
         key = self.findings.key._replace(stage=2 + batch)
         points = scouts(key, count, self.integrand.dimension, SCALES[:count])
+        if not fewer:
+            # All of k inputs are large at one in 2^k corners, and far more seldom at a normal point.
+            signs = np.sign(replicated_sobol(key, 1, count // _PER_CORNER, self.integrand.dimension))
+            points = np.concatenate([points, _CORNER * signs + points[: len(signs)] / _CORNER**2])
         return points, self.scores(points)
 
     def be_thorough(self) -> None:
