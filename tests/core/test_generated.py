@@ -4,21 +4,21 @@ import numpy as np
 import pytest
 from scipy.stats import binom, norm
 
-from benchmarks.generated import moments, parts, posteriors
+from benchmarks.generated import moments, parts, posteriors, risks
 from benchmarks.generated.drafts import Draft
-from benchmarks.generated.families import generate
+from benchmarks.generated.families import FAMILIES, RISK_FAMILIES, generate
 from benchmarks.generated.reference import evaluate
-from benchmarks.generated.study import FALSE_ALARM, LEAST_CERTIFIED, Outcome, faults, run, verdict
+from benchmarks.generated.study import FALSE_ALARM, LEAST_CERTIFIED, Outcome, faults, repeats, run, verdict
 
-SLICE = 60
 MODERATE = 0.02  # the rarest event that brute force is asked to see
 DRAWS = 40_000
 
 
-def test_a_slice_of_the_study():
+@pytest.mark.parametrize(("families", "count"), [(FAMILIES, 60), (RISK_FAMILIES, 12)], ids=["moments", "risks"])
+def test_a_slice_of_the_study(families, count):
     """Half the false alarms go to the coverage, and half to the share certified."""
-    outcomes = [run(index) for index in range(SLICE)]
-    least = binom.ppf(FALSE_ALARM / 2, SLICE, LEAST_CERTIFIED) / SLICE
+    outcomes = [run(index, families) for index in range(count)]
+    least = binom.ppf(FALSE_ALARM / 2, count, LEAST_CERTIFIED) / count
     suspects = [outcome.description for outcome in outcomes if outcome.wrong or not outcome.certified]
     assert not faults(outcomes, FALSE_ALARM / 2, least), "\n".join(suspects)
 
@@ -27,17 +27,25 @@ def drafts(count):
     return [Draft(np.random.default_rng(seed), rarest=MODERATE) for seed in range(count)]
 
 
+SAMPLERS = {
+    "normal": lambda rng, law, shape: (rng.normal(size=shape).T * law.get("std", 1)).T,
+    "uniform": lambda rng, law, shape: rng.uniform(law["min"], law["max"], shape),
+    "lognormal": lambda rng, law, shape: rng.lognormal(0, law["sigma"], shape),
+    "gamma": lambda rng, law, shape: rng.gamma(law["shape"], size=shape),
+    "weibull": lambda rng, law, shape: rng.weibull(law["shape"], shape),
+    "gumbel": lambda rng, law, shape: rng.gumbel(size=shape),
+    "student_t": lambda rng, law, shape: rng.standard_t(law["dof"], shape),
+    "poisson": lambda rng, law, shape: rng.poisson(law["mean"], shape),
+    "bernoulli": lambda rng, law, shape: rng.binomial(1, law["p"], shape),
+}
+
+
 def sample(draft):
     """Plain Monte Carlo draws of the inputs as the spec states them, with the parameters as asked."""
     values = {name: np.reshape(each["default"], (-1, 1)) for name, each in draft.parameters.items() if "size" in each}
     for name, law in draft.random.items():
         shape = (law["size"], DRAWS) if "size" in law else DRAWS
-        if law["law"] == "uniform":
-            values[name] = draft.rng.uniform(law["min"], law["max"], shape)
-        elif law["law"] == "lognormal":
-            values[name] = draft.rng.lognormal(0, law["sigma"], shape)
-        else:
-            values[name] = (draft.rng.normal(size=shape).T * law.get("std", 1)).T
+        values[name] = SAMPLERS[law["law"]](draft.rng, law, shape)
     return values | draft.asked
 
 
@@ -70,17 +78,62 @@ def test_variances_against_brute_force():
     assert_centred(residuals, 1)
 
 
+@pytest.mark.parametrize("kind", risks.KINDS)
+def test_risks_against_brute_force(kind):
+    """With q the quantile, a CVaR is q plus the mean excess over q, divided by the tail's probability."""
+    residuals = []
+    for draft in drafts(12):
+        law, index = risks.draw(draft, kind)
+        values = evaluate(law.text, sample(draft))
+        event, probability = risks.probability(draft, law, index)
+        inside = (values > event.get("above", -np.inf)) & (values < event.get("below", np.inf))
+        (asked, cvar), (_, q) = risks.cvar(draft, law, index), risks.quantile(draft, law, index)
+        sign, tail = (1, 1 - asked["level"]) if asked["tail"] == "upper" else (-1, asked["level"])
+        for residual in (inside - probability, q + sign * (sign * (values - q)).clip(0) / tail - cvar):
+            if np.ptp(residual):
+                residuals.append(residual)
+            else:  # No draw lies beyond an atom at the end of the range.
+                assert abs(residual[0]) < 1e-9
+    assert_centred(residuals, len(risks.KINDS))
+
+
+def likelihood(case, values):
+    """Relative to its largest value."""
+    log = 0
+    for group in case.request["observations"]:
+        observed = evaluate(case.spec["model"]["outputs"]["y"], values | group.get("at", {}))
+        log += sum(norm.logpdf(value, observed, group["noise_std"]) for value in group["values"])
+    return np.exp(log - log.max())
+
+
+def test_posterior_risks_against_brute_force():
+    """Each statistic is the root of a posterior mean. A CVaR needs its quantile, which the weighted draws give."""
+    residuals = []
+    for draft in drafts(12):
+        case, values = posteriors.risk(draft), sample(draft)
+        asked, weights = case.request, likelihood(case, values)
+        goal = evaluate(case.spec["model"]["outputs"]["goal"], values)
+        if asked["statistic"] == "probability":
+            residual = ((goal > asked.get("above", -np.inf)) & (goal < asked.get("below", np.inf))) - case.exact
+        elif asked["statistic"] == "quantile":
+            residual = (goal <= case.exact) - asked["level"]
+        else:
+            q = np.quantile(goal, asked["level"], weights=weights, method="inverted_cdf")
+            sign, tail = (1, 1 - asked["level"]) if asked["tail"] == "upper" else (-1, asked["level"])
+            residual = q + sign * (sign * (goal - q)).clip(0) / tail - case.exact
+        residuals.append(weights * residual)
+    assert_centred(residuals, 1)
+
+
 @pytest.mark.parametrize("kind", posteriors.KINDS)
 def test_posteriors_against_brute_force(kind):
     """Over the prior, likelihood * (target - posterior mean) has mean 0."""
     residuals = []
     for draft in drafts(5):
         case = posteriors.posterior(kind, draft)
-        outputs, values, log = case.spec["model"]["outputs"], sample(draft), 0
-        for group in case.request["observations"]:
-            observed = evaluate(outputs["y"], values | group.get("at", {}))
-            log += sum(norm.logpdf(value, observed, group["noise_std"]) for value in group["values"])
-        residuals.append(np.exp(log - log.max()) * (evaluate(outputs["goal"], values) - case.exact))
+        values = sample(draft)
+        goal = evaluate(case.spec["model"]["outputs"]["goal"], values)
+        residuals.append(likelihood(case, values) * (goal - case.exact))
         assert case.accuracy < 1e-10
     assert_centred(residuals, len(posteriors.KINDS))
 
@@ -112,3 +165,11 @@ def test_the_verdict_on_one_family_among_good_ones(count, change, fault):
 def test_the_whole_study_must_certify_nine_in_ten(count, passed):
     good = Outcome(0, "jump", "", certified=True, miss=0.5, evaluations=100)
     assert verdict([good._replace(certified=False)] * count + [good] * (200 - count))[1] == passed
+
+
+@pytest.mark.parametrize(
+    ("misses", "passed"), [([1.2] * 2 + [0.5] * 8, True), ([1.2] * 5 + [0.5] * 5, False), ([6], False)]
+)
+def test_a_case_that_keeps_missing_fails(misses, passed):
+    outcomes = [Outcome(0, "plane", "", certified=True, miss=miss, evaluations=100) for miss in misses]
+    assert repeats(outcomes, FALSE_ALARM)[1] == passed
