@@ -12,9 +12,8 @@ from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.task import Goal
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
-from rbcv_core.risk.bank import AlongLines, RiskBank
+from rbcv_core.risk.bank import AlongLines
 from rbcv_core.risk.estimator import RiskEstimator, exact
-from rbcv_core.risk.lines import why_no_lines
 from rbcv_core.risk.preparation import Preparation
 from rbcv_core.risk.question import Question
 from rbcv_core.risk.statistics import Probability, RiskStatistic, Support
@@ -152,15 +151,10 @@ class Risks:
                     return found
                 spent = lines.runs
         prepared = Preparation(self.question(row, entries, statistic, options.seed), goal, spent)
-        if prepared.read and len(prepared.sides) == 1 and not why_no_lines(self.model, entry):
-            (side,), (terrain,) = prepared.sides, prepared.terrains
-            sign = side.sign * (-1 if isinstance(statistic, Probability) and statistic.above == -np.inf else 1)
-            like = self.bundle.bank_for(entry).bank
-            plain = RiskBank.without_controls(like, entry, sign, terrain.integrand.dimension)
-            lines = AlongLines(plain, self.model, row, goal, options.seed, prepared.spent, terrain.regions[side])
-            if found := lines.answer(statistic):
+        if plain := AlongLines.after_search(prepared, self.bundle.bank_for(entry).bank, options.seed):
+            if found := plain.answer(statistic):
                 return found
-            prepared.spent = lines.runs
+            prepared.spent = plain.runs
         found = RiskEstimator(prepared).estimate().estimates
         if design := prepared.design_point():
             found.design_draws[0, 0] = self.model.space.scatter(design[1], self.model.columns(entries))

@@ -19,7 +19,8 @@ from rbcv_core.estimation.statistics import Mean
 from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.models.base import Model
 from rbcv_core.records import Array, Floats, Record
-from rbcv_core.risk.lines import Frame, LineIntegrand, find_frame
+from rbcv_core.risk.lines import Frame, LineIntegrand, find_frame, why_no_lines
+from rbcv_core.risk.preparation import Preparation
 from rbcv_core.risk.statistics import Probability, Quantile, RiskStatistic
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.regions import Region
@@ -50,14 +51,6 @@ class RiskBank(Record):
             return np.full(len(self.bank.fit_points), 1 / len(self.bank.fit_points))
         return np.asarray(self.bank.products[:, 0].mean(axis=0) @ self.bank.pseudo_inverse)
 
-    @classmethod
-    def without_controls(cls, like: Bank, entry: str, sign: int, dimension: int) -> Self:
-        """For one query, with the settings of the entry's bank of means."""
-        points = streams.sobol(Key(like.seed, Stream.FIT), _GUESSING_LINES, dimension - 1).points
-        bank = like.for_direct(Mean.name, dimension - 1).replaced(fit_points=points, direct_samples=_FIRST_LINES)
-        fields = {"farthest": FARTHEST, "pivot": 0, "frame_size": like.first.fine, "sources": np.empty((0, 0))}
-        return cls.model_construct(entry=entry, sign=sign, bank=bank, **fields)  # type: ignore[arg-type]
-
 
 @dataclass
 class AlongLines:
@@ -70,6 +63,28 @@ class AlongLines:
     seed: int | None
     runs: int = 0
     regions: Sequence[Region] = ()  # that a search found
+
+    @classmethod
+    def after_search(cls, prepared: Preparation, like: Bank, seed: int | None) -> Self | None:
+        """With no controls, if a full search of a smooth output had one side. `like` is the output's bank of means."""
+        output, statistic = prepared.question.parts[0], prepared.question.statistic
+        if not isinstance(output, OutputIntegrand) or not prepared.read or len(sides := prepared.sides) > 1:
+            return None
+        if why_no_lines(output.model, entry := output.entries[0]):
+            return None
+        points = streams.sobol(Key(like.seed, Stream.FIT), _GUESSING_LINES, output.dimension - 1).points
+        falling = isinstance(statistic, Probability) and statistic.above == -np.inf  # Its score is below - y.
+        plain = RiskBank(
+            entry=entry,
+            sign=-sides[0].sign if falling else sides[0].sign,
+            farthest=FARTHEST,
+            pivot=0,
+            frame_size=like.first.fine,
+            bank=like.for_direct(Mean.name, points.shape[1]).replaced(fit_points=points, direct_samples=_FIRST_LINES),
+            sources=np.empty((0, 0)),
+        )
+        regions = prepared.terrains[0].regions[sides[0]]
+        return cls(plain, output.model, output.parameters, prepared.goal, seed, prepared.spent, regions)
 
     def answer(self, statistic: RiskStatistic) -> Estimates | None:
         with contextlib.suppress(EvaluationError):  # A line may leave the model's domain where no draw would.

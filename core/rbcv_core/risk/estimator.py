@@ -19,6 +19,7 @@ from rbcv_core.risk.statistics import Probability, RiskStatistic
 _AIM = 0.8  # of the tolerance. The spread of 32 replicates is known to an eighth, and a round that misses is lost.
 _SECOND_PILOT, _MOST_PILOT = 16, 1 << 14  # It takes one in so many of the round's draws.
 _LEAST_SAMPLES, _MOST_FIRST_SAMPLES = 1280, 1 << 19  # of a first round that is sized from a pilot
+_EVEN_SAMPLES = 2048  # With fewer, a replicate is too small for its Gaussians, and a forecast is often wrong.
 _GROWTH_OF_GAIN = 0.5  # On a jump in d dimensions, what Sobol points gain grows as n^(1 / d). Half of that is counted.
 _UNTRIED = 0.7  # A mixture that was fitted to one pilot does about this well on the next sample, with many inputs.
 _MOST_VALUES = 1 << 23  # in one round
@@ -52,6 +53,7 @@ class RiskEstimator:
         """What Sobol points gain is measured on a further pilot, if the round is large enough to pay for it."""
         if (count := self._forecast(self.preview(), measured=False)) >= _SECOND_PILOT * PILOT:
             count = self._forecast(self.prepared.run_pilot(int(min(count / _SECOND_PILOT, _MOST_PILOT))), measured=True)
+        count = max(count, min(2 * count, _EVEN_SAMPLES))
         return int(min(max(count, _LEAST_SAMPLES), _MOST_FIRST_SAMPLES))
 
     def _forecast(self, pilot: Sample, *, measured: bool) -> float:

@@ -31,6 +31,7 @@ _INFLATION = 2.0
 _NARROWEST = 1e-11  # Draws are rounded to 1e-15 or so, and their weights must not feel that.
 _CLOSE_INFLATION = 1.2  # for a fit that a wider Gaussian backs up
 _LEAST_EFFECTIVE = 10  # draws for a mean. A whole covariance takes half as many for each input.
+_LEAST_TO_SPLIT = 6  # for each entry of the covariance. With fewer, two halves fit only noise.
 _THIN = 0.1  # A Gaussian that is narrower than this must keep its axes.
 _LEAST_REST = 0.72  # Below 1 / sqrt(2), the weights' variance would be infinite.
 
@@ -181,14 +182,18 @@ def refitted(gaussian: Gaussian, points: Floats, weights: Floats) -> list[Gaussi
     """
     if (whole := _weighted_fit(gaussian, points, weights)) is None:
         return []
-    if len(whole.axes) < points.shape[1] or whole.scales[-1] < 1:
+    if _effective(weights) < _LEAST_TO_SPLIT * points.shape[1] ** 2 or whole.scales[-1] < 1:
         return [whole]
     upper = (points - whole.centre) @ whole.axes[-1] > 0  # A bent or forked region is widest across its parts.
     return [whole, *filter(None, (_weighted_fit(whole, points, weights * half) for half in (upper, ~upper)))]
 
 
+def _effective(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
 def _weighted_fit(gaussian: Gaussian, points: Floats, weights: Floats) -> Gaussian | None:
-    dimension, effective = points.shape[1], weights.sum() ** 2 / max(weights @ weights, 1e-300)
+    dimension, effective = points.shape[1], _effective(weights)
     if effective < _LEAST_EFFECTIVE:
         return None
     shares, axes = weights / weights.sum(), gaussian.axes
