@@ -23,8 +23,6 @@ def test_a_standard_problem_meets_its_targets(name, tmp_path):
         assert answer.certified
         assert half_widths_off(answer, exact) <= FAR
         assert answer.interval.half_width <= width * answer.estimate
-        if name == "RP25" and options and evaluations < answer.samples < 1.1 * evaluations:
-            pytest.xfail(f"a known miss of the target: {answer.samples} evaluations")
         assert answer.samples <= evaluations
 
 

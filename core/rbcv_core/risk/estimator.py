@@ -64,7 +64,9 @@ class RiskEstimator:
         variance = self.prepared.variance if self.prepared.variance < math.inf else 1 / rarer - 1
         tolerance = _AIM * float(np.asarray(self.goal.tolerances(found.estimate))[0]) / rarer
         growth = _GROWTH_OF_GAIN / max(self.question.parts[0].dimension, 2)
-        known, gain = (pilot.values.size, max(found.gain[0], 1.0)) if measured else (_LEAST_SAMPLES, _UNTRIED + growth)
+        known, gain = (
+            (pilot.values.size, max(found.gain[0], 1.0)) if measured else (_LEAST_SAMPLES, _UNTRIED + 2 * growth)
+        )
         count = variance * (quantile_terms(risk, REPLICATES)[0] / max(tolerance, 1e-9)) ** 2 / gain
         return float(min(count, (count * known**growth) ** (1 / (1 + growth))))
 

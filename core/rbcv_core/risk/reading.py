@@ -55,7 +55,7 @@ def add_branches(
 def add_feature(regions: list[Region], feature: Region, margin: Score, standard: Floats, *, climbing: bool) -> Floats:
     """Sends scouts into a rare region of the model's features, and gives those that land in the event unexplained.
 
-    If any does, or if `climbing`, the event's design point within the feature is sought.
+    The event's design point within the feature is sought if any does; if `climbing`, also unless it lies in the event.
     """
     gaussian, starts, few = feature.gaussian, standard.copy(), len(standard) // _TYPICAL
     starts[few:, len(gaussian.scales) :] *= SCOUT_SCALE
@@ -63,7 +63,7 @@ def add_feature(regions: list[Region], feature: Region, margin: Score, standard:
     points = np.concatenate([gaussian.place(starts), own]).clip(-FARTHEST, FARTHEST)
     margins, explained = np.fmax(margin(points), -np.inf), within_reach(regions, points)
     landed = points[(margins > 0) & ~explained]
-    if len(landed) or climbing:
+    if len(landed) or (climbing and not (explained & (margins > 0))[len(starts) :].all()):
         if len(inside := own[margins[len(starts) :] > 0]):
             _add(regions, replace(feature, points=inside, probability=feature.probability * len(inside) / len(own)))
         # A far scout may be high whether it lies in the feature or not, so a typical one starts too.

@@ -83,7 +83,7 @@ class Sampler:
             inside = np.zeros(table.shape[2], dtype=bool)
             for side in sides:
                 inside |= side.margin(Bounded(table[0, 0], table[1, 0])) > 0
-            seen.append(Seen(draws.points[inside], *table[:3, 0, inside], np.ones(inside.sum())))
+            seen.append(Seen._make((draws.points[inside], *table[:3, 0, inside], np.ones(inside.sum()))))
         self.seen = _thinned(Seen(*map(np.concatenate, zip(*seen, strict=True))), key.generator())
         for side in sides:
             self.terrain.met(side, self.seen.points, side.margin(self.seen) > 0)
