@@ -201,9 +201,12 @@ class Tails(NamedTuple):
 
 def tails(values: Floats, weights: Floats) -> Tails:
     """`values` has shape (cases, draws)."""
-    sizes = weights * np.abs(values - np.median(values, axis=1, keepdims=True))
-    sizes /= np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
-    squares, most = np.maximum(np.vecdot(sizes, sizes), 1.0), min(math.isqrt(len(weights)), len(weights) - 1)
+    return tails_of(weights * np.abs(values - np.median(values, axis=1, keepdims=True)))
+
+
+def tails_of(sizes: Floats) -> Tails:
+    sizes, count = sizes / np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny), sizes.shape[1]
+    squares, most = np.maximum(np.vecdot(sizes, sizes), 1.0), min(math.isqrt(count), count - 1)
     counts = np.minimum(most, np.count_nonzero(sizes, axis=1) // _LEAST_TAIL)
     with np.errstate(all="ignore"):
         logs = np.log(-np.sort(np.partition(-sizes, most, axis=1)[:, : most + 1], axis=1))

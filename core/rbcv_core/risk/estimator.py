@@ -7,7 +7,7 @@ import numpy as np
 from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.diagnostics import Failure, few_contributors, heavy_tail
 from rbcv_core.estimation.estimates import Estimates
-from rbcv_core.estimation.intervals import quantile_terms, tails
+from rbcv_core.estimation.intervals import quantile_terms, tails_of
 from rbcv_core.estimation.planning import REPLICATES, Planner, replicate_size
 from rbcv_core.estimation.rounds import Judged, Outcome, in_rounds, round_risk, tabulated
 from rbcv_core.estimation.widths import Widths
@@ -133,8 +133,7 @@ class RiskEstimator:
         if averages and first.readable and not (first.featureless or first.weighted or prepared.surveyed):
             failed.append(("max_samples is too small to weigh the model's rare events", True))
         if first.weighted:
-            weights = samples[0].weights.ravel()
-            shape = tails(np.append(weights, np.zeros(len(weights) + 1))[None], np.ones(2 * len(weights) + 1))
+            shape = tails_of(samples[0].weights.reshape(1, -1))
             if (few_contributors(shape) | heavy_tail(shape)).any():
                 failed.append(("the weights' mean is not resolved: too few effective samples", False))
         return failed

@@ -73,7 +73,8 @@ class Preparation:
     @property
     def read(self) -> bool:
         """Whether no event can hide, since the model was read and searched in full."""
-        return self.searched and not self.thrifty and all(terrain.read for terrain in self.terrains)
+        thorough = self.searched and bool(self.sides) and not self.thrifty
+        return thorough and all(terrain.read for terrain in self.terrains)
 
     def try_out(self) -> None:
         """A thrifty search may prove too little, and a quantile's threshold is first a guess: a pilot shows both."""

@@ -42,6 +42,10 @@ class _Mean(NamedTuple):
     independent: Floats  # what that would be with independent draws
     sparse: Flags
 
+    def gain(self, other: Floats) -> Floats:
+        """Another variance over this one."""
+        return np.divide(other, self.variance, np.ones_like(other), where=self.variance > _TINY)
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -104,44 +108,51 @@ class Sample:
         sparse = value**2 <= _CONTRIBUTORS * special.ndtri(risk / 2) ** 2 * independent
         return _Mean(value, half_width, error**2, independent, sparse)
 
-    def _sides(self, values: Floats, thresholds: Floats, weights: Floats, inclusive: bool) -> Floats:
+    def _sides(self, values: Floats, thresholds: Floats, weights: Floats) -> Floats:
         """The sums of `weights` above each threshold, and of the others: shape (2, replicates, thresholds)."""
         count, cells = len(values), len(thresholds) + 1
-        places = np.searchsorted(thresholds, values, "right" if inclusive else "left")
+        places = np.searchsorted(thresholds, values)
         places += cells * np.arange(count)[:, None]
         table = np.bincount(places.ravel(), weights.ravel(), count * cells).reshape(count, cells)
         return np.array([np.cumsum(table[:, :0:-1], axis=1)[:, ::-1], np.cumsum(table[:, :-1], axis=1)])
 
-    def _probabilities(self, values: Floats, thresholds: Floats, risk: float, inclusive: bool) -> Limits:
-        sides, squares = (self._sides(values, thresholds, w, inclusive) for w in (self.weights, self.weights**2))
+    def _probabilities(self, values: Floats, thresholds: Floats, risk: float) -> Limits:
+        """P(value > t), worked out on the rarer side of each threshold t."""
+        sides, squares = (self._sides(values, thresholds, weights) for weights in (self.weights, self.weights**2))
         flipped = sides[0].sum(axis=0) > sides[1].sum(axis=0)
-        sums, squares = (np.where(flipped, both[1], both[0]) for both in (sides, squares.sum(axis=1)))
-        mean = self._mean(sums, squares, risk)
-        value, one = mean.value, self.heaviest / self.total
-        unseen = self.slack + (not self.searched) * one * math.log(2 / risk)
-        lower, upper = value - mean.half_width - unseen, value + mean.half_width + unseen
-        if mean.sparse.any():
-            # The gamma interval for a weighted count, with one more draw of the largest weight (Fay and Feuer 1997).
-            least = _gamma_quantile(value, mean.independent, risk / 2) - self.slack
-            most = _gamma_quantile(value + one, mean.independent + one**2, 1 - risk / 2) + self.slack
-            lower, upper = np.where(mean.sparse, least, lower), np.where(mean.sparse, most, upper)
-        moved = np.zeros(len(value))
-        if self.weight_bounds.any():
-            above, below = self._sides(values, thresholds, self.weight_bounds, inclusive).sum(axis=1) / self.total
-            moved = (1 - value) * np.where(flipped, below, above) + value * np.where(flipped, above, below)
-            moved /= np.maximum(1 - above - below, _TINY)
-        rarer = np.array([value, lower - moved, upper + moved]).clip(0.0, 1.0)
-        gains = np.array([mean.independent - value**2 / values.size, value * (1 - value) / values.size])
-        gains = np.divide(gains, mean.variance, np.ones_like(gains), where=mean.variance > _TINY)
-        estimate, lower, upper = np.where(flipped, 1 - rarer[[0, 2, 1]], rarer)
-        return Limits(estimate, lower, upper, moved.clip(max=1.0), gains[0], gains[1], mean.sparse)
 
-    def exceedance(self, thresholds: Floats, risk: float, *, inclusive: bool = False) -> Limits:
-        """P(y > t), or P(y >= t), at ascending thresholds t. Each limit fails with probability risk / 2."""
-        found = self._probabilities(self.values, thresholds, risk, inclusive)
+        def rarer(both: Floats) -> Floats:
+            return np.where(flipped, both[1], both[0])
+
+        mean = self._mean(rarer(sides), rarer(squares.sum(axis=1)), risk)
+        value, (lower, upper), moved = mean.value, self._ends(mean, risk), np.zeros(len(thresholds))
+        if self.weight_bounds.any():
+            errors = self._sides(values, thresholds, self.weight_bounds).sum(axis=1) / self.total
+            moved = (1 - value) * rarer(errors) + value * rarer(errors[::-1])
+            moved /= np.maximum(1 - errors.sum(axis=0), _TINY)
+        ends = np.array([value, lower - moved, upper + moved]).clip(0.0, 1.0)
+        estimate, lower, upper = np.where(flipped, 1 - ends[[0, 2, 1]], ends)
+        gain = mean.gain(mean.independent - value**2 / values.size)
+        reduction = mean.gain(value * (1 - value) / values.size)
+        return Limits(estimate, lower, upper, moved.clip(max=1.0), gain, reduction, mean.sparse)
+
+    def _ends(self, mean: _Mean, risk: float) -> Floats:
+        """Of a probability: Student's; if sparse, the gamma interval for a weighted count (Fay and Feuer 1997)."""
+        one = self.heaviest / self.total
+        reach = mean.half_width + (not self.searched) * one * math.log(2 / risk)
+        ends = np.array([mean.value - reach, mean.value + reach])
+        if mean.sparse.any():  # The upper end allows for one more draw of the largest weight.
+            least = _gamma_quantile(mean.value, mean.independent, risk / 2)
+            most = _gamma_quantile(mean.value + one, mean.independent + one**2, 1 - risk / 2)
+            ends = np.where(mean.sparse, [least, most], ends)
+        return ends + np.array([[-self.slack], [self.slack]])
+
+    def exceedance(self, thresholds: Floats, risk: float) -> Limits:
+        """P(y > t) at ascending thresholds t. Each limit fails with probability risk / 2."""
+        found = self._probabilities(self.values, thresholds, risk)
         if self._exact:
             return found
-        least, most = (self._probabilities(self.values + s * self.bounds, thresholds, risk, inclusive) for s in (-1, 1))
+        least, most = (self._probabilities(self.values + s * self.bounds, thresholds, risk) for s in (-1, 1))
         surrogate = found.surrogate + (most.estimate - least.estimate) / 2
         lower, upper = np.minimum(least.lower, found.lower), np.maximum(most.upper, found.upper)
         return found._replace(lower=lower, upper=upper, surrogate=surrogate)
@@ -163,7 +174,7 @@ class Sample:
         ranks = start - 1 + np.geomspace(1, end - start + 1, _GRID)
         while True:
             tried = np.unique(ranks.round().astype(int))
-            shown = raised._probabilities(raised.values, values[tried], risk, False).upper <= tail
+            shown = raised._probabilities(raised.values, values[tried], risk).upper <= tail
             if not shown.any():
                 return math.inf
             first = int(shown.argmax())
@@ -171,18 +182,16 @@ class Sample:
                 return float(values[tried[first]])
             ranks = np.linspace(tried[first - 1], tried[first], _GRID)
 
-    def excess(self, thresholds: Floats, risk: float) -> Limits:
-        """E[(y - t)+] at a few thresholds t."""
-        bounds = np.where(np.isfinite(self.bounds), self.bounds, 0.0)
-        terms = np.maximum(self.values - thresholds[:, None, None], 0.0)
+    def excess(self, threshold: float, risk: float) -> Limits:
+        """E[(y - t)+] at the threshold t."""
+        bounds, terms = np.where(np.isfinite(self.bounds), self.bounds, 0.0), np.maximum(self.values - threshold, 0.0)
         weighted = self.weights * terms
-        mean = self._mean(weighted.sum(axis=2).T, (weighted**2).sum(axis=(1, 2)), risk)
-        moved = self.weights * bounds * (self.values + bounds > thresholds[:, None, None])
-        moved = (moved + self.weight_bounds * np.abs(terms - mean.value[:, None, None])).sum(axis=(1, 2)) / self.total
-        plain = ((weighted * terms).sum(axis=(1, 2)) / self.total - mean.value**2) / self.values.size
-        gains = np.divide([mean.independent, plain], mean.variance, np.ones((2, len(plain))), where=mean.variance > 0)
-        reach = mean.half_width + moved
-        return Limits(mean.value, (mean.value - reach).clip(0.0), mean.value + reach, moved, *gains, mean.sparse)  # type: ignore[call-arg]
+        mean = self._mean(weighted.sum(axis=1, keepdims=True), np.array([np.vdot(weighted, weighted)]), risk)
+        errors = self.weights * bounds * (self.values + bounds > threshold)
+        moved = (errors + self.weight_bounds * np.abs(terms - mean.value)).sum(keepdims=True)[0] / self.total
+        plain = (np.vdot(weighted, terms) / self.total - mean.value**2) / self.values.size
+        lower, upper = (mean.value - mean.half_width - moved).clip(0.0), mean.value + mean.half_width + moved
+        return Limits(mean.value, lower, upper, moved, mean.gain(mean.independent), mean.gain(plain), mean.sparse)
 
 
 def _gamma_quantile(mean: Floats, variance: Floats, level: float) -> Floats:

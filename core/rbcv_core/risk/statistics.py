@@ -7,8 +7,8 @@ import numpy as np
 
 from rbcv_core.contract.requests import StatisticOptions
 from rbcv_core.estimation.diagnostics import heavy_tail
-from rbcv_core.estimation.intervals import tails
-from rbcv_core.records import Flags, Floats
+from rbcv_core.estimation.intervals import tails_of
+from rbcv_core.records import Floats
 from rbcv_core.risk.sample import Limits, Sample
 
 
@@ -142,30 +142,28 @@ class Cvar:
     def judge(self, sample: Sample, support: Support, risk: float) -> Verdict:
         support = support if self.sign > 0 else support.negated()
         quantile, failed = Quantile(1 - self.tail).judge(sample, support, risk)
-        thresholds = np.concatenate(quantile[:3])
-        # Where most draws lie beyond t, a ratio cancels the weights' own noise.
-        excess = replace(sample, normalised=sample.normalised and self.tail < 0.5).excess(thresholds, risk)
-        value, lower, upper = thresholds + np.array(excess[:3]) / self.tail
-        # Where few draws lie beyond t, only the end of the range limits what the others may add.
-        beyond = np.array([sample.exceedance(threshold[None], risk).upper[0] for threshold in thresholds])
-        upper = np.where(excess.sparse, thresholds + (support.high - thresholds) * beyond / self.tail, upper)
-        lower = np.where(excess.sparse, thresholds, lower)
-        most = min(upper[0] if not excess.sparse[0] else upper.max(), support.high)
-        if not np.isfinite(most):
-            failed, most = failed or "too few samples lie beyond the quantile", value.max()
-        elif not np.isfinite(support.high) and _heavy(sample, thresholds[0]):
-            failed = failed or "the tail beyond the quantile is too heavy: its variance may be infinite"
-        ends = np.sort(self.sign * np.array([[min(lower.min(), value[0])], [max(most, value[0])]]), axis=0)
-        first = Limits(*(part[:1] for part in excess))  # type: ignore[arg-type]
-        found = first._replace(estimate=self.sign * value[:1], lower=ends[0], upper=ends[1])
-        return Verdict(found._replace(surrogate=np.maximum(first.surrogate / self.tail, quantile.surrogate)), failed)
+        near = (quantile.estimate.item(), quantile.lower.item(), quantile.upper.item())
+        found, *others = (self._at(threshold, sample, support, risk) for threshold in near)
+        lower = min(each.lower.item() for each in (found, *others))
+        upper = min(max(each.upper.item() for each in (found, *others * found.sparse.item())), support.high)
+        if not np.isfinite(upper):
+            failed, upper = failed or "too few samples lie beyond the quantile", near[2]
+        elif not np.isfinite(support.high):  # A formula's tail has been followed by a survey.
+            sizes = sample.weights * np.maximum(sample.values - near[0], 0.0)
+            if heavy_tail(tails_of(sizes.reshape(1, -1))).any():
+                failed = failed or "the tail beyond the quantile is too heavy: its variance may be infinite"
+        ends = np.sort(self.sign * np.array([np.minimum(lower, found.estimate), np.maximum(upper, found.estimate)]), 0)
+        found = found._replace(estimate=self.sign * found.estimate, lower=ends[0], upper=ends[1])
+        return Verdict(found._replace(surrogate=np.maximum(found.surrogate, quantile.surrogate)), failed)
 
-
-def _heavy(sample: Sample, threshold: float) -> Flags:
-    """Hill's estimate takes sizes from their median, so as many zeros come with them."""
-    beyond = sample.values > threshold
-    sizes = np.append(sample.values[beyond] - threshold, np.zeros(beyond.sum() + 1))
-    return heavy_tail(tails(sizes[None], np.append(sample.weights[beyond], np.ones(beyond.sum() + 1))))
+    def _at(self, threshold: float, sample: Sample, support: Support, risk: float) -> Limits:
+        """g(t). Where most draws lie beyond t, a ratio cancels the weights' own noise."""
+        excess = replace(sample, normalised=sample.normalised and self.tail < 0.5).excess(threshold, risk)
+        lower, upper = excess.lower, excess.upper
+        if excess.sparse.item():  # Only the end of the range limits what the draws beyond t may add.
+            lower, upper = 0 * lower, (support.high - threshold) * sample.exceedance(np.array([threshold]), risk).upper
+        estimate, lower, upper = threshold + np.array([excess.estimate, lower, upper]) / self.tail
+        return excess._replace(estimate=estimate, lower=lower, upper=upper, surrogate=excess.surrogate / self.tail)
 
 
 @dataclass(frozen=True)
