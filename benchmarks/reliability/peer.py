@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ CONFIDENCE, TOLERANCE = 0.95, 0.01
 BLOCK = 1000  # evaluations a call; larger blocks are no quicker
 MOST_DRAWS, MOST_NUMBERS = 500_000, 5_000_000  # of importance sampling; its cost beyond them is extrapolated
 LEVEL_DRAWS = 20_000  # at each level of subset sampling, which would need millions for 1%
+_SOLVERS = (ot.AbdoRackwitz, ot.Cobyla, functools.partial(ot.NLopt, "LD_SLSQP"), functools.partial(ot.NLopt, "AUGLAG"))
+_SOLVER_TOLERANCES = (1e-5, 1e-2)  # its default, and one that a design point on a kink can meet
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.LtE: "<=", ast.Gt: ">"}
 
 ot.Log.Show(ot.Log.NONE)
@@ -76,18 +79,19 @@ class Peer:
         np.testing.assert_allclose(np.ravel(self.function(sample)), expected, rtol=1e-9)
         self.search = self._working_search([self.law.getMean(), *sample[:3]])
 
-    def _working_search(self, starts: list[Any]) -> tuple[Any, Any] | None:
-        for solver in (ot.AbdoRackwitz, ot.Cobyla):
-            for start in starts:
-                with contextlib.suppress(RuntimeError, TypeError, ValueError):  # as which its own errors arrive
-                    self._form(solver, start)
-                    return solver, start
+    def _working_search(self, starts: list[Any]) -> tuple[Any, ...] | None:
+        for search in itertools.product(_SOLVER_TOLERANCES, _SOLVERS, starts):
+            with contextlib.suppress(RuntimeError, TypeError, ValueError):  # as which its own errors arrive
+                self._form(*search)
+                return search
         return None
 
-    def _form(self, solver: Any, start: Any) -> Any:
+    def _form(self, tolerance: float, solver: Any, start: Any) -> Any:
         optimiser = solver()
         optimiser.setStartingPoint(start)
         optimiser.setMaximumCallsNumber(10_000)
+        optimiser.setMaximumConstraintError(tolerance)
+        optimiser.setMaximumAbsoluteError(tolerance)
         form = ot.FORM(optimiser, self.event)
         form.run()
         return form.getResult()

@@ -47,7 +47,7 @@ def cost(timed: list[tuple[float, Run | None]], exact: float) -> Cost | None:
         held=sum(run.lower <= exact <= run.upper for _, run in runs),
         runs=len(timed),
         error=median(centres) / exact - 1,
-        wrong=abs(median(centres) - exact) > WRONG * median(half_widths),
+        wrong=bool(abs(median(centres) - exact) > WRONG * median(half_widths)),
     )
 
 
