@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.optimize.elementwise import find_root
 
 from benchmarks.fin import POINT, Fin
+from benchmarks.generated.study import half_widths_off
 from benchmarks.timing import duration, heading, rounded, row, seconds
 
 # For `root` above each threshold: the probability from `by_lines`, and the relative half-width to reach.
@@ -49,7 +50,13 @@ def by_lines(fin: Fin, threshold: float) -> tuple[float, float]:
 
 def run(fin: Fin) -> None:
     heading(
-        "`fin`, at default settings", "Estimate", "Holds", "Relative half-width", "Target", "Time", "Target: 1 solve"
+        "`fin`, at default settings",
+        "Estimate",
+        "Half-widths off",
+        "Relative half-width",
+        "Target",
+        "Time",
+        "Target: 1 solve",
     )
     asked = [
         (f"P(root > {above})", {"statistic": "probability", "above": above}, exact, width)
@@ -59,9 +66,11 @@ def run(fin: Fin) -> None:
     for label, request, exact, width in asked:
         query = functools.partial(fin.served.expectation, POINT, **request)
         answer, (own, *solves) = query(), seconds(query, fin.full_solve, fin.tuned_solve)
-        holds = "" if exact is None else "yes" if answer.certified and exact in answer.interval else "NO"
+        off = (
+            "uncertified" if not answer.certified else "" if exact is None else f"{half_widths_off(answer, exact):.1f}"
+        )
         reached = rounded(answer.interval.half_width / answer.estimate, 2)
-        row(label, f"{answer.estimate:.6g}", holds, reached, f"{width:g}", duration(own), fin.in_solves(own, *solves))
+        row(label, f"{answer.estimate:.6g}", off, reached, f"{width:g}", duration(own), fin.in_solves(own, *solves))
 
 
 if __name__ == "__main__":
