@@ -32,10 +32,15 @@ def test_build_list_query(tmp_path):
 
 
 def test_the_same_seed_gives_the_same_bundle_at_any_jobs(tmp_path):
-    (tmp_path / "mine.toml").write_text(cli("example", "fin").stdout.replace("1 / 28", "1 / 8"))
+    small = "[risk]\ntraining = 24\nheld_out = 4\nmax_controls = 6\nreplicate_samples = 64"
+    (tmp_path / "mine.toml").write_text(
+        cli("example", "fin").stdout.replace("1 / 28", "1 / 8").replace("[risk]", small)
+    )
     for seed, jobs in ((5, 1), (5, 2), (6, 2)):
         assert cli("build", "mine.toml", "--seed", seed, "--jobs", jobs, cwd=tmp_path).returncode == 0
     manifests = [json.loads((tmp_path / f"models_store/fin/{i}/manifest.json").read_text()) for i in (1, 2, 3)]
-    first, same, other = ((m["checksums"]["arrays.safetensors"], m["banks"], m["model"]) for m in manifests)
+    first, same, other = (
+        (m["checksums"]["arrays.safetensors"], m["banks"], m["risk_banks"], m["model"]) for m in manifests
+    )
     assert first == same
     assert first[0] != other[0]

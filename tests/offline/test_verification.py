@@ -12,7 +12,7 @@ from rbcv.cli.checking import verification_text
 from rbcv_core.estimation.widths import Widths
 from rbcv_core.models.reduced import ReducedModel
 from support.processes import cli
-from support.specs import DATA, SMALL_BANK, example, formula
+from support.specs import SMALL_BANK, example, formula
 
 QUICK = {"bank": SMALL_BANK | {"direct_samples": 1024}, "query": {"max_samples": 30_000}}
 
@@ -82,9 +82,10 @@ def test_the_computed_reference_is_right():
 
 
 def test_the_command_prints_a_table():
-    run = cli("verify", DATA / "call.toml", "--rebuilds", 4, "--request", '{"parameters": {"strike": 90, "vol": 0.3}}')
+    request = '{"parameters": {"mu": 1, "sigma": 0.5}, "exact": 1}'
+    run = cli("verify", "gaussian", "--rebuilds", 4, "--request", request)
     assert run.returncode == 0, run.stderr
-    assert "| mean of price strike=90 vol=0.3 | none" in run.stdout
+    assert re.search(r"\| mean of \w+ mu=1 sigma=0.5 +\| none", run.stdout)
     assert run.stdout.endswith("PASSED\n")
 
 

@@ -20,7 +20,8 @@ def reference(name):
 
 
 def example(name):
-    return tomllib.loads(example_path(name).read_text())
+    """Without its banks for tails, which take most of a build."""
+    return {key: value for key, value in tomllib.loads(example_path(name).read_text()).items() if key != "risk"}
 
 
 def formula(expression, parameters=None, random=None, name="model", **tables):

@@ -122,7 +122,7 @@ class Sample:
         flipped = sides[0].sum(axis=0) > sides[1].sum(axis=0)
 
         def rarer(both: Floats) -> Floats:
-            return np.where(flipped, both[1], both[0])
+            return np.asarray(np.where(flipped, both[1], both[0]))
 
         mean = self._mean(rarer(sides), rarer(squares.sum(axis=1)), risk)
         value, (lower, upper), moved = mean.value, self._ends(mean, risk), np.zeros(len(thresholds))
@@ -145,7 +145,7 @@ class Sample:
             least = _gamma_quantile(mean.value, mean.independent, risk / 2)
             most = _gamma_quantile(mean.value + one, mean.independent + one**2, 1 - risk / 2)
             ends = np.where(mean.sparse, [least, most], ends)
-        return ends + np.array([[-self.slack], [self.slack]])
+        return np.asarray(ends + np.array([[-self.slack], [self.slack]]))
 
     def exceedance(self, thresholds: Floats, risk: float) -> Limits:
         """P(y > t) at ascending thresholds t. Each limit fails with probability risk / 2."""
