@@ -67,6 +67,7 @@ class Planner(NamedTuple):
     stored_draws: int = 0  # on which the bank knows the controls
     bank_draws: int = 0  # behind the controls' means
     control_runs: int = 0  # for each test draw, if those are fresh
+    most_growth: float = math.inf  # of a direct round over the last
 
     def runs(self, plan: Plan) -> int:
         draws = plan.samples + 2 * plan.corrections
@@ -131,7 +132,7 @@ class Planner(NamedTuple):
         plan, widths = last.plan, last.widths
         known, error, rate = self._convergence(last)
         share = target / math.sqrt(2) if plan.corrections else target
-        needed = min(known * (error / share) ** (1 / rate), 2 * budget)
+        needed = min(known * (error / share) ** (1 / rate), 2 * budget, self.most_growth * known)
         least = self.least_samples if plan.method == "bank" else plan.samples
         samples, coarse = max(least, 1 << math.ceil(math.log2(max(needed, 1)))), fine
         if plan.corrections:

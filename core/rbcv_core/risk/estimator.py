@@ -22,6 +22,7 @@ _LEAST_SAMPLES, _MOST_FIRST_SAMPLES = 1280, 1 << 19  # of a first round that is 
 _EVEN_SAMPLES = 2048  # With fewer, a replicate is too small for its Gaussians, and a forecast is often wrong.
 _GROWTH_OF_GAIN = 0.5  # On a jump in d dimensions, what Sobol points gain grows as n^(1 / d). Half of that is counted.
 _UNTRIED = 0.7  # A mixture that was fitted to one pilot does about this well on the next sample, with many inputs.
+_THRIFTY_GROWTH = 4  # A round that one stray draw spoilt asks for far more than a mixture needs that has learnt.
 _MOST_VALUES = 1 << 23  # in one round
 
 
@@ -46,6 +47,7 @@ class RiskEstimator:
             most_samples=max(_MOST_VALUES // first.cases, 2 * REPLICATES),
             runs_per_draw=question.price,
             two_levels=False,
+            most_growth=_THRIFTY_GROWTH if self.prepared.thrifty else math.inf,
         )
         return in_rounds(planner, self._judge, self.goal, self.prepared.spent)
 
