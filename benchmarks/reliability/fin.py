@@ -13,10 +13,10 @@ from benchmarks.generated.study import half_widths_off
 from benchmarks.timing import duration, heading, rounded, row, seconds
 
 # For `root` above each threshold: the probability from `by_lines`, and the relative half-width to reach.
-# The probabilities' relative standard errors are 5e-5, 1e-4 and 6e-4.
-TAILS = {7.497: (0.0709267, 1e-3), 7.617: (1.14487e-3, 3e-3), 7.689: (9.342e-6, 1e-2)}
+# The probabilities' relative standard errors are 5e-6, 1e-5 and 4e-5.
+TAILS = {7.497: (0.0709316, 1e-3), 7.617: (1.145014e-3, 3e-3), 7.689: (9.33114e-6, 1e-2)}
 LEVEL, QUANTILE_WIDTH = 0.999, 1e-5
-REPLICATES, LINES, REACH = 16, 2**14, 9.0
+REPLICATES, LINES, REACH = 16, 2**18, 9.0
 
 
 def by_lines(fin: Fin, threshold: float) -> tuple[float, float]:
