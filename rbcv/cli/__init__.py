@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `rbcv --help` is quick."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -41,6 +42,8 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal's encoding may lack a letter of a name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="rbcv")
     except (RbcvError, OSError) as error:

@@ -154,9 +154,13 @@ def test_an_event_outside_the_range_is_proved_impossible(model):
 
 
 def test_an_event_that_no_draw_meets_has_an_upper_limit_above_zero(model):
-    answer = model("w - w").expectation(statistic="probability", above=1, max_samples=50_000)
+    built = model("w - w")
+    answer = built.expectation(statistic="probability", above=1)
     assert (answer.estimate, answer.certified, answer.converged) == (0, True, False)
     assert 0 < answer.interval.upper < 1e-3
+    assert answer.samples < 100_000
+    assert "give abs_tol" in answer.warnings[0]
+    assert 0 < built.expectation(statistic="probability", above=1, abs_tol=5e-5).interval.upper <= 5e-5
 
 
 @pytest.mark.parametrize(("level", "exact"), [(0.3, 2), (0.99, 8), (1 - 1e-7, 16)])

@@ -44,3 +44,11 @@ def test_the_same_seed_gives_the_same_bundle_at_any_jobs(tmp_path):
     )
     assert first == same
     assert first[0] != other[0]
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    spec = 'name = "m"\nrandom."\u03c1" = { law = "normal" }\nmodel = { kind = "formula", outputs.y = "\u03c1" }'
+    (tmp_path / "m.toml").write_text(spec, encoding="utf-8")
+    run = cli("check", "m.toml", cwd=tmp_path, env={"PYTHONIOENCODING": "cp1252"})
+    assert run.returncode == 0, run.stderr
+    assert "| \\u03c1" in run.stdout

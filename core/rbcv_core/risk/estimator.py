@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rbcv_core.estimation.bank import Plan
+from rbcv_core.estimation.caveats import shortfall
 from rbcv_core.estimation.diagnostics import Failure, few_contributors, heavy_tail
 from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.intervals import quantile_terms, tails_of
@@ -23,6 +24,7 @@ _EVEN_SAMPLES = 2048  # With fewer, a replicate is too small for its Gaussians, 
 _GROWTH_OF_GAIN = 0.5  # On a jump in d dimensions, what Sobol points gain grows as n^(1 / d). Half of that is counted.
 _UNTRIED = 0.7  # A mixture that was fitted to one pilot does about this well on the next sample, with many inputs.
 _THRIFTY_GROWTH = 4  # A round that one stray draw spoilt asks for far more than a mixture needs that has learnt.
+_NOTHING_BEYOND = "no search or draw has crossed the threshold: for a tighter limit, give abs_tol"
 _MOST_VALUES = 1 << 23  # in one round
 
 
@@ -103,10 +105,20 @@ class RiskEstimator:
             left_out_probability=prepared.left_out,
         )
         judged = Judged(plan, widths, found.gain, failures, table, tolerances, prepared.rare.notes, first)
+        if tolerances is not None and not failures and not judged.finished.all() and self._is_hopeless(found):
+            note = shortfall(reach.item(), tolerances.item(), _NOTHING_BEYOND)
+            return judged._replace(tolerances=None, notes=[note, *judged.notes])
         if not judged.finished.all():
             prepared.learn(first)
             judged.numbers.samples[:] = prepared.spent
         return judged
+
+    def _is_hopeless(self, found: Limits) -> bool:
+        """Neither the search nor a draw has crossed the threshold, so no relative tolerance can be met."""
+        prepared, relative = self.prepared, self.goal.abs_tol is None
+        if not isinstance(self.question.statistic, Probability) or not (relative and prepared.searched):
+            return False
+        return found.estimate.item() in (0, 1) and not any(sampler.regions for sampler in prepared.samplers)
 
     def _with_far_parts(self, found: Limits, sample: Sample, draws: int) -> Limits:
         """What a survey found beyond the draws' reach may add to a CVaR."""
