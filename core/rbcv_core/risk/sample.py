@@ -92,7 +92,7 @@ class Sample:
     @cached_property
     def effective(self) -> float:
         """How many equal weights would vary as little."""
-        return float(self.weights.sum() ** 2 / max(np.vdot(self.weights, self.weights), _TINY))
+        return float(self.weights.sum() ** 2 / max((self.weights**2).sum(), _TINY))
 
     def share(self, inside: Flags) -> float:
         return float(self.weights[inside].sum()) / self.total
@@ -186,10 +186,10 @@ class Sample:
         """E[(y - t)+] at the threshold t."""
         bounds, terms = np.where(np.isfinite(self.bounds), self.bounds, 0.0), np.maximum(self.values - threshold, 0.0)
         weighted = self.weights * terms
-        mean = self._mean(weighted.sum(axis=1, keepdims=True), np.array([np.vdot(weighted, weighted)]), risk)
+        mean = self._mean(weighted.sum(axis=1, keepdims=True), np.array([(weighted**2).sum()]), risk)
         errors = self.weights * bounds * (self.values + bounds > threshold)
         moved = (errors + self.weight_bounds * np.abs(terms - mean.value)).sum(keepdims=True)[0] / self.total
-        plain = (np.vdot(weighted, terms) / self.total - mean.value**2) / self.values.size
+        plain = ((weighted * terms).sum() / self.total - mean.value**2) / self.values.size
         lower, upper = (mean.value - mean.half_width - moved).clip(0.0), mean.value + mean.half_width + moved
         return Limits(mean.value, lower, upper, moved, mean.gain(mean.independent), mean.gain(plain), mean.sparse)
 
