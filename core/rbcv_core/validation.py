@@ -64,6 +64,11 @@ def _respelt(data: Mapping[str, Any], key: str, tag: str | None, keywords: dict[
     return data
 
 
+def optional() -> Any:
+    """A field that JSON leaves out when it is unset, since an older client or service refuses its key."""
+    return Field(default=None, exclude_if=lambda value: value is None)
+
+
 def invalid(message: str, key: str = "") -> PydanticCustomError:
     """An error for a validator to raise about `key`, a path below the value being checked."""
     return PydanticCustomError("invalid", "{message}", {"key": key, "message": message})

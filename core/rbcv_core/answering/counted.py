@@ -8,7 +8,7 @@ from scipy import special
 
 from rbcv_core.answering.bounded import require_within
 from rbcv_core.answering.distributions import Curve, density_at
-from rbcv_core.answering.estimates import goal_of
+from rbcv_core.answering.estimates import goal_of, probability_goal
 from rbcv_core.contract.requests import Options
 from rbcv_core.errors import EvaluationError, QueryError
 from rbcv_core.estimation.caveats import shortfall
@@ -91,11 +91,6 @@ class _Draws:
         return estimates
 
 
-def _probability_goal(options: Options, bundle: Bundle) -> Goal:
-    """No tolerance is assumed: plain draws need 6 / (p rel_tol^2) runs, so any default would often be out of reach."""
-    return goal_of(options, bundle.defaults)._replace(rel_tol=options.rel_tol, abs_tol=options.abs_tol)
-
-
 def proved_risks(
     bundle: Bundle, rows: Floats, entries: Entries, statistic: Probability | Quantile, options: Options
 ) -> Estimates:
@@ -106,7 +101,8 @@ def proved_risks(
         if isinstance(statistic, Quantile):
             found.put([point], _quantile(draws, statistic.level, goal_of(options, bundle.defaults)))
             continue
-        goal = _probability_goal(options, bundle)
+        # No tolerance is assumed: plain draws need 6 / (p rel_tol^2) runs, so any default would often be out of reach.
+        goal = probability_goal(options, bundle.defaults)
         sizes, hits = draws.sizes(goal, goal.max_samples), Hits.between(statistic.above, statistic.below)
         found.put([point], draws.estimates(hits, goal, sizes, (1 - goal.confidence) / len(sizes)))
     return found
@@ -129,7 +125,7 @@ def proved_distribution(
     bundle: Bundle, row: Floats, entry: str, values: Sequence[float] | None, count: int, options: Options
 ) -> Curve:
     """As `distribution`. A pilot gives the density, and chooses the values as far out as its draws reach."""
-    goal = _probability_goal(options, bundle)._replace(of_rarer_side=True)
+    goal = probability_goal(options, bundle.defaults)._replace(of_rarer_side=True)
     draws = _Draws(bundle, row, (entry,), options.seed)
     pilot = np.hstack([table[:1, :, 0] for table in draws.tables(min(draws.first, goal.max_samples // _PILOT_SHARE))])
     zeros = np.zeros_like(pilot)

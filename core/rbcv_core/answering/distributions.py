@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from rbcv_core.answering.estimates import probability_goal
 from rbcv_core.answering.risks import Risks
 from rbcv_core.contract.requests import Options
 from rbcv_core.estimation.estimates import Estimates
-from rbcv_core.estimation.task import Goal
 from rbcv_core.records import Floats
 from rbcv_core.risk.estimator import RiskEstimator
 from rbcv_core.risk.preparation import Preparation
@@ -38,8 +38,7 @@ def distribution(
     statistic = DistributionFunction(np.array(values or [0.0]), cuts)
     question = risks.question(row, (entry,), statistic, options.seed)
     question = question._replace(samples=int(question.samples * _SAMPLES_PER_CUT * len(cuts)))
-    budget = options.max_samples or risks.bundle.defaults.max_samples
-    goal = Goal(options.confidence, options.rel_tol, options.abs_tol, budget, of_rarer_side=True)
+    goal = probability_goal(options, risks.bundle.defaults)._replace(of_rarer_side=True)
     estimator = RiskEstimator(Preparation(question, goal))
     if values is None:
         scores = np.linspace(-1, 1, count) * special.ndtri(_OUTERMOST) if count > 1 else np.zeros(1)

@@ -14,3 +14,8 @@ def goal_of(options: Options, defaults: QueryDefaults) -> Goal:
         tolerances.abs_tol,
         options.max_samples or defaults.max_samples,
     )
+
+
+def probability_goal(options: Options, defaults: QueryDefaults) -> Goal:
+    """With only the request's tolerances: a model's own are in the units of its outputs."""
+    return goal_of(options, defaults)._replace(rel_tol=options.rel_tol, abs_tol=options.abs_tol)

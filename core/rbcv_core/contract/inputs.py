@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, PlainSe
 
 from rbcv_core.contract.variables import Argument, Described, Size
 from rbcv_core.errors import unknown
-from rbcv_core.validation import Count, Number, Strict, invalid
+from rbcv_core.validation import Count, Number, Strict, invalid, optional
 
 LawName = Literal[
     "uniform",
@@ -61,17 +61,12 @@ Bound = Annotated[
 """An argument that may be infinite."""
 
 
-def _optional() -> Any:
-    """A field that JSON leaves out when it is unset, since an older client refuses its key."""
-    return Field(default=None, exclude_if=lambda value: value is None)
-
-
 class Truncation(Strict):
     """The law is conditioned on lying from `min` to `max`, both included."""
 
-    min: Bound | None = _optional()
+    min: Bound | None = optional()
     """The least value. Leave it out for none."""
-    max: Bound | None = _optional()
+    max: Bound | None = optional()
     """The greatest value. Leave it out for none."""
 
 
@@ -107,29 +102,29 @@ class RandomInput(Described):
     """Of a gamma, weibull, gumbel or student_t law."""
     mode: Argument | None = None
     """The peak of a triangular law."""
-    location: Argument | None = _optional()
+    location: Argument | None = optional()
     """Shifts a gumbel, student_t, weibull or exponential law."""
-    rate: Argument | None = _optional()
+    rate: Argument | None = optional()
     """Of an exponential law: 1 / mean."""
-    dof: Argument | None = _optional()
+    dof: Argument | None = optional()
     """The degrees of freedom of a student_t law."""
-    n: Argument | None = _optional()
+    n: Argument | None = optional()
     """A binomial law's number of trials."""
-    p: Argument | None = _optional()
+    p: Argument | None = optional()
     """The probability of success in a bernoulli or binomial law."""
-    values: Annotated[list[Number], Field(min_length=1)] | None = _optional()
+    values: Annotated[list[Number], Field(min_length=1)] | None = optional()
     """Of a categorical law."""
-    weights: Argument | None = _optional()
+    weights: Argument | None = optional()
     """One for each of `values`, in proportion to its probability."""
-    truncate: Truncation | None = _optional()
+    truncate: Truncation | None = optional()
     """Conditions any law on lying from `min` to `max`."""
-    file: str | None = _optional()
+    file: str | None = optional()
     """The CSV or xlsx file of an empirical law, relative to the spec's folder."""
-    column: str | Count | None = _optional()
+    column: str | Count | None = optional()
     """Its header, or without quotes its position from 1."""
-    sheet: str | None = _optional()
+    sheet: str | None = optional()
     """The workbook's sheet that holds the column."""
-    decimal: Literal[".", ","] | None = _optional()
+    decimal: Literal[".", ","] | None = optional()
     """The file's decimal mark, where it is ambiguous."""
 
     @model_validator(mode="before")

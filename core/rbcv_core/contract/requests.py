@@ -17,7 +17,7 @@ from rbcv_core.contract.names import Guarantee, RiskName, StatisticName, Tail
 from rbcv_core.contract.variables import MAX_DIMENSION
 from rbcv_core.errors import QueryError
 from rbcv_core.text import decode
-from rbcv_core.validation import Count, Number, Positive, Strict, faults, invalid
+from rbcv_core.validation import Count, Number, Positive, Strict, faults, invalid, optional
 
 MAX_SAMPLES = 20_000_000
 MAX_GROUPS = 1_000
@@ -97,24 +97,19 @@ class StatisticKeywords(OptionKeywords, total=False):
     tail: Tail | None
 
 
-def _optional() -> Any:
-    """A key that is sent only if it is set, since an older service refuses it."""
-    return Field(default=None, exclude_if=lambda value: value is None)
-
-
 _RISKS = get_args(RiskName)
 _TAKEN_BY = {"above": ["probability"], "below": ["probability"], "level": ["quantile", "cvar"], "tail": ["cvar"]}
 
 
 class StatisticOptions(Options):
     statistic: StatisticName = "mean"
-    above: Number | None = _optional()
+    above: Number | None = optional()
     """For a `probability`: that of a value strictly above this."""
-    below: Number | None = _optional()
+    below: Number | None = optional()
     """For a `probability`: that of a value strictly below this. With `above` too, of a value between them."""
-    level: Number | None = _optional()
+    level: Number | None = optional()
     """For a `quantile` or `cvar`: the probability of a value at or below the quantile."""
-    tail: Tail | None = _optional()
+    tail: Tail | None = optional()
     """For `cvar`: `upper`, the default, is the mean of the values above the quantile; `lower`, of those below it."""
 
     @field_validator("statistic", mode="before")

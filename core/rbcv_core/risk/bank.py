@@ -115,10 +115,10 @@ class AlongLines:
     def _mean(self, integrand: LineIntegrand, goal: Goal) -> Estimates:
         bank, sources = self.stored.bank, self.stored.sources if self.seed is not None else ()
         behind = [self._integrand(source[None, :-1], source[-1]) for source in sources]
-        task, before = Task(integrand, Mean(), bank, bank.calibrations[Mean.name], behind, self.seed), integrand.runs
+        task = Task(integrand, Mean(), bank, bank.calibrations[Mean.name], behind, self.seed)
         task = task._replace(two_levels=task.calibration.all_use_controls)  # Corrections need a calibration.
         found, frame = estimate(task, goal, self.runs).estimates, integrand.frame
-        self.runs += integrand.runs - before + sum(source.runs for source in behind)
+        self.runs += integrand.runs + sum(source.runs for source in behind)
         design = frame.distance * frame.direction[None]
         found.design_draws[0, 0] = self.model.space.scatter(design, integrand.output.columns)
         return found

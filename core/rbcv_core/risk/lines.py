@@ -72,10 +72,15 @@ class Frame(NamedTuple):
         place = int(np.abs(self.direction).argmax())
         return (place + 1) * (1 if self.direction[place] > 0 else -1)
 
+    @property
+    def probability(self) -> float:
+        """Of the event, to second order."""
+        return float(special.ndtr(-self.distance)) * math.exp(self.log_correction)
+
     def reaches(self, regions: Sequence[Region]) -> bool:
         """Whether the regions that a search found all lie around the line through the design point."""
         slabs = [region for region in regions if region.nearest is not None]
-        least = _MATERIAL * float(special.ndtr(-self.distance)) * math.exp(self.log_correction)
+        least = _MATERIAL * self.probability
         points = np.reshape(
             [slab.gaussian.centre for slab in slabs if slab.probability > least], (-1, len(self.direction))
         )
@@ -141,7 +146,7 @@ class LineIntegrand:
 
     def __post_init__(self) -> None:
         self.model, self.dimension = self.output.model, self.output.dimension - 1
-        self.scale = float(special.ndtr(-self.frame.distance)) * math.exp(self.frame.log_correction)
+        self.scale = self.frame.probability
 
     def landscapes(self) -> Iterator[Landscape]:
         return iter(())
