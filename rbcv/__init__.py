@@ -12,17 +12,10 @@ if TYPE_CHECKING:
     from rbcv._client import Client, RemoteModel
     from rbcv._loading import LoadedModel, load
     from rbcv._verifying import verify
-    from rbcv_core.contract.answers import (
-        Answer,
-        CredibleRange,
-        Density,
-        ErrorBudget,
-        EstimatedModelError,
-        Interval,
-        MmseAnswer,
-    )
+    from rbcv_core.contract.answers import Answer, ErrorBudget, EstimatedModelError, Interval
     from rbcv_core.contract.catalogue import ModelInfo, ModelSummary
     from rbcv_core.contract.marginals import Check, InputDensity, InputSummary
+    from rbcv_core.contract.posteriors import CredibleRange, Density, MmseAnswer
     from rbcv_core.contract.verification import Verification
     from rbcv_core.errors import (
         BuildError,
@@ -82,6 +75,7 @@ __all__ = [
 _MODULES = (
     "rbcv_core.errors",
     "rbcv_core.contract.answers",
+    "rbcv_core.contract.posteriors",
     "rbcv_core.contract.catalogue",
     "rbcv_core.contract.marginals",
     "rbcv_core.contract.verification",

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
-from rbcv_core.contract.answers import Answer, MmseAnswer, MmseAnswers
+from rbcv_core.contract.answers import Answer
 from rbcv_core.contract.catalogue import ModelInfo
 from rbcv_core.contract.names import RiskName, StatisticName
+from rbcv_core.contract.posteriors import MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import OptionKeywords, StatisticKeywords, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError

@@ -79,8 +79,8 @@ def mmse(
     as_json: options.Json = False,
 ) -> None:
     """Estimate a posterior mean, probability, quantile or CVaR from measurements."""
-    from rbcv_core.contract.answers import MmseAnswers
     from rbcv_core.contract.display import describe
+    from rbcv_core.contract.posteriors import MmseAnswers
 
     model = rbcv.load(name, store, version=version)
     layout = {"column": column, "decimal": decimal, "sheet": sheet}

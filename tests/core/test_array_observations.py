@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rbcv
-from rbcv_core.contract.requests import MmseRequest
+from rbcv_core.contract.posteriors import MmseRequest
 from rbcv_core.inference.posterior import Joint, Posterior, Target
 from rbcv_core.inference.question import read_data, read_targets
 from rbcv_core.models.formula import FormulaModel

@@ -9,8 +9,9 @@ from typing import TypeVar, cast
 import numpy as np
 
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.answers import Estimate, MmseAnswer
-from rbcv_core.contract.requests import ExpectationRequest, MmseRequest
+from rbcv_core.contract.answers import Estimate
+from rbcv_core.contract.posteriors import MmseAnswer, MmseRequest
+from rbcv_core.contract.requests import ExpectationRequest
 from rbcv_core.queries import expectation, mmse
 
 Result = TypeVar("Result")

@@ -9,7 +9,7 @@ from rbcv_app.http.problems import problem_of
 from rbcv_app.http.reading import read_body
 from rbcv_app.service import service_of
 from rbcv_core.answering import Answerer
-from rbcv_core.contract.answers import MmseAnswers
+from rbcv_core.contract.posteriors import MmseAnswers
 from rbcv_core.contract.requests import parse_json, read_request
 from rbcv_core.errors import QueryError, RbcvError, shown
 from rbcv_core.queries import expectation, mmse

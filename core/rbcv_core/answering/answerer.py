@@ -15,10 +15,11 @@ from rbcv_core.answering.outputs import Outputs
 from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.answering.posteriors import Posteriors
 from rbcv_core.answering.risks import Risks, reliability
-from rbcv_core.contract.answers import Answer, MmseAnswer
+from rbcv_core.contract.answers import Answer
 from rbcv_core.contract.catalogue import ModelInfo, ModelSummary, SimulatedLikelihood
 from rbcv_core.contract.marginals import InputSummary
-from rbcv_core.contract.requests import MmseRequest, Options, OutputOptions
+from rbcv_core.contract.posteriors import MmseAnswer, MmseRequest
+from rbcv_core.contract.requests import Options, OutputOptions
 from rbcv_core.errors import BundleError, EvaluationError, QueryError
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.external.base import ExternalModel

@@ -11,8 +11,8 @@ from rbcv_core.answering.estimates import goal_of
 from rbcv_core.answering.posterior_risks import posterior_risk
 from rbcv_core.answering.risks import reliability, risk_goal
 from rbcv_core.answering.undefined import leave_out_undefined, undefined_share
-from rbcv_core.contract.answers import CredibleRange, Density, EstimatedModelError, MmseAnswer, MmseAnswers
-from rbcv_core.contract.requests import MmseRequest
+from rbcv_core.contract.answers import EstimatedModelError
+from rbcv_core.contract.posteriors import CredibleRange, Density, MmseAnswer, MmseAnswers, MmseRequest
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
 from rbcv_core.estimation.estimator import estimate
 from rbcv_core.estimation.integrands import Integrand

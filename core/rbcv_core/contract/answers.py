@@ -107,38 +107,3 @@ class Answer(Reliability, Estimate, Source):
     output: str
     statistic: StatisticName
     parameters: dict[str, float | list[float]]
-
-
-class CredibleRange(Finite):
-    """Where the target itself probably lies, given the data. Estimated from a small sample; not certified."""
-
-    low: float
-    high: float
-    probability: float
-
-
-class Density(Finite):
-    """The target's posterior density at evenly spaced values; empty if the target has only one value."""
-
-    values: list[float]
-    density: list[float]
-
-
-class MmseAnswer(Reliability, Estimate, Source):
-    """A statistic of a posterior. `interval` bounds its numerical error: it is not a credible interval."""
-
-    target: str
-    statistic: StatisticName = "mean"
-    parameters: dict[str, float | list[float]]
-    likelihood: Literal["gaussian", "kernel"]
-    """With `kernel`, the interval takes the stored likelihood as exact."""
-    posterior_std: float
-    effective_sample_size: float
-    estimated_credible_range: CredibleRange
-    estimated_density: Density | None
-
-
-class MmseAnswers(Reply):
-    """For a vector target: one answer for each entry."""
-
-    results: list[MmseAnswer]

@@ -7,7 +7,7 @@ from pydantic import Field, WrapSerializer
 from rbcv_core.contract.answers import Reply
 from rbcv_core.contract.inputs import Correlation, RandomInput
 from rbcv_core.contract.marginals import InputSummary
-from rbcv_core.contract.requests import MmseRequest
+from rbcv_core.contract.posteriors import MmseRequest
 from rbcv_core.contract.variables import Output, Parameter
 
 # The first release's client refuses a request with any other key, and with it the whole description of a model.

@@ -6,7 +6,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
-from rbcv_core.contract.answers import Answer, EstimatedModelError, Interval, MmseAnswer
+from rbcv_core.contract.answers import Answer, EstimatedModelError, Interval
+from rbcv_core.contract.posteriors import MmseAnswer
 
 BAND_COLUMNS = ("estimate", "lower", "upper", "certified", "converged")
 _SHOWN_ENTRIES = 12  # of a vector in a design point

@@ -1,12 +1,10 @@
 """What a caller may ask."""
 
-from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_args
+from typing import Annotated, Any, Self, TypedDict, TypeVar, get_args
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
-    StrictBool,
     ValidationError,
     field_validator,
     model_validator,
@@ -20,8 +18,6 @@ from rbcv_core.text import decode
 from rbcv_core.validation import Count, Number, Positive, Strict, faults, invalid, optional
 
 MAX_SAMPLES = 20_000_000
-MAX_GROUPS = 1_000
-MAX_VALUES = 100_000
 RAREST_TAIL = 1e-12  # of a quantile. Draws end at 2e-16, and a level nearer to 1 has few digits left.
 
 
@@ -159,65 +155,6 @@ class OutputOptions(StatisticOptions):
 class ExpectationRequest(OutputOptions):
     parameters: Parameters = Field(default_factory=dict)
     """A value for each parameter that has no default. A vector takes one number for all its entries."""
-
-
-Moderate = Annotated[Number, Field(ge=-1e100, le=1e100)]
-Width = Annotated[Number, Field(ge=1e-100, le=1e100)]
-
-
-class ObservationGroup(Strict):
-    """Independent measurements of one output at one setting."""
-
-    output: str | None = None
-    """Default: the model's first output."""
-    values: Annotated[list[Moderate], Field(min_length=1, max_length=MAX_VALUES, fail_fast=True)]
-    """For an array output, whole readings one after another."""
-    noise_std: Width | Annotated[list[Width], Field(max_length=MAX_VALUES, fail_fast=True)] | None = None
-    """Of the Gaussian noise: one for all values, one each, or one for each entry of an array output.
-
-    Leave it out to use the simulated likelihood.
-    """
-    at: Parameters = Field(default_factory=dict)
-    """The settings of the measurement, where they differ from the query's parameters."""
-    bandwidth: Width | None = None
-    """For the simulated likelihood. Default: the model's."""
-    cutoff: Width | None = None
-    """For the simulated likelihood. Default: the model's."""
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.noise_std is not None and (self.bandwidth or self.cutoff):
-            raise invalid("cannot be combined with bandwidth or cutoff", "noise_std")
-        return self
-
-
-def _few_values(groups: list[ObservationGroup]) -> list[ObservationGroup]:
-    if (count := sum(len(group.values) for group in groups)) > MAX_VALUES:
-        raise invalid(f"may hold {MAX_VALUES} values in all, not {count}")
-    return groups
-
-
-Groups = Annotated[list[ObservationGroup], Field(max_length=MAX_GROUPS, fail_fast=True), AfterValidator(_few_values)]
-
-
-class MmseRequest(StatisticOptions):
-    statistic: Literal["mean", RiskName] = Field(default="mean", exclude_if=lambda name: name == "mean")
-    """Of the target's posterior."""
-    observations: Groups
-    """With none, the answer describes the prior."""
-    target: str | None = None
-    """An output, a random input, or one entry such as `z[0]`. Default: the model's first output."""
-    parameters: Parameters = Field(default_factory=dict)
-    """They set the prior and the target, and every observation's settings that `at` does not."""
-    credible_probability: Annotated[Number, Field(gt=0, le=0.99)] = 0.95
-    """The posterior probability of `estimated_credible_range`."""
-    density: StrictBool = False
-    """Also estimate the target's posterior density."""
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self.require_calibrated()
-        return self
 
 
 Request = TypeVar("Request", bound=Strict)

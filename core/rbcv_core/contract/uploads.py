@@ -5,7 +5,8 @@ from typing import Literal
 from pydantic import Field
 
 from rbcv_core.contract.answers import Reply
-from rbcv_core.contract.requests import ObservationGroup, Parameters, Width
+from rbcv_core.contract.posteriors import ObservationGroup, Width
+from rbcv_core.contract.requests import Parameters
 from rbcv_core.validation import Strict
 
 

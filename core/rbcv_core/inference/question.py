@@ -6,7 +6,7 @@ import re
 import numpy as np
 from scipy import special
 
-from rbcv_core.contract.requests import MmseRequest, ObservationGroup
+from rbcv_core.contract.posteriors import MmseRequest, ObservationGroup
 from rbcv_core.errors import QueryError, unknown
 from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.models.base import Model

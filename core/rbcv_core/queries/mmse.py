@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from rbcv_core.contract.answers import MmseAnswer, MmseAnswers
-from rbcv_core.contract.requests import MmseRequest
+from rbcv_core.contract.posteriors import MmseAnswer, MmseAnswers, MmseRequest
 from rbcv_core.queries.kind import QueryKind
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ from rbcv_core.contract.answers import Levels, Source
 from rbcv_core.contract.axes import MAX_SURFACE_POINTS, Axis
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
 from rbcv_core.contract.names import Guarantee, StatisticName
-from rbcv_core.contract.requests import Groups, MmseRequest, OutputOptions, Parameters, StatisticOptions, few_keys
+from rbcv_core.contract.posteriors import Groups, MmseRequest
+from rbcv_core.contract.requests import OutputOptions, Parameters, StatisticOptions, few_keys
 from rbcv_core.queries.kind import QueryKind
 from rbcv_core.validation import invalid
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
-from rbcv_core.contract.requests import ObservationGroup, read_request
+from rbcv_core.contract.posteriors import ObservationGroup
+from rbcv_core.contract.requests import read_request
 from rbcv_core.contract.uploads import FileOptions, ObservationFile
 from rbcv_core.contract.variables import Output
 from rbcv_core.readers.reading import read_groups

@@ -13,7 +13,8 @@ from pydantic import Field, ValidationError
 from safetensors import SafetensorError
 
 from rbcv_core.contract.catalogue import BuildRecord
-from rbcv_core.contract.requests import Budget, MmseRequest
+from rbcv_core.contract.posteriors import MmseRequest
+from rbcv_core.contract.requests import Budget
 from rbcv_core.contract.variables import Output
 from rbcv_core.errors import BundleError
 from rbcv_core.estimation.bank import Bank

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rbcv_core.contract.requests import MAX_VALUES, MmseRequest, ObservationGroup, read_request
+from rbcv_core.contract.posteriors import MAX_VALUES, MmseRequest, ObservationGroup
+from rbcv_core.contract.requests import read_request
 from rbcv_core.errors import QueryError, SpecError, unknown
 from rbcv_core.inference.question import read_targets
 from rbcv_core.models.base import Model

@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 from rbcv_core.answering import Answerer
 from rbcv_core.contract.display import quantity
 from rbcv_core.contract.names import Guarantee, RiskName, StatisticName
-from rbcv_core.contract.requests import ExpectationRequest, MmseRequest, StatisticOptions, read_request
+from rbcv_core.contract.posteriors import MmseRequest
+from rbcv_core.contract.requests import ExpectationRequest, StatisticOptions, read_request
 from rbcv_core.contract.verification import Verification
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import OutputIntegrand

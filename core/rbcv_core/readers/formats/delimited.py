@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from rbcv_core.contract.requests import MAX_VALUES
+from rbcv_core.contract.posteriors import MAX_VALUES
 from rbcv_core.errors import shown
 from rbcv_core.readers.limits import HEAD_ROWS, MAX_CELLS, MAX_COLUMNS, MAX_ROWS, check_count, refusal
 from rbcv_core.readers.numerals import has_number, is_failed_value, is_number, reading

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rbcv_core.contract.requests import MAX_GROUPS, MAX_VALUES
+from rbcv_core.contract.posteriors import MAX_GROUPS, MAX_VALUES
 from rbcv_core.errors import shown, unknown
 from rbcv_core.readers.headers import NOISE, near_miss
 from rbcv_core.readers.limits import check_count, refusal

@@ -1,0 +1,106 @@
+"""Observations, and what a caller may ask of their posterior."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, StrictBool, model_validator
+
+from rbcv_core.contract.answers import Estimate, Finite, Reliability, Reply, Source
+from rbcv_core.contract.names import RiskName, StatisticName
+from rbcv_core.contract.requests import Parameters, StatisticOptions
+from rbcv_core.validation import Number, Strict, invalid
+
+MAX_GROUPS = 1_000
+MAX_VALUES = 100_000
+
+Moderate = Annotated[Number, Field(ge=-1e100, le=1e100)]
+Width = Annotated[Number, Field(ge=1e-100, le=1e100)]
+
+
+class ObservationGroup(Strict):
+    """Independent measurements of one output at one setting."""
+
+    output: str | None = None
+    """Default: the model's first output."""
+    values: Annotated[list[Moderate], Field(min_length=1, max_length=MAX_VALUES, fail_fast=True)]
+    """For an array output, whole readings one after another."""
+    noise_std: Width | Annotated[list[Width], Field(max_length=MAX_VALUES, fail_fast=True)] | None = None
+    """Of the Gaussian noise: one for all values, one each, or one for each entry of an array output.
+
+    Leave it out to use the simulated likelihood.
+    """
+    at: Parameters = Field(default_factory=dict)
+    """The settings of the measurement, where they differ from the query's parameters."""
+    bandwidth: Width | None = None
+    """For the simulated likelihood. Default: the model's."""
+    cutoff: Width | None = None
+    """For the simulated likelihood. Default: the model's."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.noise_std is not None and (self.bandwidth or self.cutoff):
+            raise invalid("cannot be combined with bandwidth or cutoff", "noise_std")
+        return self
+
+
+def _few_values(groups: list[ObservationGroup]) -> list[ObservationGroup]:
+    if (count := sum(len(group.values) for group in groups)) > MAX_VALUES:
+        raise invalid(f"may hold {MAX_VALUES} values in all, not {count}")
+    return groups
+
+
+Groups = Annotated[list[ObservationGroup], Field(max_length=MAX_GROUPS, fail_fast=True), AfterValidator(_few_values)]
+
+
+class MmseRequest(StatisticOptions):
+    statistic: Literal["mean", RiskName] = Field(default="mean", exclude_if=lambda name: name == "mean")
+    """Of the target's posterior."""
+    observations: Groups
+    """With none, the answer describes the prior."""
+    target: str | None = None
+    """An output, a random input, or one entry such as `z[0]`. Default: the model's first output."""
+    parameters: Parameters = Field(default_factory=dict)
+    """They set the prior and the target, and every observation's settings that `at` does not."""
+    credible_probability: Annotated[Number, Field(gt=0, le=0.99)] = 0.95
+    """The posterior probability of `estimated_credible_range`."""
+    density: StrictBool = False
+    """Also estimate the target's posterior density."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.require_calibrated()
+        return self
+
+
+class CredibleRange(Finite):
+    """Where the target itself probably lies, given the data. Estimated from a small sample; not certified."""
+
+    low: float
+    high: float
+    probability: float
+
+
+class Density(Finite):
+    """The target's posterior density at evenly spaced values; empty if the target has only one value."""
+
+    values: list[float]
+    density: list[float]
+
+
+class MmseAnswer(Reliability, Estimate, Source):
+    """A statistic of a posterior. `interval` bounds its numerical error: it is not a credible interval."""
+
+    target: str
+    statistic: StatisticName = "mean"
+    parameters: dict[str, float | list[float]]
+    likelihood: Literal["gaussian", "kernel"]
+    """With `kernel`, the interval takes the stored likelihood as exact."""
+    posterior_std: float
+    effective_sample_size: float
+    estimated_credible_range: CredibleRange
+    estimated_density: Density | None
+
+
+class MmseAnswers(Reply):
+    """For a vector target: one answer for each entry."""
+
+    results: list[MmseAnswer]
