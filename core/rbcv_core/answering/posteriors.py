@@ -1,23 +1,27 @@
 """Answers requests about posteriors."""
 
 import dataclasses
-import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from rbcv_core.answering.estimates import goal_of
+from rbcv_core.answering.estimates import goal_of, probability_goal
+from rbcv_core.answering.evidence import log_evidence, without_data
 from rbcv_core.answering.posterior_risks import posterior_risk
 from rbcv_core.answering.risks import reliability, risk_goal
 from rbcv_core.answering.undefined import leave_out_undefined, undefined_share
-from rbcv_core.contract.answers import EstimatedModelError
-from rbcv_core.contract.posteriors import CredibleRange, Density, MmseAnswer, MmseAnswers, MmseRequest
+from rbcv_core.contract.answers import Estimate, EstimatedModelError
+from rbcv_core.contract.posteriors import CredibleRange, Density, MmseAnswer, MmseAnswers, MmseRequest, ObservationGroup
+from rbcv_core.contract.requests import Options, Parameters
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
 from rbcv_core.estimation.estimator import estimate
 from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.statistics import PosteriorMean
 from rbcv_core.estimation.task import Goal, Task
+from rbcv_core.inference.evidence import NoTarget
 from rbcv_core.inference.heavy_tails import infinite_mean
 from rbcv_core.inference.mesh_error import mesh_error
 from rbcv_core.inference.posterior import Posterior, Target
@@ -47,6 +51,15 @@ def pilot_draws(seed: int, dimension: int, count: int = _PILOT) -> Draws:
     return streams.sobol(Key(seed, Stream.SEARCH, stage=1), count, dimension, widen=widen)
 
 
+class Searched(NamedTuple):
+    """A posterior whose modes have been found."""
+
+    search: Search
+    modes: Linearised
+    goal: Goal
+    warnings: list[str]
+
+
 class Posteriors:
     def __init__(self, bundle: Bundle, version: int) -> None:
         self.bundle, self.version = bundle, version
@@ -66,24 +79,48 @@ class Posteriors:
         return [source.integrand(self.model, self.table) for source in self.stored.sources]
 
     def answer(self, request: MmseRequest) -> MmseAnswer | MmseAnswers:
-        space = self.model.space
-        if not space.dimension:
-            raise QueryError("the model has no random inputs, so there is nothing to infer")
         targets = read_targets(self.model, request.target)
+        with self.searched(request) as found:
+            evidence = self._evidence(request, found) if request.evidence else None
+            answers = [self._entry(request, found, target, evidence) for target in targets]
+        return answers[0] if len(answers) == 1 else MmseAnswers(results=answers)
+
+    def log_evidence(self, observations: list[ObservationGroup], parameters: Parameters, options: Options) -> Estimate:
+        """log p(observations | parameters). The tolerances apply to that logarithm."""
+        if options.guarantee == "proved":
+            raise QueryError("guarantee: the evidence has no proved interval", "guarantee", "proved", "calibrated")
+        request = as_mmse(options, observations, parameters).model_copy(update={"evidence": True})
+        with self.searched(request) as found:
+            return self._evidence(request, found)
+
+    @contextmanager
+    def searched(self, request: MmseRequest) -> Iterator[Searched]:
+        """Within it, a model that fails near data that contradict it is blamed on the data."""
+        if not self.model.space.dimension:
+            raise QueryError("the model has no random inputs, so there is nothing to infer")
         data, warnings = read_data(self.model, self.table, request)
+        if request.evidence and data.kernels:
+            message = "a simulated likelihood gives none, since its own error has no bound. Give each group a noise_std"
+            raise QueryError(f"evidence: {message}", "evidence", True, "false")
         posterior = Posterior(self.model, self.table, data)
         goal = self._goal(request, posterior)
         search = Search(posterior, self.stored.search_size, goal.max_samples // _SEARCH_SHARE)
         modes = search.modes(Key(self.stored.bank.seed, Stream.SEARCH, request.seed))
         surprise = _surprise(modes)
         try:
-            answers = [self._entry(request, search, modes, target, goal, warnings + surprise) for target in targets]
+            yield Searched(search, modes, goal, warnings + surprise)
         except EvaluationError as error:
             if not surprise or isinstance(error, UpstreamError):
                 raise
             message = f"{surprise[0]}, where it cannot be evaluated; check each group's output, settings and units"
             raise QueryError(f"observations: {message}", "observations") from error
-        return answers[0] if len(answers) == 1 else MmseAnswers(results=answers)
+
+    def proposed(self, found: Searched, target: Target) -> tuple[Search, Proposal]:
+        """Each target has the whole budget, of which the returned search keeps the account."""
+        search = dataclasses.replace(found.search, budget=found.goal.max_samples)
+        count = _power_of_two(search.budget // (_PILOT_SHARE * _price(search.posterior)), _PILOT)
+        points = pilot_draws(self.stored.bank.seed, search.posterior.dimension, count)
+        return search, propose(search, found.modes, target, points)
 
     def _goal(self, request: MmseRequest, posterior: Posterior) -> Goal:
         goal = goal_of(request, self.bundle.inference_defaults)
@@ -117,14 +154,23 @@ class Posteriors:
             two_levels="jumping" not in shapes,
         )
 
-    def _entry(
-        self, request: MmseRequest, search: Search, modes: Linearised, name: TargetName, goal: Goal, warnings: list[str]
-    ) -> MmseAnswer:
-        search = dataclasses.replace(search, budget=goal.max_samples)  # Each entry has the whole budget.
-        posterior, seed = search.posterior, self.stored.bank.seed
-        target = Target(self.model, posterior.data.parameters, name)
-        count = _power_of_two(goal.max_samples // (_PILOT_SHARE * _price(posterior)), _PILOT)
-        proposal = propose(search, modes, target, pilot_draws(seed, posterior.dimension, count))
+    def _evidence(self, request: MmseRequest, found: Searched) -> Estimate:
+        error = EstimatedModelError() if self.bundle.discretisation else None
+        if not request.observations:
+            return Estimate(**without_data(request.confidence), estimated_model_error=error)
+        search, proposal = self.proposed(found, NoTarget(self.model, found.search.posterior.data.parameters))
+        search.require(_LEAST_PILOT * proposal.integrand.evaluations)
+        task = self._task(proposal, found.modes, request.seed)
+        goal = probability_goal(request, self.bundle.inference_defaults)._replace(max_samples=search.budget)
+        fields, failed_checks = log_evidence(task, proposal, found.modes, goal, search.spent)
+        missing = proposal.unsampled > _LEFT_OUT * fields["interval"].half_width
+        failed_checks += _failed_checks(cast(RoundedPosteriorMean, task.statistic), missing)
+        _qualify(fields, search.failed_checks + failed_checks, found.warnings)
+        return Estimate(**fields, estimated_model_error=error)
+
+    def _entry(self, request: MmseRequest, found: Searched, name: TargetName, evidence: Estimate | None) -> MmseAnswer:
+        posterior, modes, goal, seed = found.search.posterior, found.modes, found.goal, self.stored.bank.seed
+        search, proposal = self.proposed(found, Target(self.model, posterior.data.parameters, name))
         values, shares = (
             _larger_sample(search, proposal, seed) if request.density else (proposal.values, proposal.shares)
         )
@@ -135,10 +181,7 @@ class Posteriors:
             fields, failed_checks = self._risk(request, risk, search, modes, proposal, task, goal)
         else:
             fields, failed_checks = self._mean(request, search, modes, proposal, task, goal)
-        failed_checks = search.failed_checks + failed_checks
-        fields["certified"] &= not failed_checks
-        warnings = [*(f"not certified: {check}" for check in failed_checks), *warnings, *fields["warnings"]]
-        fields["warnings"] = sorted(warnings, key=lambda warning: not warning.startswith("not certified"))
+        _qualify(fields, search.failed_checks + failed_checks, found.warnings)
         tail = (1 - request.credible_probability) / 2
         low, high = _quantiles(values, shares, [tail, 1 - tail])
         return MmseAnswer(
@@ -150,6 +193,7 @@ class Posteriors:
             statistic=request.statistic,
             estimated_credible_range=CredibleRange(low=low, high=high, probability=request.credible_probability),
             estimated_density=_density(values, shares) if request.density else None,
+            log_evidence=evidence,
             **fields,
         )
 
@@ -200,6 +244,18 @@ class Posteriors:
         )
 
 
+def as_mmse(options: Options, observations: list[ObservationGroup], parameters: Parameters) -> MmseRequest:
+    """For another kind of query, whose parts have been validated."""
+    shared = {name: getattr(options, name) for name in Options.model_fields}
+    return MmseRequest.model_construct(**shared, observations=observations, parameters=parameters)
+
+
+def _qualify(fields: dict[str, Any], failed_checks: list[str], warnings: list[str]) -> None:
+    fields["certified"] &= not failed_checks
+    warnings = [*(f"not certified: {check}" for check in failed_checks), *warnings, *fields["warnings"]]
+    fields["warnings"] = sorted(warnings, key=lambda warning: not warning.startswith("not certified"))
+
+
 def _power_of_two(affordable: int, most: int) -> int:
     return min(most, max(_LEAST_PILOT, 1 << (max(affordable, 1).bit_length() - 1)))
 
@@ -232,7 +288,7 @@ def _failed_checks(statistic: RoundedPosteriorMean, modes_are_missing: bool) -> 
 def _surprise(modes: Linearised) -> list[str]:
     if modes.chance() >= SURPRISE:
         return []
-    distance = math.sqrt(2 * modes.misfit.min())
+    distance = modes.distance()
     return [f"the data contradict the model: they lie {distance:.3g} standard deviations from what it predicts"]
 
 

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, StrictBool, model_validator
 from rbcv_core.contract.answers import Estimate, Finite, Reliability, Reply, Source
 from rbcv_core.contract.names import RiskName, StatisticName
 from rbcv_core.contract.requests import Parameters, StatisticOptions
-from rbcv_core.validation import Number, Strict, invalid
+from rbcv_core.validation import Number, Strict, invalid, optional
 
 MAX_GROUPS = 1_000
 MAX_VALUES = 100_000
@@ -64,6 +64,8 @@ class MmseRequest(StatisticOptions):
     """The posterior probability of `estimated_credible_range`."""
     density: StrictBool = False
     """Also estimate the target's posterior density."""
+    evidence: StrictBool = Field(default=False, exclude_if=lambda asked: not asked)
+    """Also give `log_evidence`. The request's tolerances apply to it too, and it has a budget of its own."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -98,6 +100,8 @@ class MmseAnswer(Reliability, Estimate, Source):
     effective_sample_size: float
     estimated_credible_range: CredibleRange
     estimated_density: Density | None
+    log_evidence: Estimate | None = optional()
+    """With `evidence`: the natural logarithm of the density of all the readings, under the prior and the noise."""
 
 
 class MmseAnswers(Reply):

@@ -4,6 +4,7 @@ They minimise the misfit (|x|^2 + |r(x)|^2) / 2 of a standard draw x with residu
 Hessian is taken as H = I + J'J, and a *local standard deviation* is a length of 1 in the norm of H.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,11 @@ class Linearised(NamedTuple):
     def chance(self) -> float:
         """Of data so far from the model. If it is linear, twice the least misfit is chi-squared in the groups."""
         groups = self.residuals.shape[1]
-        return float(special.chdtrc(groups, 2 * self.misfit.min())) if groups else 1.0
+        return float(special.chdtrc(groups, self.distance() ** 2)) if groups else 1.0
+
+    def distance(self) -> float:
+        """From the data to what the model predicts, in standard deviations, at the best of the points."""
+        return math.sqrt(2 * self.misfit.min())
 
     def log_masses(self) -> Floats:
         """Laplace's estimate of each point's part of the evidence: -misfit - log(det H) / 2."""

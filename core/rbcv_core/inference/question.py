@@ -39,6 +39,7 @@ class Data(Record):
     parameters: Array  # (1, entries): the query's own, which set the prior and the target
     measurements: list[Measurement]
     kernels: list[KernelMeasurement]
+    log_constant: float = 0.0  # what the log-likelihood of all readings has beyond that of `Posterior`
 
 
 class TargetName(Record):
@@ -101,14 +102,16 @@ def read_data(model: Model, table: KernelTable | None, request: MmseRequest) -> 
             bandwidth, cutoff = group.bandwidth or table.bandwidth, group.cutoff or table.cutoff
             kernels.append(KernelMeasurement(parameters=at, values=values, bandwidth=bandwidth, cutoff=cutoff))
 
-    measurements, warnings = [], []
+    measurements, warnings, constant = [], [], 0.0
     for (output, _), (field, at, all_values, noises) in merged.items():
         values, noise = np.concatenate(all_values), np.concatenate(noises)
         mean, std = _weighted_mean(values, noise, field)
         pick = 0 if len(mean) == 1 else slice(None)
         measurements.append(Measurement(output=output, parameters=at, mean=mean[pick].tolist(), std=std[pick].tolist()))
-        warnings += _scatter_warnings((values - mean) / noise, field)
-    return Data(parameters=row, measurements=measurements, kernels=kernels), warnings
+        deviations = (values - mean) / noise
+        warnings += _scatter_warnings(deviations, field)
+        constant -= float((deviations**2 / 2 + np.log(math.sqrt(math.tau) * noise)).sum())
+    return Data(parameters=row, measurements=measurements, kernels=kernels, log_constant=constant), warnings
 
 
 def _readings(values: Floats, output: str, size: int, field: str) -> Floats:
