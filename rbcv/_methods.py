@@ -137,14 +137,17 @@ class Queries(ABC):
         statistic: Literal["mean", RiskName] = "mean",
         credible_probability: float = 0.95,
         density: bool = False,
+        evidence: bool = False,
         **options: Unpack[StatisticKeywords],
     ) -> MmseAnswer | list[MmseAnswer]:
         """A statistic of the posterior of an output or a random input; for a vector, one answer for each entry.
 
-        Each observation group has `values`, and may have `output`, `noise_std` and `at`.
+        Each observation group has `values`, and may have `output`, `noise_std`, `noise`, `dof` and `at`. With
+        `evidence`, the answer has `log_evidence`.
         """
         fields = {"observations": observations, "target": target, "statistic": statistic, "density": density}
-        found = self._ask(mmse.KIND, parameters, {**fields, "credible_probability": credible_probability, **options})
+        fields |= {"credible_probability": credible_probability, "evidence": evidence}
+        found = self._ask(mmse.KIND, parameters, {**fields, **options})
         return found.results if isinstance(found, MmseAnswers) else found
 
     def inputs(
