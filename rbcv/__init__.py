@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from rbcv_core.queries.distribution import Distribution
     from rbcv_core.queries.field import Field
     from rbcv_core.queries.inputs import Inputs
+    from rbcv_core.queries.sensitivity import Sensitivity
     from rbcv_core.queries.surface import Surface
 
 __all__ = [
@@ -60,6 +61,7 @@ __all__ = [
     "QueryError",
     "RbcvError",
     "RemoteModel",
+    "Sensitivity",
     "ServiceError",
     "SpecError",
     "Surface",

@@ -14,11 +14,12 @@ from rbcv_core.contract.posteriors import MmseAnswer, MmseAnswers
 from rbcv_core.contract.requests import OptionKeywords, StatisticKeywords, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
-from rbcv_core.queries import distribution, expectation, expectations, field, inputs, mmse, surface
+from rbcv_core.queries import distribution, expectation, expectations, field, inputs, mmse, sensitivity, surface
 from rbcv_core.queries.distribution import Distribution
 from rbcv_core.queries.field import Field
 from rbcv_core.queries.inputs import Inputs
 from rbcv_core.queries.kind import QueryKind, Reply, Request
+from rbcv_core.queries.sensitivity import Sensitivity
 from rbcv_core.queries.surface import Surface
 from rbcv_core.readers.limits import MAX_BYTES
 from rbcv_core.readers.uploads import read_file
@@ -127,6 +128,20 @@ class Queries(ABC):
         """P(output <= v) at `values`, or at `count` of them from tail to tail, under one band; and a density."""
         fields = {"output": output, "values": values, "count": count}
         return self._ask(distribution.KIND, parameters, {**fields, **options})
+
+    def sensitivity(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        output: str | None = None,
+        inputs: Iterable[str] | str | None = None,
+        by_entry: bool = False,
+        simultaneous: bool = False,
+        **options: Unpack[OptionKeywords],
+    ) -> Sensitivity:
+        """First-order and total Sobol indices of every random input, or of the `inputs`, entries and groups named."""
+        fields = {"output": output, "inputs": inputs, "by_entry": by_entry, "simultaneous": simultaneous}
+        return self._ask(sensitivity.KIND, parameters, {**fields, **options})
 
     def mmse(
         self,

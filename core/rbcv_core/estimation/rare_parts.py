@@ -197,30 +197,44 @@ def looks_steep(integrand: Integrand, statistic: Statistic, key: Key) -> bool:
     return not survey([landscape], key, integrand.dimension, climbs=0, free=False).complete
 
 
+class Search(NamedTuple):
+    findings: Findings
+    weigher: _Weigher | None = None  # a black box's, which has spent runs
+
+
 def find_rare_parts(integrand: Integrand, statistic: Statistic, key: Key, budget: int) -> RareParts:
-    """For the entries of one point, within `budget` runs. Reading a model's features takes none."""
-    points, weigher, notes = budget // integrand.evaluations, None, []
+    """For the entries of one point, within `budget` runs."""
+    if (found := search(integrand, statistic, key, budget)) is None:
+        return RareParts(complete=False)
+    return weigh(found, integrand, statistic, key, budget)
+
+
+def search(integrand: Integrand, statistic: Statistic, key: Key, budget: int) -> Search | None:
+    """Reading a model's features takes no runs. None if the budget allows no look at a black box."""
+    points, dimension = budget // integrand.evaluations, integrand.dimension
     if integrand.readable:
         allowed, fails = integrand.model.max_undefined, None
         if isinstance(integrand, OutputIntegrand) and integrand.undefined_parts()[0].probability:
             fails = integrand.fails
-        findings = survey(
-            integrand.landscapes(), key, integrand.dimension, statistic.power, max_undefined=allowed, undefined=fails
-        )
-    elif points < SCOUTING_POINTS:
-        return RareParts(complete=False)
-    else:
-        weigher = _Weigher(integrand, statistic, key, POPULATION, budget)
-        climbs = (points - SCOUTING_POINTS) // _CLIMB_POINTS
-        findings = survey([weigher.black_box()], key, integrand.dimension, climbs=climbs, free=False)
-        if not findings.complete:
-            notes.append("the output is steep or jumps in a far tail, and max_samples does not allow a search there")
+        landscapes = integrand.landscapes()
+        return Search(survey(landscapes, key, dimension, statistic.power, max_undefined=allowed, undefined=fails))
+    if points < SCOUTING_POINTS:
+        return None
+    weigher = _Weigher(integrand, statistic, key, POPULATION, budget)
+    climbs = (points - SCOUTING_POINTS) // _CLIMB_POINTS
+    return Search(survey([weigher.black_box()], key, dimension, climbs=climbs, free=False), weigher)
+
+
+def weigh(searched: Search, integrand: Integrand, statistic: Statistic, key: Key, budget: int) -> RareParts:
+    """What the regions of a search mean for the statistic."""
+    (findings, weigher), points = searched, budget // integrand.evaluations
+    note = "the output is steep or jumps in a far tail, and max_samples does not allow a search there"
     found = RareParts(
         kept=findings.kept if findings.beyond_poles else None,
         left_out=findings.left_out,
         complete=findings.complete and integrand.readable,
         failed_checks=[(True, reason) for reason in findings.failed_checks],
-        notes=notes,
+        notes=[] if findings.complete or integrand.readable else [note],
     )
     if regions := findings.all_regions:
         if (each := min(_WITNESSES, max(_MOST_WITNESSES // len(regions), 4), (points - _PILOT) // len(regions))) < 1:

@@ -202,6 +202,30 @@ class PosteriorMean(Mean):
         return np.asarray(self.scale * np.sqrt(np.maximum(means[:, 2] / weight - (means[:, 1] / weight) ** 2, 0.0)))
 
 
+class Share(PosteriorMean):
+    """E[part] / E[whole], from the components (whole, part), when that is known to lie in [0, 1]."""
+
+    name = "share"
+    power = 2
+
+    def __init__(self, least_width: float) -> None:
+        super().__init__()
+        self.least_width = least_width
+
+    def moments(self, values: Floats) -> Floats:
+        return values
+
+    def gradient(self, means: Floats) -> Floats:
+        """Where a sample shows no whole yet, a survey must still weigh the events that make one."""
+        return super().gradient(np.where(means[:, :1] == 0, 1.0, means))
+
+    def round_off(self, means: Floats, magnitude: Floats) -> Floats:
+        return super().round_off(means, magnitude) + self.least_width
+
+    def reported(self, value: Floats) -> Floats:
+        return value.clip(0.0, 1.0)
+
+
 def _weight(means: Floats) -> Floats:
     return np.asarray(means[:, 0] + (means[:, 0] == 0))
 

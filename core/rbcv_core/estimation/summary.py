@@ -53,7 +53,7 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
     constant = plain <= round_off
 
     factors = (
-        calibration.residual.at(risk) if with_bank else 1.0,
+        calibration.residual.at(risk) if with_bank else 1 + task.allowance / math.sqrt(plan.samples),
         calibration.correction.at(risk),
         calibration.bank_factor,
     )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rbcv_core.queries import distribution, expectation, expectations, field, inputs, mmse, surface
+from rbcv_core.queries import distribution, expectation, expectations, field, inputs, mmse, sensitivity, surface
 from rbcv_core.queries.kind import QueryKind
 
 KINDS: tuple[QueryKind[Any, Any], ...] = (
@@ -11,6 +11,7 @@ KINDS: tuple[QueryKind[Any, Any], ...] = (
     surface.KIND,
     field.KIND,
     distribution.KIND,
+    sensitivity.KIND,
     mmse.KIND,
     inputs.KIND,
 )

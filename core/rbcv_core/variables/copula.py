@@ -36,7 +36,7 @@ class _Table:
     def __init__(self, key: str, declared: Correlation, layout: Layout, marginals: Mapping[str, Marginal]) -> None:
         self.spearman, self.marginals = declared.spearman is not None, marginals
         self.key = f"{key}.{'spearman' if self.spearman else 'pearson'}"
-        self.entries = [entry for text in declared.inputs for entry in _entries(text, layout, f"{key}.inputs")]
+        self.entries = [entry for text in declared.inputs for entry in named_entries(text, layout, f"{key}.inputs")]
         _check_entries(self.entries, layout, marginals, f"{key}.inputs")
         self.pairs = np.triu_indices(len(self.entries), 1)
         self._constants = np.zeros(len(self.pairs[0]))
@@ -125,7 +125,7 @@ def _same(first: float | str, second: float | str) -> bool:
     return abs(first - second) <= _SINGULAR
 
 
-def _entries(text: str, layout: Layout, key: str) -> list[Entry]:
+def named_entries(text: str, layout: Layout, key: str) -> list[Entry]:
     indexed = re.fullmatch(r"(.+?)\s*\[\s*([0-9]{1,9})\s*\]", text.strip())
     if (name := as_declared(indexed[1] if indexed else text.strip(), layout.inputs)) not in layout.inputs:
         raise SpecError(f"{key}: {unknown('random input', name, layout.inputs)}")
@@ -219,11 +219,15 @@ class Copula:
             factors[:, j:, j] = np.where(regular, column / np.sqrt(np.abs(column[:, :1])), 0)
         return factors
 
+    def factor(self, row: Floats) -> Floats:
+        """L at one row of parameters."""
+        return self._at_row(row[0, self._used].tobytes())
+
     def correlate(self, parameters: Floats, draws: Floats) -> Floats:
         """The group's columns of `draws`, correlated."""
         g, used = draws[:, self.columns], parameters[:, self._used]
         if (used == used[0]).all():
-            return g @ self._at_row(used[0].tobytes()).T
+            return g @ self.factor(parameters).T
         (distinct, which), batch = np.unique(used, axis=0, return_inverse=True), self._batch
         for start in range(0, len(distinct), batch):
             factors, samples = (

@@ -1,0 +1,143 @@
+"""Fits a sparse polynomial by least squares, growing its terms where the residual asks for them.
+
+Each step scores the neighbours of the present terms by what they would take off the residual, adds the best, and drops
+the terms that no longer count. The leave-one-out error says when to stop (as in Blatman and Sudret 2011).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from rbcv_core.deadline import checkpoint
+from rbcv_core.models.polynomial import DEGREES, Polynomial, term_values, univariate
+from rbcv_core.records import Flags, Floats, Integers
+
+_MOST_FACTORS = 5  # in one term
+# Hermite's polynomials of higher degree have most of their variance where a sample has no draws.
+_HIGHEST_LEGENDRE, _HIGHEST_HERMITE = 20, 6
+_DRAWS_A_TERM = 2.5  # With fewer, least squares adds more error than the last terms take away.
+_CANDIDATES_A_TERM, _CANDIDATES_A_COORDINATE = 8, 16  # that are scored in one step
+_CANDIDATE_NUMBERS = 1 << 23
+_LEAST_ADDED = 8  # in one step, or else half as many as there are
+# In units of the residual's variance, what a term must take off its sum of squares: to enter, and to stay.
+_ENTERS, _STAYS = 4.0, 3.0
+_GAIN, _PATIENCE = 0.9, 2  # The search ends after so many steps that leave over that share of the squared error.
+_ROUND_OFF = 1e-7  # of the spread: the normal equations resolve no smaller residual
+_RIDGE = 1e-13
+
+
+class Fit(NamedTuple):
+    polynomial: Polynomial
+    error: float  # Leave-one-out, relative to the values' spread. It is too small, as the same draws chose the terms.
+
+
+class _Solved(NamedTuple):
+    factors: Integers
+    design: Floats  # (terms, draws)
+    whitening: Floats  # (terms, terms): makes the design's rows orthonormal
+    basis: Floats  # those rows
+    coefficients: Floats
+    residuals: Floats
+
+    @property
+    def noise(self) -> float:
+        return float((self.residuals**2).sum() / max(len(self.residuals) - len(self.factors), 1))
+
+    @property
+    def left_one_out(self) -> float:
+        """The mean squared error at each draw of the fit without it."""
+        leverages = np.minimum((self.basis**2).sum(axis=0), 1 - 1e-9)
+        return float(((self.residuals / (1 - leverages[:, None])) ** 2).sum(axis=1).mean())
+
+
+def fit_polynomial(flat: Flags, x: Floats, values: Floats, weights: Floats, most_terms: int, enough: float = 0) -> Fit:
+    """To `values` (draws, columns) at the coordinates `x`. All columns share the terms, and count alike.
+
+    It stops at the relative error `enough`.
+    """
+    centre, roots = np.average(values, 0, weights), np.sqrt(weights / weights.mean())
+    peak = np.maximum(np.abs(values - centre).max(axis=0), np.finfo(float).tiny)  # so that no square overflows
+    scale = peak * np.sqrt(np.average(((values - centre) / peak) ** 2, 0, weights) * values.shape[1])
+    targets = roots[:, None] * (values - centre) / np.where(scale > 0, scale, 1.0)
+    highest = np.where(flat, _HIGHEST_LEGENDRE, _HIGHEST_HERMITE)
+    table, most_terms = univariate(flat, x, 2), min(most_terms, int(len(x) / _DRAWS_A_TERM))
+
+    best = now = _solve(np.zeros((1, _MOST_FACTORS), dtype=np.int64), roots[None], targets)
+    least, stalled = best.left_one_out, 0
+    while stalled < _PATIENCE and least > max(enough, _ROUND_OFF) ** 2 and len(flat):
+        checkpoint()
+        candidates = _neighbours(now, highest, _CANDIDATE_NUMBERS // len(x))
+        if (degree := int((candidates % DEGREES).max(initial=0))) >= len(table):
+            table = univariate(flat, x, degree + 2)
+        design = roots * term_values(table, _trimmed(candidates))
+        room = min(most_terms - len(now.factors), max(_LEAST_ADDED, len(flat), len(now.factors) // 2))
+        if not len(added := _most_useful(now, design, room)):
+            break
+        now = _solve(np.vstack([now.factors, candidates[added]]), np.vstack([now.design, design[added]]), targets)
+        if not (kept := _significant(now)).all():
+            now = _solve(now.factors[kept], now.design[kept], targets)
+        stalled = 0 if (error := now.left_one_out) < _GAIN * least else stalled + 1
+        if error < least:
+            best, least = now, error
+    coefficients = best.coefficients * scale
+    coefficients[0] += centre
+    return Fit(Polynomial(flat=flat, factors=_trimmed(best.factors), coefficients=coefficients), least**0.5)
+
+
+def _trimmed(factors: Integers) -> Integers:
+    """Without the columns that hold only the factor 1. They come first, as each row is sorted."""
+    return factors[:, -max(1, int(factors.any(axis=0).sum())) :]
+
+
+def _solve(factors: Integers, design: Floats, targets: Floats) -> _Solved:
+    gram = design @ design.T
+    gram[np.diag_indices(len(gram))] *= 1 + _RIDGE * len(gram)
+    whitening = linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0]
+    basis = whitening @ design
+    coefficients = whitening.T @ (basis @ targets)
+    return _Solved(factors, design, whitening, basis, coefficients, targets - design.T @ coefficients)
+
+
+def _significant(fit: _Solved) -> Flags:
+    """Dropping term j adds c[j]^2 / inverse(gram)[j, j] to the sum of squares."""
+    kept = (fit.coefficients**2).sum(axis=1) > _STAYS * fit.noise * (fit.whitening**2).sum(axis=0)
+    kept[0] = True
+    return np.asarray(kept)
+
+
+def _most_useful(fit: _Solved, candidates: Floats, count: int) -> Integers:
+    """Adding c takes (c . r)^2 / |c'|^2 off the sum of squares, where c' is the part of c outside the present span."""
+    sizes = (candidates**2).sum(axis=1)
+    outside = np.maximum(sizes - ((candidates @ fit.basis.T) ** 2).sum(axis=1), 1e-6 * sizes)
+    gains = ((candidates @ fit.residuals) ** 2).sum(axis=1) / outside
+    best = np.argsort(-gains, kind="stable")[: max(count, 0)]
+    return np.asarray(best[gains[best] > _ENTERS * fit.noise])
+
+
+def _neighbours(fit: _Solved, highest: Integers, most: int) -> Integers:
+    """The likeliest new terms: a present one, raised by one or two degrees in one coordinate.
+
+    Two, as an even function has no odd terms. A term is likely if its parent is large and its coordinate matters.
+    """
+    factors, dimension = fit.factors, len(highest)
+    sizes = np.sqrt((fit.coefficients**2).sum(axis=1))
+    sizes[0] = 1.0
+    shares = np.bincount((factors // DEGREES).ravel(), ((factors > 0) * sizes[:, None] ** 2).ravel(), dimension)
+    shares = np.sqrt(shares + 0.01 / dimension)  # One that has shown no effect alone may have one with others.
+    likelihood = sizes[:, None, None] * shares[:, None] ** [1.0, 1.5]
+    likelihood[0] = np.inf
+    count = min(most, _CANDIDATES_A_TERM * len(factors) + _CANDIDATES_A_COORDINATE * dimension)
+    # A term has several parents, so more are made than are wanted.
+    order = np.argsort(-likelihood, axis=None, kind="stable")[: 3 * count]
+    parents, places, rises = np.unravel_index(order, likelihood.shape)
+
+    terms, rows = factors[parents], np.arange(len(order))
+    has = (terms // DEGREES == places[:, None]) & (terms > 0)
+    slots = has.argmax(axis=1)  # Or else the first, which is free unless the term is full.
+    usable = has.any(axis=1) | (terms[:, 0] == 0)
+    degrees = terms[rows, slots] % DEGREES + rises + 1
+    terms[rows, slots] = places * DEGREES + degrees
+    terms = np.vstack([factors, np.sort(terms[usable & (degrees <= highest[places])], axis=1)])
+    first = np.unique(terms.view(f"V{terms.itemsize * _MOST_FACTORS}"), return_index=True)[1]
+    return np.asarray(terms[np.sort(first[first >= len(factors)])[:count]])
