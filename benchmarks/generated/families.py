@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.generated import moments, parts, posteriors, risks
+from benchmarks.generated import calibration, moments, parts, posteriors, risks
 from benchmarks.generated.drafts import Case, Draft
 
 Families = dict[str, tuple[int, Callable[[Draft], Case]]]  # a family's weight, and what writes its cases
@@ -23,6 +23,10 @@ FAMILIES: Families = {
 RISK_FAMILIES: Families = {
     **{kind.__name__: (1, partial(risks.risk, kind)) for kind in risks.KINDS},
     "posterior": (2, posteriors.risk),
+}
+CALIBRATION_FAMILIES: Families = {
+    **{f"evidence {kind.__name__}": (1, partial(posteriors.evidence, kind)) for kind in posteriors.KINDS},
+    **{kind.__name__: (2, partial(calibration.case, kind)) for kind in calibration.KINDS},
 }
 
 

@@ -1,4 +1,4 @@
-"""Posterior means and risks with one unknown w, or two, w and v, by quadrature."""
+"""Posterior means, risks and the evidence with one unknown w, or two, w and v, by quadrature."""
 
 import math
 import re
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 from benchmarks.generated import risks
@@ -91,10 +92,10 @@ def rare_likelihood(draft: Draft) -> Problem:
 KINDS = (smooth, multimodal, bounded, kinked, rare_target, rare_likelihood)
 
 
-def _weighted(
+def _log_terms(
     problem: Problem, asked: dict[str, float], groups: list[dict[str, Any]], nuisance: float, panels: int
 ) -> tuple[Any, Any]:
-    """The target at the nodes of a quadrature, and their posterior weights. The last axis is w's.
+    """The target at the nodes of a quadrature, and the logarithms of their parts of the evidence. The last axis is w's.
 
     A group's m readings act through their mean, whose variance is noise^2 / m + `nuisance`. That is exact for one
     group, or no nuisance.
@@ -103,12 +104,21 @@ def _weighted(
     for axis, (name, unknown) in enumerate(problem.unknowns.items()):
         rule = gauss_legendre(*(unknown.ends or (-REACH, REACH)), panels, unknown.breaks)
         values[name], weights = (array.reshape(-1, *[1] * axis) for array in rule)
-        log = log + np.log(weights) - (0 if unknown.ends else values[name] ** 2 / 2)
+        log = log + np.log(weights) - (math.log(np.ptp(unknown.ends)) if unknown.ends else -norm.logpdf(values[name]))
     for group in groups:
-        misfit = evaluate(problem.observed, values | group.get("at", {})) - np.mean(group["values"])
-        log -= misfit**2 / (2 * (problem.noise**2 / len(group["values"]) + nuisance))
-    weights = np.exp(log - log.max())
-    return evaluate(problem.target, values), weights / weights.sum()
+        mean, std = np.mean(group["values"]), problem.noise / math.sqrt(len(group["values"]))
+        misfit, variance = evaluate(problem.observed, values | group.get("at", {})) - mean, std**2 + nuisance
+        given_mean = norm.logpdf(group["values"], mean, problem.noise).sum() - norm.logpdf(0, 0, std)
+        log -= misfit**2 / (2 * variance) + (math.log(math.tau * variance) / 2 - given_mean)
+    return evaluate(problem.target, values), log
+
+
+def _weighted(
+    problem: Problem, asked: dict[str, float], groups: list[dict[str, Any]], nuisance: float, panels: int
+) -> tuple[Any, Any]:
+    """As `_log_terms`, with the nodes' posterior weights."""
+    target, log = _log_terms(problem, asked, groups, nuisance, panels)
+    return target, softmax(log)
 
 
 def _readings(draft: Draft, problem: Problem) -> list[dict[str, Any]]:
@@ -147,6 +157,16 @@ def posterior(kind: Callable[[Draft], Problem], draft: Draft) -> Case:
     coarse, exact, scale = float(rough.sum()), float(terms.sum()), float(np.abs(terms).sum())
     request = {"parameters": draft.asked, "target": "goal", "observations": groups}
     return Case(spec, "mmse", request, exact, abs(exact - coarse) + ROUND_OFF * scale)
+
+
+def evidence(kind: Callable[[Draft], Problem], draft: Draft) -> Case:
+    problem = kind(draft)
+    spec, groups, nuisance = _pose(draft, problem)
+    panels = PANELS[len(problem.unknowns)]
+    coarse, exact = (logsumexp(_log_terms(problem, draft.asked, groups, nuisance, n)[1]) for n in (panels, 2 * panels))
+    request = {"parameters": draft.asked, "observations": groups, "evidence": True}
+    accuracy = abs(exact - coarse) + ROUND_OFF * (1 + abs(exact))
+    return Case(spec | {"bank": {"max_controls": 0}}, "mmse", request, float(exact), float(accuracy))
 
 
 def risk(draft: Draft) -> Case:

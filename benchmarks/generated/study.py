@@ -16,6 +16,7 @@ from rbcv_core.contract.names import RiskName
 CONFIDENCE = 0.95
 FAR = 5  # half-widths; about 10 standard errors, which chance does not reach
 LEAST_CERTIFIED = 0.9
+_SHOWN = 2000  # characters of a request, which may hold thousands of readings
 FALSE_ALARM = 1e-3  # the chance that exact 95% intervals fail any of a study's tests of coverage
 
 
@@ -43,11 +44,12 @@ def half_widths_off(answer: Any, exact: float, accuracy: float = 0.0) -> float:
 def run(index: int, families: Families = FAMILIES, seed: int | None = None) -> Outcome:
     """Build the case afresh, by default with its index as the seed, and ask it."""
     family, case = generate(index, families)
-    described = f"  {case.spec['model']['outputs']}\n  {case.request}"
+    described = f"  {case.spec['model']['outputs']}\n  {str(case.request)[:_SHOWN]}"
     try:
         with tempfile.TemporaryDirectory() as store:
             model = rbcv.build(case.spec, store, seed=index if seed is None else seed, jobs=1)
             answer = getattr(model, case.query)(**case.request, confidence=CONFIDENCE)
+            answer = answer.log_evidence if case.request.get("evidence") else answer
     except Exception as error:  # It fails the study, but should not hide the other cases.
         return Outcome(index, family, f"case {index} ({family}): {error!r}\n{described}")
     half_width = answer.interval.half_width

@@ -26,7 +26,7 @@ def without_data(confidence: float) -> dict[str, Any]:
 
 
 def log_evidence(
-    task: Task, proposal: Proposal, modes: Linearised, goal: Goal, spent: int
+    task: Task, proposal: Proposal, modes: Linearised, goal: Goal, spent: int, readings: int
 ) -> tuple[dict[str, Any], list[str]]:
     """Fields of an `Estimate`, and the checks that failed. `task` is that of a posterior mean under `proposal`.
 
@@ -36,7 +36,7 @@ def log_evidence(
     scale, constant = whole.scaling.log_weight, whole.posterior.data.log_constant
     # A shift of one standard deviation moves the log density by about the distance to the data.
     blur = cast(RoundedPosteriorMean, task.statistic).blur * (1 + modes.distance())
-    statistic = LogEvidence(scale + constant, abs(scale) + abs(constant), blur + NEGLIGIBLE_MASS)
+    statistic = LogEvidence(scale + constant, abs(scale) + abs(constant) + readings, blur + NEGLIGIBLE_MASS)
     integrand = EvidenceIntegrand(whole.joint, whole.transports, whole.scaling)
     task = task._replace(integrand=integrand, statistic=statistic, use_controls=False)
     fields = estimate(task, goal, spent).estimates.fields(0, 0, goal.confidence)

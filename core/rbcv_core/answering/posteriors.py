@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,15 @@ from rbcv_core.answering.posterior_risks import posterior_risk
 from rbcv_core.answering.risks import reliability, risk_goal
 from rbcv_core.answering.undefined import leave_out_undefined, undefined_share
 from rbcv_core.contract.answers import Estimate, EstimatedModelError
-from rbcv_core.contract.posteriors import CredibleRange, Density, MmseAnswer, MmseAnswers, MmseRequest, ObservationGroup
+from rbcv_core.contract.posteriors import (
+    CredibleRange,
+    Density,
+    MmseAnswer,
+    MmseAnswers,
+    MmseRequest,
+    NoiseLaw,
+    ObservationGroup,
+)
 from rbcv_core.contract.requests import Options, Parameters
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
 from rbcv_core.estimation.estimator import estimate
@@ -26,7 +34,7 @@ from rbcv_core.inference.heavy_tails import infinite_mean
 from rbcv_core.inference.mesh_error import mesh_error
 from rbcv_core.inference.posterior import Posterior, Target
 from rbcv_core.inference.proposal import Proposal, propose, run_pilot
-from rbcv_core.inference.question import SURPRISE, TargetName, read_data, read_targets
+from rbcv_core.inference.question import SURPRISE, Data, TargetName, read_data, read_targets
 from rbcv_core.inference.resolution import RoundedPosteriorMean, blur
 from rbcv_core.inference.search import Linearised, Search
 from rbcv_core.records import Floats
@@ -150,7 +158,7 @@ class Posteriors:
             self.stored.bank.calibrations[PosteriorMean.name],
             self._sources,
             seed,
-            use_controls=proposal.single and trusted,
+            use_controls=proposal.single and trusted and not posterior.noises,  # A bank trains on known Gaussian noise.
             two_levels="jumping" not in shapes,
         )
 
@@ -162,7 +170,8 @@ class Posteriors:
         search.require(_LEAST_PILOT * proposal.integrand.evaluations)
         task = self._task(proposal, found.modes, request.seed)
         goal = probability_goal(request, self.bundle.inference_defaults)._replace(max_samples=search.budget)
-        fields, failed_checks = log_evidence(task, proposal, found.modes, goal, search.spent)
+        count = sum(len(group.values) for group in request.observations)
+        fields, failed_checks = log_evidence(task, proposal, found.modes, goal, search.spent, count)
         missing = proposal.unsampled > _LEFT_OUT * fields["interval"].half_width
         failed_checks += _failed_checks(cast(RoundedPosteriorMean, task.statistic), missing)
         _qualify(fields, search.failed_checks + failed_checks, found.warnings)
@@ -189,7 +198,7 @@ class Posteriors:
             version=self.version,
             target=name.label(self.model.space),
             parameters=self.model.space.unpack(posterior.data.parameters),
-            likelihood="kernel" if posterior.data.kernels else "gaussian",
+            likelihood=likelihood_of(posterior.data),
             statistic=request.statistic,
             estimated_credible_range=CredibleRange(low=low, high=high, probability=request.credible_probability),
             estimated_density=_density(values, shares) if request.density else None,
@@ -209,7 +218,7 @@ class Posteriors:
         failed_checks += infinite_mean(posterior, target, modes.points[:1])
         fields["estimated_model_error"] = None
         if errors and not posterior.data.kernels:
-            mesh = mesh_error(errors, posterior, modes, target, search.size)
+            mesh = None if posterior.noises else mesh_error(errors, posterior, modes, target, search.size)
             fields["estimated_model_error"] = EstimatedModelError(mesh=mesh)
         fields["posterior_std"] = statistic.std(outcome.round.means).item()
         fields["effective_sample_size"] = min(proposal.efficiency, 1.0) * outcome.round.plan.samples
@@ -248,6 +257,12 @@ def as_mmse(options: Options, observations: list[ObservationGroup], parameters: 
     """For another kind of query, whose parts have been validated."""
     shared = {name: getattr(options, name) for name in Options.model_fields}
     return MmseRequest.model_construct(**shared, observations=observations, parameters=parameters)
+
+
+def likelihood_of(data: Data) -> Literal[NoiseLaw, "kernel"]:
+    if data.kernels:
+        return "kernel"
+    return "student_t" if any(readings.dof for readings in data.readings) else "gaussian"
 
 
 def _qualify(fields: dict[str, Any], failed_checks: list[str], warnings: list[str]) -> None:

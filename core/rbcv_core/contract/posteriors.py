@@ -14,6 +14,16 @@ MAX_VALUES = 100_000
 
 Moderate = Annotated[Number, Field(ge=-1e100, le=1e100)]
 Width = Annotated[Number, Field(ge=1e-100, le=1e100)]
+NoiseName = Annotated[str, Field(strict=True, min_length=1, max_length=80)]
+NoiseLaw = Literal["gaussian", "student_t"]
+Dof = Annotated[Number, Field(ge=0.1, le=300)]  # Beyond it, the gamma function overflows, and the law is Gaussian.
+
+
+def check_noise(noise: NoiseLaw | None, dof: float | None) -> None:
+    if noise == "student_t" and dof is None:
+        raise invalid("is required for student_t noise: its degrees of freedom, such as 4", "dof")
+    if noise != "student_t" and dof is not None:
+        raise invalid("goes with noise = student_t", "dof")
 
 
 class ObservationGroup(Strict):
@@ -23,11 +33,16 @@ class ObservationGroup(Strict):
     """Default: the model's first output."""
     values: Annotated[list[Moderate], Field(min_length=1, max_length=MAX_VALUES, fail_fast=True)]
     """For an array output, whole readings one after another."""
-    noise_std: Width | Annotated[list[Width], Field(max_length=MAX_VALUES, fail_fast=True)] | None = None
-    """Of the Gaussian noise: one for all values, one each, or one for each entry of an array output.
+    noise_std: Width | Annotated[list[Width], Field(max_length=MAX_VALUES, fail_fast=True)] | NoiseName | None = None
+    """Of the noise: one for all values, one each, or one for each entry of an array output.
 
-    Leave it out to use the simulated likelihood.
+    It may also name a positive random input, which is then inferred, or a parameter. Leave it out to use the simulated
+    likelihood.
     """
+    noise: NoiseLaw | None = optional()
+    """Default: `gaussian`. `student_t` tolerates outliers, and takes `noise_std` as its scale."""
+    dof: Dof | None = optional()
+    """The degrees of freedom of `student_t` noise."""
     at: Parameters = Field(default_factory=dict)
     """The settings of the measurement, where they differ from the query's parameters."""
     bandwidth: Width | None = None
@@ -39,6 +54,9 @@ class ObservationGroup(Strict):
     def _consistent(self) -> Self:
         if self.noise_std is not None and (self.bandwidth or self.cutoff):
             raise invalid("cannot be combined with bandwidth or cutoff", "noise_std")
+        if self.noise_std is None and self.noise:
+            raise invalid(f"is required for {self.noise} noise", "noise_std")
+        check_noise(self.noise, self.dof)
         return self
 
 
@@ -94,8 +112,8 @@ class MmseAnswer(Reliability, Estimate, Source):
     target: str
     statistic: StatisticName = "mean"
     parameters: dict[str, float | list[float]]
-    likelihood: Literal["gaussian", "kernel"]
-    """With `kernel`, the interval takes the stored likelihood as exact."""
+    likelihood: Literal[NoiseLaw, "kernel"]
+    """The last of these that any group has. With `kernel`, the interval takes the stored likelihood as exact."""
     posterior_std: float
     effective_sample_size: float
     estimated_credible_range: CredibleRange

@@ -66,11 +66,11 @@ class Explorer:
                 return np.concatenate([self.attempt(function, part, price, *shape) for part in parts])
         return np.full((len(points), *shape), np.nan)
 
-    def residuals(self, points: Floats) -> Floats:
-        """As `Posterior.residuals`, with NaN for no value."""
+    def predictions(self, points: Floats) -> Floats:
+        """As `Posterior.predictions`, with NaN for no value."""
         posterior = self.posterior
         values = self.attempt(
-            lambda part: posterior.residuals(part, self.size), points, posterior.evaluations, posterior.groups
+            lambda part: posterior.predictions(part, self.size), points, posterior.evaluations, posterior.groups
         )
         return np.asarray(values.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL))
 

@@ -1,7 +1,8 @@
 """Gauss-Newton descents from many starts at once.
 
 They minimise the misfit (|x|^2 + |r(x)|^2) / 2 of a standard draw x with residuals r. For the Jacobian J of r, the
-Hessian is taken as H = I + J'J, and a *local standard deviation* is a length of 1 in the norm of H.
+Hessian is taken as H = I + J'J, and a *local standard deviation* is a length of 1 in the norm of H. A likelihood that
+is no sum of squares gives `Working` residuals and a Jacobian anew at each point, and keeps its own misfit.
 """
 
 import math
@@ -34,6 +35,8 @@ class Linearised(NamedTuple):
     left: Floats  # (points, r, k)
     singular_values: Floats  # (points, k)
     directions: Floats  # (points, k, d)
+    predictions: Floats  # (points, r)
+    weights: Floats  # (points, r): how fast the residuals move with those
 
     def take(self, rows: ArrayLike) -> "Linearised":
         """By positions, or by a mask."""
@@ -44,13 +47,17 @@ class Linearised(NamedTuple):
         return Linearised._make([part.take(positions, axis=0) for part in self])
 
     def chance(self) -> float:
-        """Of data so far from the model. If it is linear, twice the least misfit is chi-squared in the groups."""
+        """Of data so far from the model. If it is linear, the squared `distance` is chi-squared in the groups."""
         groups = self.residuals.shape[1]
         return float(special.chdtrc(groups, self.distance() ** 2)) if groups else 1.0
 
     def distance(self) -> float:
         """From the data to what the model predicts, in standard deviations, at the best of the points."""
-        return math.sqrt(2 * self.misfit.min())
+        return math.sqrt(2 * self.squares().min())
+
+    def squares(self) -> Floats:
+        """(|x|^2 + |r|^2) / 2, which under Gaussian noise of a known size is the misfit."""
+        return half_squares(self.points) + half_squares(self.residuals)
 
     def log_masses(self) -> Floats:
         """Laplace's estimate of each point's part of the evidence: -misfit - log(det H) / 2."""
@@ -107,14 +114,19 @@ def linearise(explorer: Explorer, points: Floats) -> Linearised:
         values[again] = _on_stencils(explorer, points[again])
         failed = np.asarray(np.isnan(values).any(axis=(1, 2)))
         values[failed] = 0.0
-    residuals = values[:, 0]
-    jacobians = (values[:, 1:] - residuals[:, None]).transpose(0, 2, 1) / STEP
-    misfit = np.where(failed, np.inf, half_squares(points) + half_squares(residuals))
-    return Linearised(points, misfit, residuals, *np.linalg.svd(jacobians, full_matrices=False))
+    predictions = values[:, 0]
+    jacobians = (values[:, 1:] - predictions[:, None]).transpose(0, 2, 1) / STEP
+    misfit, residuals, weights = explorer.posterior.working(predictions)
+    if explorer.posterior.noises:
+        jacobians *= weights[..., None]
+        failed |= ~np.isfinite(misfit + half_squares(residuals) + half_squares(jacobians).sum(axis=1))
+        jacobians[failed] = residuals[failed] = 0.0
+    misfit = np.where(failed, np.inf, half_squares(points) + misfit)
+    return Linearised(points, misfit, residuals, *np.linalg.svd(jacobians, full_matrices=False), predictions, weights)
 
 
 def _on_stencils(explorer: Explorer, points: Floats) -> Floats:
-    """The residuals at each point and one step along each axis: (points, 1 + d, r).
+    """The predictions at each point and one step along each axis: (points, 1 + d, r).
 
     A discrete input has no slope. A step that would change one is taken backwards and mirrored, or else not at all.
     """
@@ -123,7 +135,7 @@ def _on_stencils(explorer: Explorer, points: Floats) -> Floats:
     if count and posterior.model.space.discrete:
         forwards, backwards = (posterior.same_steps(_stencils(points, sign * signs)) for sign in (1, -1))
         signs = np.where(forwards, 1.0, np.where(backwards, -1.0, 0.0))
-    values = explorer.residuals(_stencils(points, signs).reshape(-1, dimension))
+    values = explorer.predictions(_stencils(points, signs).reshape(-1, dimension))
     values = values.reshape(count, dimension + 1, posterior.groups)
     if (signs < 0).any():
         values[:, 1:] = np.where(signs[..., None] < 0, 2 * values[:, :1] - values[:, 1:], values[:, 1:])
@@ -153,7 +165,8 @@ def descend(explorer: Explorer, starts: Floats, log_mass: float = -np.inf) -> Op
         hits = _pooled(current, hits)
         alive = hits >= 0
         if log_mass > -np.inf:
-            alive &= current.log_masses() + decrement > log_mass - NEGLIGIBLE
+            if not explorer.posterior.noises:  # Their misfits grow like logarithms, so gains exceed the prediction.
+                alive &= current.log_masses() + decrement > log_mass - NEGLIGIBLE
             step = _data_first(current, step, decrement)
         moving = alive & (damping**2 * decrement > _CONVERGED)
         if (arrived := alive & ~moving).any():

@@ -29,7 +29,7 @@ def mesh_error(
     needed = set[str]().union(*runs.batches, [target.name.name] if target.evaluations else [])
     if source is None or not needed <= {*source.resolved, *source.exact}:
         return None
-    centre, _, residuals, left, singular, directions = (part[0] for part in modes)
+    centre, _, residuals, left, singular, directions, *_ = (part[0] for part in modes)
     normal = source.comparison.draws["variance"]
     steps = normal + (normal @ directions.T * (1 / np.sqrt(1 + singular**2) - 1)) @ directions
     gradient, exact = target.gradient(centre, size), set(source.exact)

@@ -33,7 +33,7 @@ def sample(explorer: Explorer, modes: Linearised, key: Key) -> Nested | None:
     A level of prior probability p holds the part p mean(likelihood) of the evidence; the largest part is returned.
     The levels' points become witnesses.
     """
-    log_volume = max(float(modes.log_masses()[0] + half_squares(modes.residuals[0])), math.log(RAREST))
+    log_volume = max(float(modes.log_masses()[0] + modes.misfit[0] - half_squares(modes.points[0])), math.log(RAREST))
     levels = math.ceil(log_volume / math.log(KEPT_SHARE)) + 1
     count = min(_POINTS, explorer.affordable(_SHARE * (1 + MOVES * levels) * explorer.posterior.evaluations))
     if count < _LEAST_POINTS:

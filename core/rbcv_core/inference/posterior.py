@@ -8,7 +8,8 @@ import numpy as np
 
 from rbcv_core.errors import EvaluationError, UpstreamError
 from rbcv_core.inference.kernel_table import KernelLikelihood, KernelTable
-from rbcv_core.inference.question import Data, TargetName
+from rbcv_core.inference.noise import Noise, Working, noises
+from rbcv_core.inference.question import Data, Measurement, Readings, TargetName
 from rbcv_core.inference.runs import Runs, Wanted
 from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.models.formula import input_formula
@@ -41,7 +42,8 @@ def _flat(parts: Iterable[float | list[float]]) -> Floats:
 class Posterior:
     """The log density -(|g|^2 + |r(g)|^2) / 2 of a standard draw g, up to a constant.
 
-    r_j = (entry_j(g) - mean_j) / std_j is the residual of measured entry j. A kernel likelihood adds its own logarithm.
+    r_j = (entry_j(g) - mean_j) / std_j is the residual of measured entry j. A kernel likelihood adds its own logarithm,
+    and so does each other `Noise`.
     `evaluations` is the number of model runs for one draw: one for each distinct setting.
     """
 
@@ -50,9 +52,13 @@ class Posterior:
         # Stored transports have their residuals in this order: by output, as each first occurs.
         ranks = {output: rank for rank, output in enumerate(dict.fromkeys(m.output for m in data.measurements))}
         ordered = sorted(data.measurements, key=lambda m: ranks[m.output])
-        self.runs = Runs(model, (Wanted(m.parameters, model.entries_named(m.output)) for m in ordered))
+        self.noises, readings = noises(model, data.parameters, data.readings)
+        self._scales = [noise.source for noise in self.noises if noise.source]
+        measured: list[Measurement | Readings] = [*ordered, *readings]
+        self.runs = Runs(model, (Wanted(m.parameters, model.entries_named(m.output)) for m in measured))
         self.evaluations = self.runs.count
         self.shapes = {model.shape(entries) for entries in {setting.entries for setting in self.runs.settings}}
+        self.shapes.update(source.shape(entry) for source, entry in self._scales)
         if "unknown" in self.shapes and model.space.discrete:
             self.shapes.add("jumping")
         self.rough = not self.shapes.isdisjoint(("kinked", "jumping"))
@@ -62,13 +68,18 @@ class Posterior:
             for k in data.kernels
             if table
         ]
-        self.groups = len(self.means) + len(self._kernels)
+        self._squared = len(self.means) + len(self._kernels)  # the predictions that are residuals already
+        self.groups = self._squared + sum(noise.rows for noise in self.noises)
+        self._width = self.groups + sum(noise.readings for noise in self.noises)
 
     def features(self) -> Iterator[tuple[Features, Floats]]:
         """Of all that is measured at each setting, with that setting; nothing if the model cannot be read."""
         for parameters, entries in self.runs.settings:
             if features := self.model.features(entries):
                 yield without_terms(features), parameters
+        for source, entry in self._scales:
+            if features := source.features(entry):
+                yield without_terms(features), self.data.parameters
 
     def same_steps(self, stencils: Floats) -> Flags:
         """For draws (points, 1 + n, d): whether each of the n has the same discrete inputs as its point's first."""
@@ -82,18 +93,47 @@ class Posterior:
 
     def blocks(self, draws: Floats) -> list[Floats]:
         """`draws`, cut so that the residuals of one part fit in memory."""
-        step = max(1, _MOST_RESIDUALS // max(self.groups, 1))
+        step = max(1, _MOST_RESIDUALS // max(self._width, 1))
         return [draws[start : start + step] for start in range(0, max(len(draws), 1), step)]
 
     def _misfits(self, measured: Floats) -> Floats:
-        misfits: Floats = measured - self.means
+        misfits: Floats = measured[:, : len(self.means)] - self.means
         misfits /= self.stds
         return misfits
 
-    def residuals(self, draws: Floats, size: int) -> Floats:
-        """Shape (draws, groups). Half their sum of squares is the negative log-likelihood, or for a kernel a guide."""
-        misfits = self._misfits(self.runs.table(draws, size))
-        return np.column_stack([misfits, *(k.residual(draws) for k in self._kernels)]) if self._kernels else misfits
+    def _by_noise(self, measured: Floats) -> Iterator[tuple[Noise, Floats]]:
+        """Each with its columns of a table of the measured entries."""
+        start = len(self.means)
+        for noise in self.noises:
+            yield noise, measured[:, start : (start := start + noise.entries)]
+
+    def predictions(self, draws: Floats, size: int) -> Floats:
+        """Shape (draws, groups): the residuals r, a kernel's residual as a guide, and each noise's predictions."""
+        measured = self.runs.table(draws, size)
+        if self.groups == len(self.means):
+            return self._misfits(measured)
+        others = [noise.predictions(draws, part) for noise, part in self._by_noise(measured)]
+        return np.column_stack([self._misfits(measured), *(k.residual(draws) for k in self._kernels), *others])
+
+    def _predicted(self, predictions: Floats) -> Iterator[tuple[Noise, Floats]]:
+        start = self._squared
+        for noise in self.noises:
+            yield noise, predictions[:, start : (start := start + noise.rows)]
+
+    def misfit(self, predictions: Floats) -> Floats:
+        """The negative log-likelihood, or for a kernel a guide."""
+        others = (noise.misfit(part) for noise, part in self._predicted(predictions))
+        return sum(others, half_squares(predictions[:, : self._squared]))
+
+    def working(self, predictions: Floats) -> Working:
+        own = predictions[:, : self._squared]
+        parts = [Working(half_squares(own), own, np.ones(own.shape))]
+        if not self.noises:
+            return parts[0]
+        for noise, part in self._predicted(predictions):
+            parts.append(Working._make(map(np.concatenate, zip(*map(noise.working, self.blocks(part)), strict=True))))
+        misfits, residuals, weights = zip(*parts, strict=True)
+        return Working(np.sum(misfits, axis=0), np.hstack(residuals), np.hstack(weights))
 
     def log_density(self, draws: Floats, size: int) -> Floats:
         return np.concatenate([self.given(part, self.runs.table(part, size)) for part in self.blocks(draws)])
@@ -104,13 +144,21 @@ class Posterior:
 
     def given(self, draws: Floats, measured: Floats) -> Floats:
         """The log density, from the measured entries' values at `draws`."""
-        return self._without_misfits(draws) - half_squares(self._misfits(measured))
+        density = self._without_misfits(draws) - half_squares(self._misfits(measured))
+        for noise, part in self._by_noise(measured):
+            density -= noise.misfit(noise.predictions(draws, part))
+        return density
 
     def given_bounded(self, draws: Floats, measured: Bounded) -> Bounded:
         """If each residual is within e_j of the truth, the log density is within sum_j e_j (|r_j| + e_j / 2)."""
-        misfits, errors = self._misfits(measured.values), measured.bounds / self.stds
+        misfits, errors = self._misfits(measured.values), measured.bounds[:, : len(self.stds)] / self.stds
+        density = self._without_misfits(draws) - half_squares(misfits)
         bounds = np.vecdot(errors, np.abs(misfits) + errors / 2)
-        return Bounded(self._without_misfits(draws) - half_squares(misfits), bounds)
+        for (noise, values), (_, errors) in zip(*map(self._by_noise, measured), strict=True):
+            predictions = noise.predictions(draws, values)
+            density -= noise.misfit(predictions)
+            bounds += noise.bound(predictions, errors)
+        return Bounded(density, bounds)
 
     def _without_misfits(self, draws: Floats) -> Floats:
         return sum((kernel.log(draws) for kernel in self._kernels), -half_squares(draws))

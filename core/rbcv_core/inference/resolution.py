@@ -13,6 +13,7 @@ from rbcv_core.inference.explorer import NEGLIGIBLE
 from rbcv_core.inference.gauss_newton import Linearised
 from rbcv_core.inference.posterior import Posterior
 from rbcv_core.records import EPSILON, Floats
+from rbcv_core.variables.space import Space
 
 _LEAST = 2 * EPSILON  # the relative error of a short chain of operations, such as a transport
 _RUNG = 4.0  # The ratio of the spacings that are tried: delta is too large by at most this factor.
@@ -47,7 +48,10 @@ def blur(posterior: Posterior, modes: Linearised, spread: Floats) -> float:
     curvature = 1 + ((modes.directions * modes.singular_values[:, :, None]) ** 2).sum(axis=1)
     sharpness = np.maximum(np.sqrt(curvature), 1 / np.maximum(spread, EPSILON))
     of_draws = (_resolution(posterior, modes.points) * (sharpness + np.abs(modes.points))).sum(axis=1)
-    return float(of_draws.max()) + EPSILON * float((np.abs(posterior.means) / posterior.stds).sum())
+    of_outputs = (np.abs(posterior.means) / posterior.stds).sum()
+    if posterior.noises:
+        of_outputs += np.vecdot(np.abs(modes.predictions), modes.weights).max()
+    return float(of_draws.max() + EPSILON * of_outputs)
 
 
 def _resolution(posterior: Posterior, draws: Floats) -> Floats:
@@ -61,13 +65,18 @@ def _resolution(posterior: Posterior, draws: Floats) -> Floats:
     # Towards the median, away from where a bounded law levels off.
     scale, inward = np.maximum(np.abs(own), 1.0), np.where(own > 0, -1.0, 1.0)
     stairs = own + (_STAIRS[:, None] * _SPACINGS)[..., None, None] * (inward * scale)
-    flat = stairs.reshape(-1, space.dimension)
-    parents = frozenset().union(*(marginal.names for marginal in space.marginals.values()))
-    values, inputs = space.values(row, np.resize(draws, flat.shape), parents), np.zeros(flat.shape)
     with np.errstate(all="ignore"):
-        for name, span in space.input_columns.items():
-            if not (marginal := space.marginals[name]).law.discrete:
-                inputs[:, span] = marginal.at(values)(flat[:, span])
-        rises = np.diff(inputs.reshape(stairs.shape), axis=0) * inward > 0
+        rises = np.diff(inputs_at(space, row, draws, stairs), axis=0) * inward > 0
     stuck = ~rises.all(axis=0) & rises.any(axis=(0, 1))
     return np.asarray(scale * np.where(stuck, _RUNG * _SPACINGS[:, None, None], _LEAST).max(axis=0))
+
+
+def inputs_at(space: Space, row: Floats, draws: Floats, own: Floats) -> Floats:
+    """Each continuous input at its `own` draws, (..., *draws.shape), with those that its law names at `draws`."""
+    flat = own.reshape(-1, space.dimension)
+    parents = frozenset().union(*(marginal.names for marginal in space.marginals.values()))
+    values, inputs = space.values(row, np.resize(draws, flat.shape), parents), np.zeros(flat.shape)
+    for name, span in space.input_columns.items():
+        if not (marginal := space.marginals[name]).law.discrete:
+            inputs[:, span] = marginal.at(values)(flat[:, span])
+    return inputs.reshape(own.shape)

@@ -28,7 +28,7 @@ _FIRST_STAGE, _WIDE_STAGE = 2, 3  # of the search's stream
 
 class Scan(NamedTuple):
     points: Floats
-    data_misfit: Floats  # |r|^2 / 2; infinite where the model has no value
+    data_misfit: Floats  # the negative log-likelihood; infinite where the model has no value
 
     def fittest(self) -> Floats:
         """By the data alone: the prior's part of the misfit would rank the points by their irrelevant inputs."""
@@ -37,9 +37,11 @@ class Scan(NamedTuple):
 
     def unexplained(self, optima: Linearised) -> Floats:
         """Points that lie less than half as many standard deviations out as `optima` predict: another may be near."""
-        misfit = self.data_misfit + half_squares(self.points)
         known = optima.take(np.arange(min(len(optima.misfit), _HINTS)))
-        predicted = (known.misfit[:, None] + known.rise(self.points)).min(axis=0, initial=np.inf)
+        # Unless the misfit is a sum of squares, its zero is arbitrary. The heaviest optimum's squares then set it.
+        zero = float((known.misfit - known.squares())[:1].sum())
+        misfit = self.data_misfit + half_squares(self.points) - zero
+        predicted = (known.misfit[:, None] + known.rise(self.points)).min(axis=0, initial=np.inf) - zero
         # The 2 spares points within a few standard deviations of an optimum, which lead back to it.
         hinted = np.flatnonzero(misfit + 2 < predicted / 4)
         return np.asarray(self.points[hinted[np.argsort(misfit[hinted] / predicted[hinted])[:_HINTS]]])
@@ -64,5 +66,5 @@ def _scan(explorer: Explorer, key: Key, count: int, spreads: tuple[float, ...]) 
     count = 1 << (count.bit_length() - 1)
     points = streams.sobol(key, count, dimension).points * np.repeat(spreads, count // len(spreads))[:, None]
     points = points.clip(-FARTHEST, FARTHEST)
-    misfits = [half_squares(explorer.residuals(part)) for part in explorer.posterior.blocks(points)]
+    misfits = [explorer.posterior.misfit(explorer.predictions(part)) for part in explorer.posterior.blocks(points)]
     return Scan(points, np.fmin(np.concatenate(misfits), np.inf))

@@ -41,7 +41,9 @@ class Search(Explorer):
     def modes(self, key: Key) -> Linearised:
         """The modes that matter, the heaviest first. If there may be others, `failed_checks` says why."""
         found, seen = self.first_look(key)
-        if self.posterior.groups and (len(found.hits) > 1 or self.posterior.rough or found.at.chance() < _UNUSUAL):
+        # A noise that can explain any reading away makes modes even in a linear model.
+        suspect = len(found.hits) > 1 or self.posterior.rough or self.posterior.noises
+        if self.posterior.groups and (suspect or found.at.chance() < _UNUSUAL):
             found = self._cross_checked(found, seen, key)
         return found.within(NEGLIGIBLE).at
 
@@ -92,6 +94,9 @@ class Search(Explorer):
                     self.fail(UNAFFORDABLE)
                 break
             starts = np.concatenate([seen.unexplained(found.at), seen.fittest()])
+            if self.posterior.noises and len(found.hits) > 1:
+                # Their modes have wide basins, and the fittest points all lie in the best one's.
+                starts = np.concatenate([starts, seen.points[: len(starts)]])
             before, found = found, self._extended(found, starts)
             unchanged = len(found.hits) == len(before.hits) and found.hits[0] > before.hits[0]
             if len(found.hits) > _MOST_MODES or (index + 1 >= _LEAST_SCANS and unchanged and _settled(found)):

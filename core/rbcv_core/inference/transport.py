@@ -28,7 +28,7 @@ class Transport(Record):
     right: Array  # (k, d)
     scales: Array  # (k,)
     gain: Array  # (groups, k); no rows for a plain Gaussian
-    residuals: Array  # (groups,), at the centre
+    residuals: Array  # (groups,): the posterior's predictions at the centre
     size: int  # of the surrogate that the shift uses
 
     @cached_property
@@ -51,7 +51,8 @@ class Transport(Record):
     def _shift(self, posterior: Posterior, x: Floats) -> Floats | float:
         if not len(self.gain):
             return 0.0
-        return np.asarray((posterior.residuals(self._placed(x * self._free), self.size) - self.residuals) @ self.gain)
+        predictions = posterior.predictions(self._placed(x * self._free), self.size)
+        return np.asarray((predictions - self.residuals) @ self.gain)
 
     def forward(self, posterior: Posterior, points: Floats) -> Floats:
         x, k = points.copy(), len(self.scales)
@@ -76,7 +77,7 @@ def laplace(at: Linearised, size: int, gradient: Floats | None = None, *, bend: 
     Along a right singular vector of J with the singular value s, the scale is 1 / sqrt(1 + s^2), and the gain is the
     Gauss-Newton step s / (1 + s^2) for a unit residual. The rest of `gradient` becomes the second axis.
     """
-    centre, _, residuals, left, singular_values, directions = (part[0] for part in at)
+    centre, _, _, left, singular_values, directions, predictions, weights = (part[0] for part in at)
     # The strongest direction always counts: its scale may yet be set by probing.
     count = min(len(singular_values), max(1, int(np.count_nonzero(singular_values > _INFORMED))))
     signs = np.where(left[:1, :count].sum(axis=0) < 0, -1.0, 1.0)
@@ -91,7 +92,7 @@ def laplace(at: Linearised, size: int, gradient: Floats | None = None, *, bend: 
             left = np.column_stack([left, np.zeros(len(left))])[:, order]
     reflect_left, reflect_right, flips = reflections(axes)
     shifted = singular_values > max(_BENT, singular_values.max(initial=0) / _WEAKER)
-    gain = left * np.where(shifted, flips * singular_values / (1 + singular_values**2), 0.0)
+    gain = weights[:, None] * left * np.where(shifted, flips * singular_values / (1 + singular_values**2), 0.0)
     bends = bend and 0 < np.count_nonzero(shifted) < len(centre)
     return Transport(
         centre=centre,
@@ -99,7 +100,7 @@ def laplace(at: Linearised, size: int, gradient: Floats | None = None, *, bend: 
         right=reflect_right,
         scales=flips / np.sqrt(1 + singular_values**2),
         gain=gain if bends else gain[:0],
-        residuals=residuals,
+        residuals=predictions,
         size=size,
     )
 

@@ -26,4 +26,12 @@ def warm_up(model: "Answerer") -> list[MmseRequest]:
     return [model.bundle.example_mmse] if model.bundle.posterior and model.bundle.example_mmse else []
 
 
-KIND = QueryKind("mmse", MmseRequest, MmseAnswer | MmseAnswers, answer, example, upload=True, warm_up=warm_up)
+def searches(request: MmseRequest) -> bool:
+    """Whether no bank can serve it."""
+    unusual = any(group.dof or isinstance(group.noise_std, str) for group in request.observations)
+    return request.is_risk or request.evidence or unusual
+
+
+KIND = QueryKind(
+    "mmse", MmseRequest, MmseAnswer | MmseAnswers, answer, example, upload=True, searches=searches, warm_up=warm_up
+)

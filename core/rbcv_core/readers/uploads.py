@@ -12,8 +12,9 @@ from rbcv_core.readers.reading import read_groups
 def read_file(
     data: bytes, options: FileOptions, outputs: Mapping[str, Output], parameters: Collection[str]
 ) -> ObservationFile:
-    layout = options.model_dump(exclude={"noise_std", "at"})
+    noise = options.model_dump(include={"noise_std", "noise", "dof"})
+    layout = options.model_dump(exclude={*noise, "at"})
     sizes = {name: output.size for name, output in outputs.items()}
     groups, notes = read_groups(data, list(outputs), list(parameters), sizes=sizes, **layout)
-    filled = [{"noise_std": options.noise_std, **group, "at": options.at | group.get("at", {})} for group in groups]
+    filled = [{**noise, **group, "at": options.at | group.get("at", {})} for group in groups]
     return ObservationFile(observations=[read_request(ObservationGroup, group) for group in filled], notes=notes)

@@ -1,0 +1,117 @@
+"""A posterior to take away: weighted draws, their moments, and the most probable point."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rbcv_core.answering.posteriors import Posteriors, as_mmse, likelihood_of
+from rbcv_core.contract.variables import entry_labels
+from rbcv_core.errors import QueryError
+from rbcv_core.estimation.integrands import in_batches
+from rbcv_core.inference.evidence import NoTarget
+from rbcv_core.inference.explorer import Explorer
+from rbcv_core.inference.most_probable import most_probable
+from rbcv_core.inference.pilot import Pilot, run_pilot
+from rbcv_core.inference.proposal import Proposal
+from rbcv_core.inference.question import MOST_ENTRIES, read_targets
+from rbcv_core.inference.search import Linearised, Search
+from rbcv_core.records import Floats
+from rbcv_core.sampling import streams
+from rbcv_core.sampling.streams import Key, Stream
+from rbcv_core.variables.space import Space
+
+if TYPE_CHECKING:
+    from rbcv_core.queries.posterior import PosteriorRequest
+
+_DRAWS, _LEAST_DRAWS = 4096, 64  # by default; and the fewest, which give each component of a mixture one
+_MOST_NUMBERS = 1 << 21  # in the table of draws: some 40 MB of text
+_CANDIDATES = 256  # of the draws, for the most probable point
+_LEAST_EFFECTIVE = 100  # With fewer effective draws, a variance may be off by 30%.
+_UNSAMPLED = 1e-3  # Modes that have no component may hold this share of the posterior unremarked.
+_STAGE = 1 << 8  # of the direct stream, beyond any round's
+
+
+def posterior_fields(posteriors: Posteriors, request: "PosteriorRequest") -> dict[str, Any]:
+    """Those of the answer, but for its source."""
+    model, space = posteriors.model, posteriors.model.space
+    inputs = [label for name, variable in space.inputs.items() for label in entry_labels(name, variable.size)]
+    if request.target is None and len(inputs) > MOST_ENTRIES:
+        raise QueryError(f"target: is required, because the inputs have over {MOST_ENTRIES} entries", "target")
+    names = [] if request.target is None else read_targets(model, request.target)
+    outputs = tuple(name.name for name in names if name.entry is None)
+    targets = [name.label(space) for name in names] or inputs
+    most = _MOST_NUMBERS // (len(inputs) + len(outputs))
+    if (request.draws or 0) > most:
+        message = f"should be at most {most}, for a table of at most {_MOST_NUMBERS} numbers; got {request.draws}"
+        raise QueryError(f"draws: {message}", "draws", request.draws, f"at most {most}")
+
+    with posteriors.searched(as_mmse(request, request.observations, request.parameters)) as found:
+        data, size = found.search.posterior.data, max(model.sizes)
+        search, proposal = posteriors.proposed(found, NoTarget(model, data.parameters))
+        price = search.posterior.evaluations + bool(outputs)
+        price += proposal.integrand.transports[0].evaluations(search.posterior)
+        # Half of the budget is kept for the most probable point.
+        count = request.draws or max(min(_DRAWS, most, search.affordable(2 * price)), _LEAST_DRAWS)
+        search.pay(count * price)
+        sample = _sample(search, proposal, Key(posteriors.stored.bank.seed, Stream.DIRECT, request.seed, _STAGE), count)
+        draws, weights = sample.draws[sample.shares > 0], sample.shares[sample.shares > 0]
+        table = _inputs(space, data.parameters, draws)
+        if outputs:
+            table = np.hstack([table, in_batches(lambda at: model.table(outputs, data.parameters, at, size), draws)])
+        climber = dataclasses.replace(search, size=size, failed_checks=[])
+        point, notes = _most_probable(climber, found.modes, draws[np.argsort(-weights)[:_CANDIDATES]])
+
+    values = table[:, len(inputs) :] if outputs else table[:, [inputs.index(label) for label in targets]]
+    mean = values[0] + weights @ (values - values[0])
+    spread, effective = np.sqrt(weights)[:, None] * (values - mean), 1 / float(weights @ weights)
+    checks = {
+        f"they are worth only {effective:.0f} equally weighted ones; raise draws": effective < _LEAST_EFFECTIVE,
+        "the posterior has more modes than the budget can sample; raise max_samples": proposal.unsampled > _UNSAMPLED,
+    }
+    failed_checks = search.failed_checks + [check for check, failed in checks.items() if failed]
+    return {
+        "parameters": space.unpack(data.parameters),
+        "likelihood": likelihood_of(data),
+        "most_probable": point,
+        "targets": targets,
+        "estimated_mean": mean.tolist(),
+        "estimated_covariance": (spread.T @ spread).tolist(),
+        "columns": inputs + [f"outputs.{label}" if label in inputs else label for label in outputs],
+        "draws": table.tolist(),
+        "weights": weights.tolist(),
+        "effective_sample_size": effective,
+        "samples": climber.spent,
+        "warnings": [*(f"the draws are unreliable: {check}" for check in failed_checks), *found.warnings, *notes],
+    }
+
+
+def _sample(search: Search, proposal: Proposal, key: Key, count: int) -> Pilot:
+    """At most `count` draws, as many from each transport, weighted on the whole basis."""
+    posterior, transports = search.posterior, proposal.integrand.transports
+    points = streams.sobol(key, count // len(transports), posterior.dimension)
+    sample = run_pilot(posterior, transports, points, max(posterior.model.sizes))
+    if not sample.efficiency:
+        raise QueryError(f"draws: none of {count} draws is possible under these data; ask for more", "draws", count)
+    return sample
+
+
+def _inputs(space: Space, parameters: Floats, draws: Floats) -> Floats:
+    values = space.values(parameters, draws)
+    return np.hstack([np.broadcast_to(values[name], (len(draws), space.widths[name])) for name in space.inputs])
+
+
+def _most_probable(
+    explorer: Explorer, modes: Linearised, sample: Floats
+) -> tuple[dict[str, float | list[float]] | None, list[str]]:
+    """The inputs by name, and warnings."""
+    space, parameters = explorer.posterior.model.space, explorer.posterior.data.parameters
+    if space.discrete:
+        return None, [f"there is no most probable point: the discrete input {space.discrete[0]} has no density"]
+    row = _inputs(space, parameters, most_probable(explorer, modes, sample))[0].tolist()
+    point = {
+        name: row[span] if space.widths[name] > 1 else row[span.start] for name, span in space.input_columns.items()
+    }
+    return point, ["the search for the most probable point ran out of budget; raise max_samples"] * bool(
+        explorer.failed_checks
+    )

@@ -1,0 +1,84 @@
+"""A posterior to take away."""
+
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from rbcv_core.contract.answers import Source
+from rbcv_core.contract.display import band_csv
+from rbcv_core.contract.posteriors import Groups, NoiseLaw
+from rbcv_core.contract.requests import Budget, Options, Parameters
+from rbcv_core.queries.kind import QueryKind
+from rbcv_core.validation import invalid
+
+if TYPE_CHECKING:
+    from rbcv_core.answering import Answerer
+
+MAX_DRAWS = 100_000
+
+
+class PosteriorRequest(Options):
+    """Of the options it takes `max_samples`, `seed` and `version`: its figures have no interval."""
+
+    observations: Groups
+    """With none, the answer describes the prior."""
+    target: str | None = None
+    """An output, a random input or one entry, for the mean and the covariance. Default: all random inputs."""
+    parameters: Parameters = Field(default_factory=dict)
+    """They set the prior and the target, and every observation's settings that `at` does not."""
+    draws: Budget | None = None
+    """The most draws to give, from 64 to 100,000. Default: 4,096, or what the budget allows."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key in ("confidence", "rel_tol", "abs_tol", "guarantee"):
+            if getattr(self, key) != Options.model_fields[key].default:
+                raise invalid("does not apply: these figures have no interval. Raise draws, or ask mmse for one", key)
+        if (self.draws or 0) > MAX_DRAWS:
+            raise invalid(f"should be at most {MAX_DRAWS}, got {self.draws}", "draws")
+        return self
+
+
+class Posterior(Source):
+    """Weighted draws from a posterior, and what they show. None of it has an interval or is certified."""
+
+    parameters: dict[str, float | list[float]]
+    likelihood: Literal[NoiseLaw, "kernel"]
+    most_probable: dict[str, float | list[float]] | None
+    """The highest point found of the inputs' joint posterior density, in their own units. Null if one is discrete."""
+    targets: list[str]
+    """The entries of `estimated_mean`, and the rows and columns of `estimated_covariance`."""
+    estimated_mean: list[float]
+    estimated_covariance: list[list[float]]
+    columns: list[str]
+    """Of `draws`: every entry of every random input, then the target's if it is an output."""
+    draws: list[list[float]]
+    weights: list[float]
+    """One for each draw. They add up to 1."""
+    effective_sample_size: float
+    """1 / sum(weights^2)."""
+    samples: int
+    """Model evaluations spent on this answer."""
+    warnings: list[str]
+
+    def to_csv(self) -> str:
+        """One row for each draw, with its weight last. A name starts with a letter, so no header reads as a formula."""
+        headers = [f"draws.{column}" if column == "weight" else column for column in self.columns]
+        return band_csv(headers, self.draws, [self.weights], ["weight"])
+
+
+def answer(model: "Answerer", request: PosteriorRequest) -> Posterior:
+    """Weighted draws from the posterior given measurements, a target's covariance, and the most probable inputs."""
+    from rbcv_core.answering.posterior_draws import posterior_fields
+
+    return Posterior(**model.source, **posterior_fields(model.posteriors, request))
+
+
+def example(model: "Answerer") -> dict[str, Any] | None:
+    stored = model.bundle.example_mmse
+    if not stored:
+        return None
+    return stored.model_dump(include={"observations", "parameters", "target"}, exclude_defaults=True) | {"draws": 256}
+
+
+KIND = QueryKind("posterior", PosteriorRequest, Posterior, answer, example, upload=True, searches=lambda _: True)
