@@ -1,0 +1,172 @@
+"""Finds an optimum, and answers at it from draws that the search never saw.
+
+A search favours the points at which its estimates err in its favour, so their intervals do not hold there. It therefore
+has the stored draws and half of each bank's replicates. The final answers have fresh draws and the other half.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rbcv_core import deadline
+from rbcv_core.answering.answerer import Answerer
+from rbcv_core.answering.designs import Criterion, Design
+from rbcv_core.answering.optimiser import Optimiser, OutOfEvaluationsError
+from rbcv_core.contract.answers import Estimate
+from rbcv_core.contract.optima import MAX_EVALUATIONS, Constraint, ConstraintAnswer, Optimum, OptimumRequest
+from rbcv_core.errors import DeadlineError, EvaluationError, UpstreamError
+from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import Key, Stream, unit_sobol
+
+# For each final check: its share of the risk; the half-widths that its point keeps from each limit; and the share of
+# a range that is avoided afterwards if it is undefined or uncertified. A check can fail in two ways, so check k is made
+# at one of 2^k points that the search alone fixes. The shares, counted so often, add up to 1.
+# The first margin passes about 49 times in 50: the search's estimate and the final one each err by 0.45 half-widths.
+_CHECKS = ((0.8, 2.5, 0.01), (0.06, 5.0, 0.05), (0.02, 12.0, 0.0))
+# For each variable, of a cheap model and of a dear one: the points that screen the box, and all points by default.
+_SCREENED, _EVALUATIONS = {True: 16, False: 4}, {True: 500, False: 40}
+_EXPLORING, _BACKING_OFF = 0.8, 0.5  # of the evaluations or the time that is left
+
+
+def half_of(model: Answerer, part: int) -> Answerer:
+    """The model with every other replicate of each bank's means. Parts 0 and 1 have independent errors."""
+
+    def halved(stored: Any) -> Any:
+        return stored and stored.replaced(bank=stored.bank.replaced(products=stored.bank.products[part::2]))
+
+    bundle = model.bundle
+    banks = {
+        "banks": [*map(halved, bundle.banks)],
+        "risk_banks": [*map(halved, bundle.risk_banks)],
+        "smoothed": {output: halved(stored) for output, stored in bundle.smoothed.items()},
+        "posterior": halved(bundle.posterior),
+    }
+    return type(model)(bundle.replaced(**banks), model.version)
+
+
+class _Search:
+    def __init__(self, model: Answerer, request: OptimumRequest) -> None:
+        self.design = design = Design(model, request, 1 - (1 - request.confidence) * _CHECKS[0][0])
+        variables, cheap = len(design.box.columns), model.bundle.model.cheap
+        self.budget = request.max_evaluations or min(_EVALUATIONS[cheap] * (variables + 1), MAX_EVALUATIONS)
+        self.cut_short = ""
+        generator = Key(model.bundle.build.seed, Stream.SEARCH, request.seed).generator()
+        count = min(_SCREENED[cheap] * max(variables + 1, request.starts // 2), self.budget // 3)
+        optimiser, self._discarded = Optimiser(design.measure, screen := unit_sobol(generator, count, variables)), 0
+        if design.restate(optimiser.seen):
+            optimiser, self._discarded = Optimiser(design.measure, screen), count
+        self.optimiser = optimiser
+        if not optimiser.usable().any():
+            raise EvaluationError(f"the model fails at all {count} points that were tried. First: {design.failure}")
+        with self._limited(_EXPLORING):
+            for start in optimiser.starts(request.starts):
+                optimiser.descend(start, 0 * optimiser.noise(start), merge=True)
+
+    @property
+    def evaluations(self) -> int:
+        return len(self.optimiser.points) + self._discarded
+
+    @contextmanager
+    def _limited(self, share: float) -> Iterator[None]:
+        """Ends a part of the search in time for the final answers."""
+        self.optimiser.budget = len(self.optimiser.points) + int(share * (self.budget - self.evaluations))
+        try:
+            with deadline.until(time.monotonic() + share * deadline.remaining()):
+                yield
+        except OutOfEvaluationsError:
+            self.cut_short = f"max_evaluations ({self.budget})"
+        except DeadlineError:
+            self.cut_short = "the deadline"
+
+    def candidate(self, margin: float) -> int | None:
+        """The best point that keeps so many half-widths from each limit, or else the nearest to that."""
+        optimiser = self.optimiser
+        # A descent may end just outside a limit, and its basin still be the best.
+        if not (order := optimiser.ranked(-optimiser.noise())):
+            return None
+        margins = margin * optimiser.noise(order[0])
+        with self._limited(_BACKING_OFF):
+            optimiser.descend(order[0], margins)
+        return optimiser.ranked(margins)[0]
+
+    def warnings(self) -> list[str]:
+        optimiser, found = self.optimiser, []
+        undefined = np.isnan(optimiser.seen.values).any(axis=1)
+        of = f"of the {undefined.size} points that were tried"
+        if self.cut_short:
+            found.append(f"not converged: {self.cut_short} ended the search, so a better point may lie nearby")
+        if undefined.any():
+            found.append(f"the model fails at {undefined.sum()} {of}. First: {self.design.failure}")
+        if doubted := np.count_nonzero(~optimiser.seen.certified & ~undefined):
+            found.append(f"an answer is not certified at {doubted} {of}; a better point may be among them")
+        return found
+
+
+def _checked(
+    design: Design, fresh: Answerer, row: Floats, criterion: Criterion, asked: Constraint, **options: Any
+) -> ConstraintAnswer:
+    """If the search's interval there leaves too little room, it asks for a narrower one."""
+    seen = criterion.answer(design.model, row, confidence=options["confidence"])
+    design.samples += seen.samples
+    room = min(sign * (limit - seen.estimate) for sign, limit in asked.limits)
+    if 0 < room / 2 < seen.interval.half_width:
+        options |= {"rel_tol": None, "abs_tol": room / 2}
+    answer = criterion.answer(fresh, row, **options)
+    ends = answer.interval.lower, answer.interval.upper
+    met = answer.certified and all(sign * (end - limit) <= 0 for sign, limit in asked.limits for end in ends)
+    return ConstraintAnswer(**dict(answer), at_most=asked.at_most, at_least=asked.at_least, met=met)
+
+
+Final = TypeVar("Final", bound=Estimate)
+
+
+def _at_confidence(answer: Final, confidence: float) -> Final:
+    """Each check's interval is wider than asked, so that the one that is reported holds as asked."""
+    return answer.model_copy(update={"interval": answer.interval.model_copy(update={"confidence": confidence})})
+
+
+def find_optimum(model: Answerer, request: OptimumRequest) -> Optimum:
+    search, fresh = _Search(half_of(model, 0), request), half_of(model, 1)
+    design, optimiser, samples = search.design, search.optimiser, 0
+    answers, tried, failure = list[Any](), list[int](), None
+    for check, (share, margin, radius) in enumerate(_CHECKS):
+        if (place := search.candidate(margin)) is None or place in tried:
+            break
+        tried.append(place)
+        point, seed = optimiser.points[place], len(_CHECKS) * (0 if request.seed is None else request.seed + 1) + check
+        row, options = design.box.rows(point[None]), {"confidence": 1 - (1 - request.confidence) * share, "seed": seed}
+        each = zip(design.constraints, request.subject_to, strict=True)
+        try:
+            limited = [_checked(design, fresh, row, criterion, asked, **options) for criterion, asked in each]
+            answers, failure = [design.objective.answer(fresh, row, **options), *limited], None
+            samples += sum(answer.samples for answer in answers)
+        except UpstreamError:
+            raise
+        except EvaluationError as error:
+            failure = error
+        if failure or not all(answer.certified for answer in answers):
+            optimiser.avoided.append((point, radius))
+        elif all(answer.met for answer in answers[1:]) or (optimiser.seen.values[place, 1:] > 0).any():
+            break
+    if failure and not answers:
+        raise failure
+    objective, *constraints = (_at_confidence(answer, request.confidence) for answer in answers)
+    unmet = ", ".join(f"subject_to[{i}]" for i, answer in enumerate(constraints) if not answer.met)
+    return Optimum(
+        **model.source,
+        sense="minimise" if design.columns[0].sign > 0 else "maximise",
+        over=design.box.names,
+        parameters=objective.parameters,
+        objective=objective,
+        constraints=constraints,
+        feasible=not unmet,
+        certified=all(answer.certified for answer in answers),
+        converged=not search.cut_short,
+        evaluations=search.evaluations,
+        samples=design.samples + samples,
+        warnings=[f"not feasible: the nearest point found is not certified to meet {unmet}"] * bool(unmet)
+        + search.warnings(),
+    )
