@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from rbcv_core.queries.distribution import Distribution
     from rbcv_core.queries.field import Field
     from rbcv_core.queries.inputs import Inputs
+    from rbcv_core.queries.posterior import Posterior
     from rbcv_core.queries.sensitivity import Sensitivity
     from rbcv_core.queries.surface import Surface
 
@@ -58,6 +59,7 @@ __all__ = [
     "ModelInfo",
     "ModelSummary",
     "OverloadedError",
+    "Posterior",
     "QueryError",
     "RbcvError",
     "RemoteModel",

@@ -10,15 +10,26 @@ from typing import Any, Literal, Unpack
 from rbcv_core.contract.answers import Answer
 from rbcv_core.contract.catalogue import ModelInfo
 from rbcv_core.contract.names import RiskName, StatisticName
-from rbcv_core.contract.posteriors import MmseAnswer, MmseAnswers
+from rbcv_core.contract.posteriors import MmseAnswer, MmseAnswers, NoiseLaw
 from rbcv_core.contract.requests import OptionKeywords, StatisticKeywords, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
-from rbcv_core.queries import distribution, expectation, expectations, field, inputs, mmse, sensitivity, surface
+from rbcv_core.queries import (
+    distribution,
+    expectation,
+    expectations,
+    field,
+    inputs,
+    mmse,
+    posterior,
+    sensitivity,
+    surface,
+)
 from rbcv_core.queries.distribution import Distribution
 from rbcv_core.queries.field import Field
 from rbcv_core.queries.inputs import Inputs
 from rbcv_core.queries.kind import QueryKind, Reply, Request
+from rbcv_core.queries.posterior import Posterior
 from rbcv_core.queries.sensitivity import Sensitivity
 from rbcv_core.queries.surface import Surface
 from rbcv_core.readers.limits import MAX_BYTES
@@ -161,9 +172,26 @@ class Queries(ABC):
         `evidence`, the answer has `log_evidence`.
         """
         fields = {"observations": observations, "target": target, "statistic": statistic, "density": density}
-        fields |= {"credible_probability": credible_probability, "evidence": evidence}
-        found = self._ask(mmse.KIND, parameters, {**fields, **options})
+        more = {"credible_probability": credible_probability, "evidence": evidence}
+        found = self._ask(mmse.KIND, parameters, {**fields, **more, **options})
         return found.results if isinstance(found, MmseAnswers) else found
+
+    def posterior(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        observations: Iterable[Mapping[str, Any]],
+        target: str | None = None,
+        draws: int | None = None,
+        max_samples: int | None = None,
+        seed: int | None = None,
+        version: int | None = None,
+    ) -> Posterior:
+        """Weighted draws of a posterior, the covariance of `target` (default: all inputs), and its highest point."""
+        fields = {"observations": observations, "target": target, "draws": draws}
+        return self._ask(
+            posterior.KIND, parameters, {**fields, "max_samples": max_samples, "seed": seed, "version": version}
+        )
 
     def inputs(
         self, parameters: Mapping[str, Any] | None = None, *, input: str | None = None, version: int | None = None
@@ -176,7 +204,9 @@ class Queries(ABC):
         path: str | os.PathLike[str],
         *,
         output: str | None = None,
-        noise_std: float | None = None,
+        noise_std: float | str | None = None,
+        noise: NoiseLaw | None = None,
+        dof: float | None = None,
         at: Mapping[str, Any] | None = None,
         column: str | int | None = None,
         decimal: Literal[".", ","] | None = None,
@@ -184,11 +214,13 @@ class Queries(ABC):
     ) -> list[dict[str, Any]]:
         """Observation groups for `mmse`, from a CSV, TSV or xlsx file. What is passed over raises a `UserWarning`.
 
-        `noise_std` and `at` apply where the file has no column for them.
+        `noise_std` and `at` apply where the file has no column for them; `noise` and `dof` apply to every group.
         """
         given = {
             "output": output,
             "noise_std": noise_std,
+            "noise": noise,
+            "dof": dof,
             "at": _given(at),
             "column": column and str(column),
             "decimal": decimal,

@@ -30,6 +30,8 @@ def surface(
     values: inferring.Values = None,
     observed: inferring.Observed = None,
     noise_std: inferring.NoiseStd = None,
+    noise: inferring.Noise = None,
+    dof: inferring.Dof = None,
     at: inferring.At = None,
     column: inferring.Column = None,
     decimal: inferring.Decimal = None,
@@ -51,7 +53,14 @@ def surface(
     model = rbcv.load(name, store, version=version)
     asked = options.statistic(statistic, above, below, level, tail)
     asked |= {"output": output, "target": target, "confidence": confidence, "guarantee": guarantee, "seed": seed}
-    how = {"output": observed, "noise_std": noise_std, "column": column, "decimal": decimal, "sheet": sheet}
+    how: dict[str, Any] = {
+        "output": observed,
+        "noise_std": noise_std,
+        "column": column,
+        "decimal": decimal,
+        "sheet": sheet,
+    }
+    how |= {"noise": noise, "dof": dof}
     if observations or values or at or any(value is not None for value in how.values()):
         asked["observations"] = inferring.groups(model, observations, values, at=options.parameters(at), **how)
     limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples}

@@ -70,3 +70,28 @@ def test_data_for_the_wrong_output_are_blamed_not_the_model(http):
     reply = http.post(f"{URL}/mmse", json={"parameters": POINT, "observations": [GROUP | {"values": [7.37]}]})
     assert not reply.json()["certified"]
     assert any("the data contradict the model" in warning for warning in reply.json()["warnings"])
+
+
+def test_evidence_and_draws_with_student_noise_from_a_file(http, store, stored, tmp_path):
+    model, url, point = stored("gaussian"), "/v1/models/gaussian", {"mu": 1, "sigma": 0.5}
+    groups = [{"values": [1.2, 1.3, 9], "noise_std": "sigma", "noise": "student_t", "dof": 4}]
+    answer = model.mmse(point, observations=groups, evidence=True)
+    taken = model.posterior(point, observations=groups, draws=512)
+    (path := tmp_path / "run.csv").write_text("theta\n1.2\n1.3\n9\n")
+
+    def posted(route, **request):
+        data = {"noise_std": "sigma", "noise": "student_t", "dof": "4"}
+        data["request"] = json.dumps({"parameters": point, **request})
+        return http.post(f"{url}/{route}", data=data, files={"file": ("run.csv", path.read_bytes())})
+
+    assert posted("mmse", evidence=True).json() == answer.model_dump()
+    assert posted("posterior", draws=512).json() == taken.model_dump()
+    assert posted("posterior?format=csv", draws=512).text == taken.to_csv()
+    assert "does not apply" in posted("posterior", rel_tol=0.1).json()["detail"]
+
+    flags = ["gaussian", "mu=1", "sigma=0.5", "--store", store, "--observations", path]
+    flags += ["--noise-std", "sigma", "--noise", "student_t", "--dof", 4]
+    assert f"log evidence = {str(answer.log_evidence.estimate)[:5]}" in cli("mmse", *flags, "--evidence").stdout
+    shown = cli("posterior", *flags, "--draws", 512, "--out", tmp_path / "draws.csv").stdout
+    assert f"{taken.most_probable['theta']:.6g}" in shown.partition("most probable")[2]
+    assert (tmp_path / "draws.csv").read_bytes().decode() == taken.to_csv()

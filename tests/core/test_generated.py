@@ -6,7 +6,7 @@ from scipy.stats import binom, norm
 
 from benchmarks.generated import moments, parts, posteriors, risks
 from benchmarks.generated.drafts import Draft
-from benchmarks.generated.families import FAMILIES, RISK_FAMILIES, generate
+from benchmarks.generated.families import CALIBRATION_FAMILIES, FAMILIES, RISK_FAMILIES, generate
 from benchmarks.generated.reference import evaluate
 from benchmarks.generated.study import FALSE_ALARM, LEAST_CERTIFIED, Outcome, faults, repeats, run, verdict
 
@@ -14,7 +14,11 @@ MODERATE = 0.02  # the rarest event that brute force is asked to see
 DRAWS = 40_000
 
 
-@pytest.mark.parametrize(("families", "count"), [(FAMILIES, 60), (RISK_FAMILIES, 12)], ids=["moments", "risks"])
+@pytest.mark.parametrize(
+    ("families", "count"),
+    [(FAMILIES, 60), (RISK_FAMILIES, 12), (CALIBRATION_FAMILIES, 8)],
+    ids=["moments", "risks", "calibration"],
+)
 def test_a_slice_of_the_study(families, count):
     """Half the false alarms go to the coverage, and half to the share certified."""
     outcomes = [run(index, families) for index in range(count)]

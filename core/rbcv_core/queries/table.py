@@ -2,7 +2,17 @@
 
 from typing import Any
 
-from rbcv_core.queries import distribution, expectation, expectations, field, inputs, mmse, sensitivity, surface
+from rbcv_core.queries import (
+    distribution,
+    expectation,
+    expectations,
+    field,
+    inputs,
+    mmse,
+    posterior,
+    sensitivity,
+    surface,
+)
 from rbcv_core.queries.kind import QueryKind
 
 KINDS: tuple[QueryKind[Any, Any], ...] = (
@@ -13,5 +23,6 @@ KINDS: tuple[QueryKind[Any, Any], ...] = (
     distribution.KIND,
     sensitivity.KIND,
     mmse.KIND,
+    posterior.KIND,
     inputs.KIND,
 )
