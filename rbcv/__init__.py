@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rbcv_core.contract.answers import Answer, ErrorBudget, EstimatedModelError, Interval
     from rbcv_core.contract.catalogue import ModelInfo, ModelSummary
     from rbcv_core.contract.marginals import Check, InputDensity, InputSummary
+    from rbcv_core.contract.optima import ConstraintAnswer, EvidenceAnswer, Optimum
     from rbcv_core.contract.posteriors import CredibleRange, Density, MmseAnswer
     from rbcv_core.contract.verification import Verification
     from rbcv_core.errors import (
@@ -42,6 +43,7 @@ __all__ = [
     "BundleError",
     "Check",
     "Client",
+    "ConstraintAnswer",
     "CredibleRange",
     "DeadlineError",
     "Density",
@@ -49,6 +51,7 @@ __all__ = [
     "ErrorBudget",
     "EstimatedModelError",
     "EvaluationError",
+    "EvidenceAnswer",
     "Field",
     "InputDensity",
     "InputSummary",
@@ -58,6 +61,7 @@ __all__ = [
     "MmseAnswer",
     "ModelInfo",
     "ModelSummary",
+    "Optimum",
     "OverloadedError",
     "Posterior",
     "QueryError",
@@ -80,6 +84,7 @@ _MODULES = (
     "rbcv_core.errors",
     "rbcv_core.contract.answers",
     "rbcv_core.contract.posteriors",
+    "rbcv_core.contract.optima",
     "rbcv_core.contract.catalogue",
     "rbcv_core.contract.marginals",
     "rbcv_core.contract.verification",

@@ -10,6 +10,7 @@ from typing import Any, Literal, Unpack
 from rbcv_core.contract.answers import Answer
 from rbcv_core.contract.catalogue import ModelInfo
 from rbcv_core.contract.names import RiskName, StatisticName
+from rbcv_core.contract.optima import Optimum
 from rbcv_core.contract.posteriors import MmseAnswer, MmseAnswers, NoiseLaw
 from rbcv_core.contract.requests import OptionKeywords, StatisticKeywords, read_request
 from rbcv_core.contract.uploads import FileOptions
@@ -21,6 +22,7 @@ from rbcv_core.queries import (
     field,
     inputs,
     mmse,
+    optimum,
     posterior,
     sensitivity,
     surface,
@@ -192,6 +194,31 @@ class Queries(ABC):
         return self._ask(
             posterior.KIND, parameters, {**fields, "max_samples": max_samples, "seed": seed, "version": version}
         )
+
+    def optimum(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        minimise: Mapping[str, Any] | str | None = None,
+        maximise: Mapping[str, Any] | str | None = None,
+        minimize: Mapping[str, Any] | str | None = None,
+        maximize: Mapping[str, Any] | str | None = None,
+        over: Iterable[str] | None = None,
+        within: Mapping[str, Iterable[float]] | None = None,
+        subject_to: Iterable[Mapping[str, Any]] = (),
+        starts: int = 4,
+        max_evaluations: int | None = None,
+        **options: Unpack[OptionKeywords],
+    ) -> Optimum:
+        """The best values found for the parameters `over`, which are not proved to be the global optimum.
+
+        The objective is an output's name, for its mean, or has the keys of `expectation`. So has each constraint,
+        with `at_most`, `at_least` or both.
+        """
+        objectives = {"minimise": minimise, "maximise": maximise, "minimize": minimize, "maximize": maximize}
+        design = {"over": over, "within": _given(within), "subject_to": subject_to}
+        effort = {"starts": starts, "max_evaluations": max_evaluations}
+        return self._ask(optimum.KIND, parameters, {**objectives, **design, **effort, **options})
 
     def inputs(
         self, parameters: Mapping[str, Any] | None = None, *, input: str | None = None, version: int | None = None

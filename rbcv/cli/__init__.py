@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import rbcv
-from rbcv.cli import building, checking, inferring, querying, sensitivities, serving, specs, surfaces
+from rbcv.cli import building, checking, inferring, optimising, querying, sensitivities, serving, specs, surfaces
 from rbcv_core.errors import RbcvError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -24,6 +24,7 @@ app.command()(surfaces.distribution)
 app.command()(sensitivities.sensitivity)
 app.command()(inferring.mmse)
 app.command()(inferring.posterior)
+app.command()(optimising.optimum)
 app.command()(checking.verify)
 app.command()(checking.report)
 app.command()(building.example)

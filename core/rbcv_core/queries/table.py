@@ -9,6 +9,7 @@ from rbcv_core.queries import (
     field,
     inputs,
     mmse,
+    optimum,
     posterior,
     sensitivity,
     surface,
@@ -24,5 +25,6 @@ KINDS: tuple[QueryKind[Any, Any], ...] = (
     sensitivity.KIND,
     mmse.KIND,
     posterior.KIND,
+    optimum.KIND,
     inputs.KIND,
 )
