@@ -98,6 +98,8 @@ def optimum(
     values: inferring.Values = None,
     observed: inferring.Observed = None,
     noise_std: inferring.NoiseStd = None,
+    noise: inferring.Noise = None,
+    dof: inferring.Dof = None,
     at: inferring.At = None,
     column: inferring.Column = None,
     decimal: inferring.Decimal = None,
@@ -118,7 +120,7 @@ def optimum(
     asked: dict[str, Any] = {key: read_statistic(text) for key, text in given.items() if text is not None}
     for objective in asked.values():
         if observations or values or objective.get("statistic") == "log_evidence":
-            how = {"output": observed, "noise_std": noise_std, "at": options.parameters(at)}
+            how = {"output": observed, "noise_std": noise_std, "noise": noise, "dof": dof, "at": options.parameters(at)}
             layout = {"column": column, "decimal": decimal, "sheet": sheet}
             objective["observations"] = inferring.groups(model, observations, values, **how, **layout)
     chosen = [part.strip().partition("=") for text in over or () for part in text.split(",")]

@@ -47,7 +47,7 @@ def with_body(
     _bodies[kind.__name__] = (kind, example)
     content: dict[str, Any] = {"application/json": {"schema": {"$ref": _REFERENCE.format(model=kind.__name__)}}}
     if upload:
-        texts = ("request", "output", "noise_std", "at", "column", "decimal", "sheet")
+        texts = ("request", "output", "noise_std", "noise", "dof", "at", "column", "decimal", "sheet")
         fields = {"file": _FILE, **{name: {"type": "string"} for name in texts}}
         content["multipart/form-data"] = {"schema": {"type": "object", "properties": fields, "required": ["file"]}}
     return {

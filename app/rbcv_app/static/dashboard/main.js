@@ -8,11 +8,12 @@ import { estimateView } from "./estimate.js";
 import { inferenceView } from "./inference.js";
 import { inputsView } from "./inputs.js";
 import { Query } from "./query.js";
+import { sensitivityView } from "./sensitivity.js";
 import * as state from "./state.js";
 import { surfaceView } from "./surface.js";
 
 const { element, onThemeChange } = rbcvPlots;
-const VIEWS = { estimate: estimateView, distribution: distributionView, surface: surfaceView, inference: inferenceView, inputs: inputsView, build: buildView };
+const VIEWS = { estimate: estimateView, distribution: distributionView, sensitivity: sensitivityView, surface: surfaceView, inference: inferenceView, inputs: inputsView, build: buildView };
 const POLL_MILLISECONDS = 2000;
 const node = (id) => document.getElementById(id);
 

@@ -18,6 +18,8 @@ export function digits(value, width, round = Math.round) {
 }
 
 export const reach = ({ estimate, interval }) => Math.max(interval.upper - estimate, estimate - interval.lower);
+const roundedUp = (width) => short(Number(digits(width, width, Math.ceil)));
+export const plusMinus = (answer) => `${digits(answer.estimate, reach(answer))} ± ${roundedUp(reach(answer))}`;
 export const percent = (share) => `${Number((100 * share).toFixed(2))}%`;
 
 /** What a reply estimates, such as "Probability of 1 < y < 2". */
@@ -40,6 +42,11 @@ function reliability({ statistic, reliability_index: index, design_point: point,
   ]);
   if (point) list.lastChild.classList.add("wide");
   return list.children.length ? [list] : [];
+}
+
+export function table(headers, rows) {
+  const row = (tag) => (cells) => element("tr", {}, cells.map((cell) => element(tag, {}, cell)));
+  return element("div", { class: "scrolled" }, element("table", {}, element("thead", {}, row("th")(headers)), element("tbody", {}, rows.map(row("td")))));
 }
 
 export function warnings(list) {
@@ -75,7 +82,7 @@ export function showAnswer(card, answer, title, unit, meaning, ...more) {
       "p",
       { class: "reading" },
       element("span", { class: "value" }, digits(answer.estimate, width)),
-      element("span", { class: "error" }, `± ${short(Number(digits(width, width, Math.ceil)))} ${unit ?? ""}`.trim()),
+      element("span", { class: "error" }, `± ${roundedUp(width)} ${unit ?? ""}`.trim()),
     ),
     element("p", { class: "muted interval" }, `${percent(confidence)} ${meaning}: ${ends}`),
     ...reliability(answer),

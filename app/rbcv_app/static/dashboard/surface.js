@@ -3,6 +3,7 @@
 import { download, json } from "./api.js";
 import { bandTraces, doubted, marks, showBand } from "./band.js";
 import { select } from "./controls.js";
+import { mountOptimum, optimumTrace } from "./optimum.js";
 import { fromShare } from "./query.js";
 import { showAnswer, titleOf } from "./readout.js";
 import * as state from "./state.js";
@@ -81,7 +82,8 @@ export const surfaceView = {
     const [heading, notes] = [element("div", { class: "row result" }), element("div", { class: "stack result" })];
     const plot = element("div", { class: "plot tall result", role: "img" });
     const reading = element("section", { class: "card result", "aria-live": "polite" });
-    parent.append(element("section", { class: "card" }, pickers, heading, plot, notes), reading);
+    const optimum = mountOptimum(query, chosen, { changed, moved });
+    parent.append(element("section", { class: "card" }, pickers, heading, plot, notes), optimum.card, reading);
 
     // The axes span the parameters' ranges.
     onPick(plot, (shares) => {
@@ -92,6 +94,8 @@ export const surfaceView = {
     let known = {};
     return async (announce) => {
       const [axes, asked, { unit }] = [chosen(), announce(request()), query];
+      const best = optimum.current();
+      if (best) announce(best.asked);
       // Moving along an axis changes only the marker.
       if (known.key !== JSON.stringify(asked)) known = { key: JSON.stringify(asked), reply: json(asked) };
       known.reply.catch(() => (known = {}));
@@ -109,6 +113,8 @@ export const surfaceView = {
         };
         const flat = axes.length === 1;
         const traces = (flat ? curveTraces : mapTraces)(surface, answer, axes).filter((trace) => trace.x.length);
+        // An axis gives all entries of a vector one value, and the search does not: its point is not on the surface.
+        if (best && axes.every((name) => query.info.parameters[name].size === 1)) traces.push(optimumTrace(best.found));
         plot.setAttribute("aria-label", `${title} against ${axes.join(" and ")}`);
         const vertical = flat ? axis(unit ? `${title} (${unit})` : title) : along(axes[1]);
         await draw(plot, traces, along(axes[0]), vertical, { hovermode: flat ? "x" : "closest", showlegend: true });
