@@ -1,7 +1,13 @@
 """rbcv list, rbcv query."""
 
+from typing import Annotated
+
+from typer import Option
+
 import rbcv
 from rbcv.cli import options
+
+Gradient = Annotated[bool, Option("--gradient", help="Also give the derivatives in the parameters.")]
 
 
 def list_models(store: options.Store = None, as_json: options.Json = False) -> None:
@@ -40,6 +46,7 @@ def query(
     below: options.Below = None,
     level: options.Level = None,
     tail: options.Tail = None,
+    gradient: Gradient = False,
     confidence: options.Confidence = 0.95,
     guarantee: options.Guarantee = "calibrated",
     rel_tol: options.RelTol = None,
@@ -54,7 +61,7 @@ def query(
     from rbcv_core.contract.display import describe
 
     asked = options.statistic(statistic, above, below, level, tail)
-    asked |= {"output": output, "confidence": confidence, "guarantee": guarantee}
+    asked |= {"output": output, "confidence": confidence, "guarantee": guarantee, "gradient": gradient}
     answer = rbcv.load(name, store, version=version).expectation(
         options.parameters(settings), rel_tol=rel_tol, abs_tol=abs_tol, max_samples=max_samples, seed=seed, **asked
     )

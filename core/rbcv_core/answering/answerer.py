@@ -9,6 +9,7 @@ import numpy as np
 from rbcv_core.answering.bounded import proved_estimates
 from rbcv_core.answering.counted import proved_distribution, proved_risks
 from rbcv_core.answering.distributions import Curve, distribution
+from rbcv_core.answering.gradients import Gradients
 from rbcv_core.answering.marginals import Marginals
 from rbcv_core.answering.model_errors import noted_error
 from rbcv_core.answering.outputs import Outputs
@@ -19,7 +20,7 @@ from rbcv_core.contract.answers import Answer
 from rbcv_core.contract.catalogue import ModelInfo, ModelSummary, SimulatedLikelihood
 from rbcv_core.contract.marginals import InputSummary
 from rbcv_core.contract.posteriors import MmseAnswer, MmseRequest
-from rbcv_core.contract.requests import Options, OutputOptions
+from rbcv_core.contract.requests import Options, OutputOptions, PointOptions
 from rbcv_core.errors import BundleError, EvaluationError, QueryError
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.external.base import ExternalModel
@@ -44,6 +45,7 @@ class Answerer:
         self.source: dict[str, Any] = {"model": bundle.name, "version": version}  # the fields of a `Source`
         self.outputs = Outputs(bundle)
         self.risks = Risks(bundle)
+        self.gradients = Gradients(bundle, self.risks)
         self.posteriors = Posteriors(bundle, version)
 
     @classmethod
@@ -131,6 +133,12 @@ class Answerer:
 
     def answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:
         """The full answer about one scalar, at each row of parameters."""
+        if not (isinstance(options, PointOptions) and options.gradient):
+            return self._answers(rows, options)
+        plain = self._answers(rows, self.gradients.for_value(options))
+        return [self.gradients.added(answer, row[None], options) for answer, row in zip(plain, rows, strict=True)]
+
+    def _answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:
         output, errors = self.bundle.model.output_named(options.output), self.bundle.discretisation
         found, answers = self._estimates(rows, (output,), options), []
         units = self.space.to_unit(rows) if errors else rows

@@ -1,5 +1,6 @@
 """Probabilities, quantiles and CVaR of a bundle's outputs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import Options, StatisticOptions
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.estimation.integrands import OutputIntegrand
-from rbcv_core.estimation.task import Goal
+from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
 from rbcv_core.risk.bank import AlongLines
@@ -79,6 +80,17 @@ class Risks:
             max(model.sizes) if model.features(entries) else bank.first.fine,
             bank.direct_samples,
         )
+
+    def line_quotients(
+        self, row: Floats, entry: str, event: Probability, options: Options, search: Callable[[], Preparation]
+    ) -> Task | None:
+        """For a probability's derivatives along lines: those of a stored bank, or else those that `search` allows."""
+        goal, seed = risk_goal(event, options, self.bundle.defaults), options.seed
+        for stored in self.bundle.risk_banks:
+            if stored.entry == entry and (task := AlongLines(stored, self.model, row, goal, seed).quotients(event)):
+                return task
+        plain = AlongLines.after_search(search(), self.bundle.bank_for(entry).bank, seed)
+        return plain.quotients(event) if plain else None
 
     def _at(self, row: Floats, entries: Entries, statistic: RiskStatistic, options: Options) -> Estimates:
         goal = risk_goal(statistic, options, self.bundle.defaults)

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict
 
 from rbcv_core.contract.names import Guarantee, StatisticName, Tail
+from rbcv_core.validation import optional
 
 
 class Reply(BaseModel):
@@ -80,6 +81,26 @@ class Estimate(Finite):
     warnings: list[str]
 
 
+class Derivative(Finite):
+    """Of a statistic, in one entry of the parameters."""
+
+    estimate: float
+    interval: Interval
+    """Holds the exact difference quotient at `step` with the given confidence, and is `estimated_step_error` wider."""
+    certified: bool
+    """The statistic is, every diagnostic passed, and the step is fine enough. If not, `warnings` says why."""
+    converged: bool
+    unseen_probability: float | None = None
+    """A jump that so small a share of the inputs cross within two steps may have escaped every draw."""
+    error_budget: ErrorBudget
+    """Of the difference quotient."""
+    estimated_step_error: float
+    """How far the difference quotient may be from the derivative. An estimate, not a bound."""
+    step: float | None
+    """Between the quotient's five parameter values. Null if the output is read not to depend on the parameter."""
+    warnings: list[str]
+
+
 class Source(Finite):
     model: str
     version: int
@@ -107,3 +128,5 @@ class Answer(Reliability, Estimate, Source):
     output: str
     statistic: StatisticName
     parameters: dict[str, float | list[float]]
+    gradient: dict[str, Derivative] | None = optional()
+    """If it was asked for: by parameter, and for a vector by entry, such as `t[2]`. Constants are left out."""

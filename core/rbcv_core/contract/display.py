@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
-from rbcv_core.contract.answers import Answer, EstimatedModelError, Interval
+from rbcv_core.contract.answers import Answer, Derivative, EstimatedModelError, Interval
 from rbcv_core.contract.posteriors import MmseAnswer
 
 BAND_COLUMNS = ("estimate", "lower", "upper", "certified", "converged")
@@ -115,6 +115,22 @@ def _limits(interval: Interval) -> str:
     return f"from {lower:.15g} to {min(upper, 1):.15g}"
 
 
+def _gradient(gradient: Mapping[str, Derivative] | None) -> list[str]:
+    """A table, and then each derivative's warnings."""
+    if not gradient:
+        return ["gradient: the model has no parameter that can vary"] * (gradient is not None)
+    rows, notes = [["parameter", "derivative", "step", "step error (estimated)", "status"]], []
+    for name, each in gradient.items():
+        status = ("certified" if each.certified else "NOT CERTIFIED") + ", not converged" * (not each.converged)
+        steps = ["-", "-"] if each.step is None else [f"{each.step:.1e}", f"{each.estimated_step_error:.1e}"]
+        rows.append([name, with_error(each.estimate, each.interval.half_width), *steps, status])
+        notes += [f"{name}: {warning}" for warning in each.warnings]
+    if unseen := max(each.unseen_probability or 0.0 for each in gradient.values()):
+        notes.append(f"a jump that less than {unseen:.2g} of the inputs cross within two steps may have been missed")
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows] + notes
+
+
 def describe(found: Answer | MmseAnswer) -> list[str]:
     """An answer, in a few lines for a terminal."""
     name, prefix = (found.output, "") if isinstance(found, Answer) else (found.target, "posterior ")
@@ -129,4 +145,5 @@ def describe(found: Answer | MmseAnswer) -> list[str]:
         f"  error budget: sampling {budget.sampling:.1e}, bank {budget.bank:.1e}, surrogate {budget.surrogate:.1e}",
         f"  samples {found.samples}, controls {found.controls}, variance reduction {found.variance_reduction:.1e}",
         *(f"  {line}" for line in (*model_error(found.estimated_model_error), *caveats(found), *found.warnings)),
+        *(f"  {line}" for line in _gradient(found.gradient if isinstance(found, Answer) else None)),
     ]

@@ -93,6 +93,12 @@ class StatisticKeywords(OptionKeywords, total=False):
     tail: Tail | None
 
 
+class PointKeywords(StatisticKeywords, total=False):
+    """`PointOptions` but for `output` and `statistic`, as keyword arguments."""
+
+    gradient: bool
+
+
 _RISKS = get_args(RiskName)
 _TAKEN_BY = {"above": ["probability"], "below": ["probability"], "level": ["quantile", "cvar"], "tail": ["cvar"]}
 
@@ -152,7 +158,22 @@ class OutputOptions(StatisticOptions):
     """A scalar output, or an entry of an array such as `curve[3]`. Default: the model's first output."""
 
 
-class ExpectationRequest(OutputOptions):
+class PointOptions(OutputOptions):
+    gradient: Annotated[bool, Field(strict=True)] = Field(default=False, exclude_if=lambda asked: not asked)
+    """Also give the derivatives of a mean, variance, std or probability in the parameters, each with an interval."""
+
+    @model_validator(mode="after")
+    def _differentiable(self) -> Self:
+        if self.gradient and self.statistic in _TAKEN_BY["level"]:
+            message = f"goes with a mean, variance, std or probability, not a {self.statistic}"
+            raise invalid(f"{message}. Ask for the gradient of the probability beyond the quantile instead", "gradient")
+        if self.gradient and self.guarantee == "proved":
+            message = "a derivative has no proved interval, since its step error is only estimated"
+            raise invalid(f"{message}. Choose from: calibrated", "guarantee")
+        return self
+
+
+class ExpectationRequest(PointOptions):
     parameters: Parameters = Field(default_factory=dict)
     """A value for each parameter that has no default. A vector takes one number for all its entries."""
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import Field
 
 from rbcv_core.contract.answers import Answer, Reply
-from rbcv_core.contract.requests import OutputOptions, Parameters
+from rbcv_core.contract.requests import Parameters, PointOptions
+from rbcv_core.queries.expectation import searches
 from rbcv_core.queries.kind import QueryKind
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 MAX_POINTS = 20_000
 
 
-class ExpectationsRequest(OutputOptions):
+class ExpectationsRequest(PointOptions):
     points: Annotated[list[Parameters], Field(min_length=1, max_length=MAX_POINTS, fail_fast=True)]
     """The parameters of each query."""
     parameters: Parameters = Field(default_factory=dict)
@@ -37,4 +38,12 @@ def example(model: "Answerer") -> dict[str, Any]:
     return {"points": [model.space.typical_parameters]}
 
 
-KIND = QueryKind("expectations", ExpectationsRequest, Answers, answer, example, size=lambda asked: len(asked.points))
+KIND = QueryKind(
+    "expectations",
+    ExpectationsRequest,
+    Answers,
+    answer,
+    example,
+    searches=searches,
+    size=lambda asked: len(asked.points),
+)

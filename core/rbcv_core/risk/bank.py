@@ -21,6 +21,7 @@ from rbcv_core.models.base import Model
 from rbcv_core.records import Array, Floats, Record
 from rbcv_core.risk.lines import Frame, LineIntegrand, find_frame, why_no_lines
 from rbcv_core.risk.preparation import Preparation
+from rbcv_core.risk.quotients import LineQuotients
 from rbcv_core.risk.statistics import Probability, Quantile, RiskStatistic
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.regions import Region
@@ -91,11 +92,24 @@ class AlongLines:
             return self._answer(statistic)
         return None
 
+    def quotients(self, event: Probability) -> Task | None:
+        """The task of the probability's derivatives, still without its stencils."""
+        if not (lines := self._of_event(event)):
+            return None
+        quotients = LineQuotients(lines[0], self.stored.frame_size, complement=lines[1])
+        return self._task(lines[0])[0]._replace(integrand=quotients)
+
+    def _of_event(self, event: Probability) -> tuple[LineIntegrand, bool] | None:
+        """The lines that serve a one-sided event, if any; and whether they give the probability of its complement."""
+        if (upper := math.isinf(event.below)) == math.isinf(event.above):
+            return None
+        integrand = self._integrand(self.row, self.stored.sign * (event.above if upper else event.below))
+        return (integrand, upper != (self.stored.sign > 0)) if self._serves(integrand.frame) else None
+
     def _answer(self, statistic: RiskStatistic) -> Estimates | None:
         sign, found = self.stored.sign, None
-        if isinstance(statistic, Probability) and math.isinf(statistic.above) != math.isinf(statistic.below):
-            upper = math.isinf(statistic.below)
-            found = self._probability(sign * (statistic.above if upper else statistic.below), upper != (sign > 0))
+        if isinstance(statistic, Probability) and (lines := self._of_event(statistic)):
+            found = self._probability(*lines)
         elif isinstance(statistic, Quantile) and (tail := 1 - statistic.level if sign > 0 else statistic.level) <= 0.5:
             found = self._quantile(tail)
         if found is None or not found.numbers.certified.all():
@@ -112,21 +126,23 @@ class AlongLines:
     def _serves(self, frame: Frame) -> bool:
         return 0 <= frame.distance <= self.stored.farthest and (not self.regions or frame.reaches(self.regions))
 
-    def _mean(self, integrand: LineIntegrand, goal: Goal) -> Estimates:
+    def _task(self, integrand: LineIntegrand) -> tuple[Task, list[LineIntegrand]]:
+        """Also its sources."""
         bank, sources = self.stored.bank, self.stored.sources if self.seed is not None else ()
         behind = [self._integrand(source[None, :-1], source[-1]) for source in sources]
         task = Task(integrand, Mean(), bank, bank.calibrations[Mean.name], behind, self.seed)
-        task = task._replace(two_levels=task.calibration.all_use_controls)  # Corrections need a calibration.
+        return task._replace(two_levels=task.calibration.all_use_controls), behind  # Corrections need a calibration.
+
+    def _mean(self, integrand: LineIntegrand, goal: Goal) -> Estimates:
+        task, behind = self._task(integrand)
         found, frame = estimate(task, goal, self.runs).estimates, integrand.frame
         self.runs += integrand.runs + sum(source.runs for source in behind)
         design = frame.distance * frame.direction[None]
         found.design_draws[0, 0] = self.model.space.scatter(design, integrand.output.columns)
         return found
 
-    def _probability(self, threshold: float, complement: bool) -> Estimates | None:
-        integrand, goal = self._integrand(self.row, threshold), self.goal
-        if not self._serves(integrand.frame):
-            return None
+    def _probability(self, integrand: LineIntegrand, complement: bool) -> Estimates:
+        goal = self.goal
         scale, relative = integrand.scale, not complement or goal.of_rarer_side
         absolute = max(goal.abs_tol or 0.0, 0.0 if relative else (goal.rel_tol or 0.0) / 2) / scale
         own = Goal(goal.confidence, goal.rel_tol if relative else None, absolute or None, goal.max_samples)
