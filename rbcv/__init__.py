@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from rbcv._client import Client, RemoteModel
     from rbcv._loading import LoadedModel, load
     from rbcv._verifying import verify
-    from rbcv_core.contract.answers import Answer, ErrorBudget, EstimatedModelError, Interval
+    from rbcv_core.contract.answers import Answer, Derivative, ErrorBudget, EstimatedModelError, Interval
     from rbcv_core.contract.catalogue import ModelInfo, ModelSummary
     from rbcv_core.contract.marginals import Check, InputDensity, InputSummary
     from rbcv_core.contract.optima import ConstraintAnswer, EvidenceAnswer, Optimum
@@ -47,6 +47,7 @@ __all__ = [
     "CredibleRange",
     "DeadlineError",
     "Density",
+    "Derivative",
     "Distribution",
     "ErrorBudget",
     "EstimatedModelError",

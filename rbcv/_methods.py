@@ -12,7 +12,7 @@ from rbcv_core.contract.catalogue import ModelInfo
 from rbcv_core.contract.names import RiskName, StatisticName
 from rbcv_core.contract.optima import Optimum
 from rbcv_core.contract.posteriors import MmseAnswer, MmseAnswers, NoiseLaw
-from rbcv_core.contract.requests import OptionKeywords, StatisticKeywords, read_request
+from rbcv_core.contract.requests import OptionKeywords, PointKeywords, StatisticKeywords, read_request
 from rbcv_core.contract.uploads import FileOptions
 from rbcv_core.errors import QueryError
 from rbcv_core.queries import (
@@ -76,9 +76,12 @@ class Queries(ABC):
         *,
         output: str | None = None,
         statistic: StatisticName = "mean",
-        **options: Unpack[StatisticKeywords],
+        **options: Unpack[PointKeywords],
     ) -> Answer:
-        """A moment, a probability, a quantile or a CVaR of an output, with its interval."""
+        """A moment, a probability, a quantile or a CVaR of an output, with its interval.
+
+        With `gradient=True`, the answer to one of the first two also has its derivatives in the parameters.
+        """
         return self._ask(expectation.KIND, parameters, {"output": output, "statistic": statistic, **options})
 
     def expectations(
@@ -88,7 +91,7 @@ class Queries(ABC):
         *,
         output: str | None = None,
         statistic: StatisticName = "mean",
-        **options: Unpack[StatisticKeywords],
+        **options: Unpack[PointKeywords],
     ) -> list[Answer]:
         """One answer for each point. `parameters` holds the values that all points share."""
         fields = {"points": points, "output": output, "statistic": statistic}
