@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.answering.estimates import probability_goal
-from rbcv_core.contract.requests import Options
+from rbcv_core.answering.outputs import Outputs
+from rbcv_core.contract.requests import Options, OutputOptions
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.bank import Bank
 from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.estimation.estimator import estimate
-from rbcv_core.estimation.heavy_tails import heavy_tail_checks
 from rbcv_core.estimation.integrands import OutputIntegrand, in_batches
 from rbcv_core.estimation.pick_freeze import PickFreeze
 from rbcv_core.estimation.planning import REPLICATES
-from rbcv_core.estimation.rare_parts import NOTHING, Search, search, weigh, with_undefined
+from rbcv_core.estimation.rare_parts import Search, search, weigh
 from rbcv_core.estimation.statistics import STATISTICS, Share
 from rbcv_core.estimation.task import Goal, Task
-from rbcv_core.models.polynomial import Polynomial, coordinates, flat_columns
+from rbcv_core.models.polynomial import Polynomial, law_bends
 from rbcv_core.models.polynomial_fit import fit_polynomial
 from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling import streams
@@ -32,8 +32,10 @@ DEFAULT_TOLERANCE = 1e-3
 _VARIANCE = STATISTICS["variance"]
 _LEAST_POINTS, _MOST_POINTS = 4 * REPLICATES, 64 * REPLICATES  # of a first round, if the budget allows
 _FIT_SIZES = (256, 1024, 4096)  # The fit moves on to the next while that helps, and sampling would cost more.
+_AIM = 0.7  # of the error that the least round can bear
 _HELPS = 0.8  # of the fit's error
-_PART = 4  # The fit and the survey each take at most one in so many of the runs.
+_ROUGHLY = 0.5  # the tolerance of the variance
+_PART = 4  # The variance, the survey and the fit each take at most one in so many of the runs.
 _MOST_TERMS = 256  # More would cost each draw far more than a cheap model does.
 _WIDTH = 8.0  # n points give about the half-width _WIDTH * error / sqrt(n), for a fit with that relative error.
 # A polynomial's residual has heavy tails, so a small sample understates its spread. The sampling error is widened by
@@ -48,31 +50,37 @@ class _Control(NamedTuple):
     points: int  # for the first round
 
 
-def sobol_indices(bundle: Bundle, row: Floats, entry: str, groups: Flags, options: Options) -> Estimates:
-    """Each group's first-order index, then its total one. `groups` has shape (groups, columns of the draws)."""
+def sobol_indices(outputs: Outputs, row: Floats, entry: str, groups: Flags, options: Options) -> Estimates:
+    """Each group's first-order index, then its total one. `groups` has shape (groups, columns of the draws).
+
+    The ordinary answer about the variance comes first. Its checks say whether the output's tails allow an interval.
+    """
+    bundle, cases = outputs.bundle, 2 * len(groups)
     output, stored = OutputIntegrand(bundle.model, (entry,), row), bundle.bank_for(entry).bank
-    goal, runs_a_point = _goal(bundle, options, len(groups)), len(groups) + 2
+    goal = _goal(bundle, options, len(groups))
     key, part = Key(stored.seed, Stream.SURVEY, options.seed), goal.max_samples // _PART
-    if not output.dimension or output.constant.all():
-        return _unknown(2 * len(groups), "the output does not vary at these parameters, so it has no indices")
-    undefined = with_undefined(NOTHING, output, _VARIANCE)
-    for _, reason in heavy_tail_checks(output, _VARIANCE.power, key) + undefined.failed_checks:
-        return _unknown(2 * len(groups), reason.replace("this moment", "the variance"))
+    asked = OutputOptions(statistic="variance", rel_tol=_ROUGHLY, max_samples=part)
+    variance = outputs.estimates(row, (entry,), asked).fields(0, 0, asked.confidence)
+    if not variance["certified"]:
+        reason = variance["warnings"][0].removeprefix("not certified: ")
+        return _unknown(cases, f"the output's variance is not ({reason})", variance["samples"])
+    if not variance["interval"].upper:
+        return _unknown(cases, "the output does not vary at these parameters", variance["samples"])
 
     findings, searched = _findings(output, stored, key, part)
-    control = _control(output, stored, key._replace(stream=Stream.FIT), goal, runs_a_point)
+    control = _control(output, stored, key._replace(stream=Stream.FIT), goal, len(groups) + 2)
     kept = findings.kept if findings.beyond_poles else None
     integrand = PickFreeze(output, groups[:, output.columns], control.polynomial, control.spread, kept)
     task = _task(integrand, stored, goal, options.seed, control.points)
     copies = copied(findings, integrand.selections, integrand.dimension)
     rare = weigh(Search(copies), integrand, task.statistic, key, part - searched)
-    rare = replace(rare, left_out=findings.left_out or undefined.left_out)
+    rare = replace(rare, left_out=variance["left_out_probability"] or 0.0)
 
-    found, last = estimate(task._replace(rare=rare), goal, searched + control.runs + rare.evaluations)
+    spent = variance["samples"] + searched + control.runs + rare.evaluations
+    found, last = estimate(task._replace(rare=rare), goal, spent)
     if np.any(last.unresolved):
-        reason = "the variance may be zero: the output is constant, or only a rare event changes it"
-        reason = next((text for _, text in rare.failed_checks), reason)
-        return _unknown(integrand.cases, reason, found.numbers.samples.max())
+        reason = "the samples do not tell the output's variance from zero; raise max_samples"
+        return _unknown(cases, reason, found.numbers.samples.max())
     return found
 
 
@@ -97,14 +105,14 @@ def _findings(output: OutputIntegrand, stored: Bank, key: Key, budget: int) -> t
 
 def _control(output: OutputIntegrand, stored: Bank, key: Key, goal: Goal, runs_a_point: int) -> _Control:
     """A polynomial that is close to the output."""
-    flat = flat_columns(output.model.space, output.parameters)[output.columns]
+    bends = law_bends(output.model.space, output.parameters)[output.columns]
     enough = (goal.abs_tol or DEFAULT_TOLERANCE) * _LEAST_POINTS**0.5 / _WIDTH  # for the least round
     values, before = np.empty((0, 1)), math.inf
     for count in sorted({min(count, goal.max_samples // _PART) for count in _FIT_SIZES}):
-        draws = streams.sobol(key, count, output.dimension, widen=not flat.all())  # A longer one starts the same.
+        draws = streams.sobol(key, count, output.dimension, widen=_have_tails(bends))  # A longer one starts the same.
         more = in_batches(lambda points: output.approximate(points, stored.first.fine), draws.points[len(values) :])
-        values, x = np.vstack([values, more[:, 0]]), coordinates(flat, draws.points)
-        fit = fit_polynomial(flat, x, values, draws.weights, _MOST_TERMS, enough)
+        values = np.vstack([values, more[:, 0]])
+        fit = fit_polynomial(bends, draws, values, _MOST_TERMS, _AIM * enough)
         points = _LEAST_POINTS * min(max(fit.error / enough, 1.0), 1e6) ** 2
         if runs_a_point * (points - _LEAST_POINTS) < 8 * count or fit.error > _HELPS * before:
             break
@@ -113,12 +121,16 @@ def _control(output: OutputIntegrand, stored: Bank, key: Key, goal: Goal, runs_a
     return _Control(fit.polynomial, float(np.ptp(values)) or 1.0, len(values), points)
 
 
+def _have_tails(bends: Floats) -> bool:
+    """Whether the polynomial grows where plain draws are thin, so that they must be widened."""
+    return bool((bends < 1).any())
+
+
 def _task(integrand: PickFreeze, stored: Bank, goal: Goal, seed: int | None, points: int) -> Task:
     share = Share(_LEAST_WIDTH * (goal.abs_tol or 0.0))
     bank = stored.for_direct(share.name, integrand.dimension)
-    bank = bank.replaced(direct_samples=points, widen_sobol=not integrand.control.flat.all())
+    bank = bank.replaced(direct_samples=points, widen_sobol=_have_tails(integrand.control.bends))
     calibration = bank.calibration(share.name).of(np.zeros(integrand.cases, dtype=np.int64))
-    calibration = calibration.replaced(worst_skewness=np.zeros(integrand.cases))  # The allowance stands in for that.
     return Task(integrand, share, bank, calibration, (), seed, two_levels=False, allowance=_ALLOWANCE)
 
 

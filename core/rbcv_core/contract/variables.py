@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from rbcv_core.validation import Count, Number, Strict, invalid
 
 MAX_DIMENSION = 20_000  # Sobol points exist for 21,201 dimensions.
+MAX_GROUPS = 256  # of inputs, whose Sobol indices one request asks for
 MAX_ENTRIES = 10_000  # of all outputs together
 
 Size = Annotated[Count, Field(le=MAX_DIMENSION)]

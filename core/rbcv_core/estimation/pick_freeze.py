@@ -78,7 +78,7 @@ class PickFreeze:
         if self.kept:
             draws *= self.kept(draws)[:, None]
         values, bounds = (part.reshape(shape) for part in self.output.evaluate(draws, size))
-        x = coordinates(np.tile(self.control.flat, 2), points)
+        x = coordinates(np.tile(self.control.bends, 2), points)
         y, fitted = (
             (part - self._centre) / self.scale for part in (values, self.control(self._mixed(x)).reshape(shape))
         )

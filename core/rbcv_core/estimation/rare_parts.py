@@ -260,7 +260,10 @@ def _weighed(found: RareParts, findings: Findings, weigher: _Weigher, each: int)
         failed.append((True, f"the model is not finite on a part of probability about {undefined:.0e}"))
     usable = kept & finite
     stakes[~usable] = 0.0
-    stakes /= np.maximum(weigher.influence(weigher.values).std(axis=0) + stakes.sum(axis=0), np.finfo(float).tiny)
+    # What is left to bound need not be smaller than the least half-width.
+    least_scale = weigher.statistic.round_off(weigher.means, np.zeros(len(weigher.means))) / _LEFT_OF_SCALE
+    scale = weigher.influence(weigher.values).std(axis=0) + stakes.sum(axis=0)
+    stakes /= np.maximum(scale, least_scale + np.finfo(float).tiny)
     by_region = dict(zip(regions, np.add.reduceat(stakes, np.cumsum(counts) - counts), strict=True))
     failed += _divergences(findings.ladders, by_region)
 

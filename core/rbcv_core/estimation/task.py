@@ -41,7 +41,9 @@ class Task(NamedTuple):
     two_levels: bool = True  # Otherwise direct sampling bounds every draw.
     rare: RareParts = NOTHING
     smoothed: "Task | None" = None  # the same question along lines, which is tried first
-    allowance: float = 0.0  # for heavy tails: a direct round of n draws widens its error by 1 + allowance / sqrt(n)
+    # For a polynomial's residual, whose tails are heavy although the output's were checked: in place of the checks of
+    # its own tails, a direct round of n draws widens its error by 1 + allowance / sqrt(n).
+    allowance: float = 0.0
 
     def key(self, stream: Stream, stage: int = 0, replicate: int = 0) -> Key:
         return Key(self.bank.seed, stream, self.seed, stage, replicate)

@@ -10,21 +10,25 @@ import numpy as np
 from scipy import linalg
 
 from rbcv_core.deadline import checkpoint
-from rbcv_core.models.polynomial import DEGREES, Polynomial, term_values, univariate
+from rbcv_core.models.polynomial import DEGREES, Polynomial, coordinates, term_values, univariate
 from rbcv_core.records import Flags, Floats, Integers
+from rbcv_core.sampling.streams import Draws
 
+_LEVELLING = 0.5  # the bend of a coordinate that levels off from about three standard deviations
 _MOST_FACTORS = 5  # in one term
 # Hermite's polynomials of higher degree have most of their variance where a sample has no draws.
 _HIGHEST_LEGENDRE, _HIGHEST_HERMITE = 20, 6
 _DRAWS_A_TERM = 2.5  # With fewer, least squares adds more error than the last terms take away.
-_CANDIDATES_A_TERM, _CANDIDATES_A_COORDINATE = 8, 16  # that are scored in one step
+_CANDIDATES_A_TERM, _CANDIDATES_A_COORDINATE = 5, 16  # that are scored in one step
 _CANDIDATE_NUMBERS = 1 << 23
-_LEAST_ADDED = 8  # in one step, or else half as many as there are
+_LEAST_ADDED = 16  # that one step may add, or else as many as there are
 # In units of the residual's variance, what a term must take off its sum of squares: to enter, and to stay.
 _ENTERS, _STAYS = 4.0, 3.0
 _GAIN, _PATIENCE = 0.9, 2  # The search ends after so many steps that leave over that share of the squared error.
 _ROUND_OFF = 1e-7  # of the spread: the normal equations resolve no smaller residual
-_RIDGE = 1e-13
+_RIDGE = 1e-13  # keeps the normal equations solvable where two new terms agree on the draws
+_NEW = 1e-6  # A term with less of its size outside the present span is no new one.
+_UNSEEN_SHARE = 0.01  # of the variance, ascribed to coordinates that have shown no effect alone
 
 
 class Fit(NamedTuple):
@@ -51,27 +55,36 @@ class _Solved(NamedTuple):
         return float(((self.residuals / (1 - leverages[:, None])) ** 2).sum(axis=1).mean())
 
 
-def fit_polynomial(flat: Flags, x: Floats, values: Floats, weights: Floats, most_terms: int, enough: float = 0) -> Fit:
-    """To `values` (draws, columns) at the coordinates `x`. All columns share the terms, and count alike.
+def fit_polynomial(bends: Floats, draws: Draws, values: Floats, most_terms: int, enough: float = 0.0) -> Fit:
+    """To `values` (draws, columns), until the relative error is `enough`. All columns share the terms, and count alike.
 
-    It stops at the relative error `enough`.
+    An output that levels off where its inputs do not is served badly by their own `bends`, so stronger ones are tried.
     """
+    fit = _fit(bends, draws, values, most_terms, enough)
+    if fit.error <= max(enough, _ROUND_OFF) or bends.min(initial=1.0) >= _LEVELLING:
+        return fit
+    other = _fit(np.maximum(bends, _LEVELLING), draws, values, most_terms, enough)
+    return other if other.error < fit.error else fit
+
+
+def _fit(bends: Floats, draws: Draws, values: Floats, most_terms: int, enough: float) -> Fit:
+    x, weights = coordinates(bends, draws.points), draws.weights
     centre, roots = np.average(values, 0, weights), np.sqrt(weights / weights.mean())
     peak = np.maximum(np.abs(values - centre).max(axis=0), np.finfo(float).tiny)  # so that no square overflows
     scale = peak * np.sqrt(np.average(((values - centre) / peak) ** 2, 0, weights) * values.shape[1])
     targets = roots[:, None] * (values - centre) / np.where(scale > 0, scale, 1.0)
-    highest = np.where(flat, _HIGHEST_LEGENDRE, _HIGHEST_HERMITE)
-    table, most_terms = univariate(flat, x, 2), min(most_terms, int(len(x) / _DRAWS_A_TERM))
+    highest = np.round(_HIGHEST_HERMITE + (_HIGHEST_LEGENDRE - _HIGHEST_HERMITE) * bends**2).astype(np.int64)
+    table, most_terms = univariate(bends, x, 2), min(most_terms, int(len(x) / _DRAWS_A_TERM))
 
     best = now = _solve(np.zeros((1, _MOST_FACTORS), dtype=np.int64), roots[None], targets)
     least, stalled = best.left_one_out, 0
-    while stalled < _PATIENCE and least > max(enough, _ROUND_OFF) ** 2 and len(flat):
+    while stalled < _PATIENCE and least > max(enough, _ROUND_OFF) ** 2 and len(bends):
         checkpoint()
         candidates = _neighbours(now, highest, _CANDIDATE_NUMBERS // len(x))
         if (degree := int((candidates % DEGREES).max(initial=0))) >= len(table):
-            table = univariate(flat, x, degree + 2)
+            table = univariate(bends, x, degree + 2)
         design = roots * term_values(table, _trimmed(candidates))
-        room = min(most_terms - len(now.factors), max(_LEAST_ADDED, len(flat), len(now.factors) // 2))
+        room = min(most_terms - len(now.factors), max(_LEAST_ADDED, len(bends), len(now.factors)))
         if not len(added := _most_useful(now, design, room)):
             break
         now = _solve(np.vstack([now.factors, candidates[added]]), np.vstack([now.design, design[added]]), targets)
@@ -82,7 +95,7 @@ def fit_polynomial(flat: Flags, x: Floats, values: Floats, weights: Floats, most
             best, least = now, error
     coefficients = best.coefficients * scale
     coefficients[0] += centre
-    return Fit(Polynomial(flat=flat, factors=_trimmed(best.factors), coefficients=coefficients), least**0.5)
+    return Fit(Polynomial(bends=bends, factors=_trimmed(best.factors), coefficients=coefficients), least**0.5)
 
 
 def _trimmed(factors: Integers) -> Integers:
@@ -108,8 +121,8 @@ def _significant(fit: _Solved) -> Flags:
 
 def _most_useful(fit: _Solved, candidates: Floats, count: int) -> Integers:
     """Adding c takes (c . r)^2 / |c'|^2 off the sum of squares, where c' is the part of c outside the present span."""
-    sizes = (candidates**2).sum(axis=1)
-    outside = np.maximum(sizes - ((candidates @ fit.basis.T) ** 2).sum(axis=1), 1e-6 * sizes)
+    sizes, inside = np.vecdot(candidates, candidates), candidates @ fit.basis.T
+    outside = np.maximum(sizes - np.vecdot(inside, inside), _NEW * sizes)
     gains = ((candidates @ fit.residuals) ** 2).sum(axis=1) / outside
     best = np.argsort(-gains, kind="stable")[: max(count, 0)]
     return np.asarray(best[gains[best] > _ENTERS * fit.noise])
@@ -124,8 +137,8 @@ def _neighbours(fit: _Solved, highest: Integers, most: int) -> Integers:
     sizes = np.sqrt((fit.coefficients**2).sum(axis=1))
     sizes[0] = 1.0
     shares = np.bincount((factors // DEGREES).ravel(), ((factors > 0) * sizes[:, None] ** 2).ravel(), dimension)
-    shares = np.sqrt(shares + 0.01 / dimension)  # One that has shown no effect alone may have one with others.
-    likelihood = sizes[:, None, None] * shares[:, None] ** [1.0, 1.5]
+    shares = np.sqrt(shares + _UNSEEN_SHARE / dimension)
+    likelihood = sizes[:, None, None] * shares[:, None] ** [1.0, 1.5]  # for a rise by one, and by two
     likelihood[0] = np.inf
     count = min(most, _CANDIDATES_A_TERM * len(factors) + _CANDIDATES_A_COORDINATE * dimension)
     # A term has several parents, so more are made than are wanted.

@@ -8,6 +8,7 @@ from rbcv_core.contract.answers import Finite, Interval, Source
 from rbcv_core.contract.display import band_csv
 from rbcv_core.contract.names import Guarantee
 from rbcv_core.contract.requests import Options, Parameters
+from rbcv_core.contract.variables import MAX_GROUPS
 from rbcv_core.errors import QueryError
 from rbcv_core.queries.kind import QueryKind
 from rbcv_core.validation import invalid
@@ -15,7 +16,6 @@ from rbcv_core.validation import invalid
 if TYPE_CHECKING:
     from rbcv_core.answering import Answerer
 
-MAX_GROUPS = 256
 _ORDERS = ("first", "total")
 
 
@@ -105,11 +105,8 @@ def answer(model: "Answerer", request: SensitivityRequest) -> Sensitivity:
     groups = input_groups(model.space, row, request.inputs, by_entry=request.by_entry)
     if not groups:
         raise QueryError("inputs: the model has no random inputs", "inputs")
-    if len(groups) > MAX_GROUPS:
-        message = f"inputs: one request takes {MAX_GROUPS} inputs or entries, not {len(groups)}; name some of them"
-        raise QueryError(message, "inputs", request.inputs)
     options = request.jointly(2 * len(groups)) if request.simultaneous else request
-    found, names = sobol_indices(model.bundle, row, output, np.array(list(groups.values())), options), list(groups)
+    found, names = sobol_indices(model.outputs, row, output, np.array(list(groups.values())), options), list(groups)
     band = band_fields(found, (-1,), lambda _, case: f"the {_ORDERS[case % 2]} index of {names[case // 2]}")
     certified, columns = band.pop("certified"), [band.pop(name) for name in ("estimate", "lower", "upper")]
     each = [

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from rbcv_core.contract.variables import entry_labels
+from rbcv_core.contract.variables import MAX_GROUPS, entry_labels
 from rbcv_core.errors import QueryError, SpecError
 from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.variables.copula import named_entries
@@ -26,8 +26,12 @@ def input_groups(space: Space, row: Floats, names: Sequence[str] | None, *, by_e
         chosen = [_columns(space, name) for name in names]
         if by_entry:
             chosen = [part for columns in chosen for part in columns[:, None]]
-    groups = {tuple(np.unique(ties[columns])): None for columns in chosen}
-    return {_label(space, columns): columns for columns in (np.isin(ties, group) for group in groups)}
+    groups = dict.fromkeys(frozenset(ties[columns].tolist()) for columns in chosen)
+    if len(groups) > MAX_GROUPS:
+        message = f"inputs: one request takes {MAX_GROUPS} inputs or entries, not {len(groups)}; name some of them"
+        raise QueryError(message, "inputs", len(groups))
+    masks = (np.bincount(list(group), minlength=space.dimension)[ties] > 0 for group in groups)
+    return {_label(space, columns): columns for columns in masks}
 
 
 def _columns(space: Space, name: str) -> Integers:
