@@ -93,4 +93,11 @@ def _compare(name: str, point: dict[str, Any], store: Path) -> None:
         ratios = f"{rounded(runs / found.samples, 2)} times the runs, {rounded(theirs / ours, 2)} times the time"
         row(name, library, "scaled to it", rounded(runs, 2), duration(theirs), ratios)
     reached, runs = _replicated(function, model.space.dimension, width)
-    row(name, "Sobol replicates", f"{reached:.1e}", f"{runs:,}", "", f"{rounded(runs / found.samples, 2)} times the runs")
+    row(
+        name,
+        "Sobol replicates",
+        f"{reached:.1e}",
+        f"{runs:,}",
+        "",
+        f"{rounded(runs / found.samples, 2)} times the runs",
+    )

@@ -61,10 +61,7 @@ def sobol_indices(outputs: Outputs, row: Floats, entry: str, groups: Flags, opti
     key, part = Key(stored.seed, Stream.SURVEY, options.seed), goal.max_samples // _PART
     asked = OutputOptions(statistic="variance", rel_tol=_ROUGHLY, max_samples=part)
     variance = outputs.estimates(row, (entry,), asked).fields(0, 0, asked.confidence)
-    if not variance["certified"]:
-        reason = variance["warnings"][0].removeprefix("not certified: ")
-        return _unknown(cases, f"the output's variance is not ({reason})", variance["samples"])
-    if not variance["interval"].upper:
+    if variance["certified"] and not variance["interval"].upper:
         return _unknown(cases, "the output does not vary at these parameters", variance["samples"])
 
     findings, searched = _findings(output, stored, key, part)
@@ -75,11 +72,14 @@ def sobol_indices(outputs: Outputs, row: Floats, entry: str, groups: Flags, opti
     copies = copied(findings, integrand.selections, integrand.dimension)
     rare = weigh(Search(copies), integrand, task.statistic, key, part - searched)
     rare = replace(rare, left_out=variance["left_out_probability"] or 0.0)
+    if not variance["certified"]:
+        rare.failed_checks.insert(0, (True, f"the output's variance is {variance['warnings'][0]}"))
 
     spent = variance["samples"] + searched + control.runs + rare.evaluations
     found, last = estimate(task._replace(rare=rare), goal, spent)
     if np.any(last.unresolved):
         reason = "the samples do not tell the output's variance from zero; raise max_samples"
+        reason = next((text for _, text in rare.failed_checks), reason)
         return _unknown(cases, reason, found.numbers.samples.max())
     return found
 

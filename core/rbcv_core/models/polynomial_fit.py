@@ -21,6 +21,7 @@ _HIGHEST_LEGENDRE, _HIGHEST_HERMITE = 20, 6
 _DRAWS_A_TERM = 2.5  # With fewer, least squares adds more error than the last terms take away.
 _CANDIDATES_A_TERM, _CANDIDATES_A_COORDINATE = 5, 16  # that are scored in one step
 _CANDIDATE_NUMBERS = 1 << 23
+_PAIRED = 128  # coordinates, the first ones, whose pairs are all tried
 _LEAST_ADDED = 16  # that one step may add, or else as many as there are
 # In units of the residual's variance, what a term must take off its sum of squares: to enter, and to stay.
 _ENTERS, _STAYS = 4.0, 3.0
@@ -76,11 +77,13 @@ def _fit(bends: Floats, draws: Draws, values: Floats, most_terms: int, enough: f
     highest = np.round(_HIGHEST_HERMITE + (_HIGHEST_LEGENDRE - _HIGHEST_HERMITE) * bends**2).astype(np.int64)
     table, most_terms = univariate(bends, x, 2), min(most_terms, int(len(x) / _DRAWS_A_TERM))
 
+    most_candidates = _CANDIDATE_NUMBERS // len(x)
     best = now = _solve(np.zeros((1, _MOST_FACTORS), dtype=np.int64), roots[None], targets)
     least, stalled = best.left_one_out, 0
     while stalled < _PATIENCE and least > max(enough, _ROUND_OFF) ** 2 and len(bends):
         checkpoint()
-        candidates = _neighbours(now, highest, _CANDIDATE_NUMBERS // len(x))
+        count = min(_CANDIDATES_A_TERM * len(now.factors) + _CANDIDATES_A_COORDINATE * len(bends), most_candidates)
+        candidates = _new(now.factors, [_pairs(now, table, roots), _neighbours(now, highest, count)])[:count]
         if (degree := int((candidates % DEGREES).max(initial=0))) >= len(table):
             table = univariate(bends, x, degree + 2)
         design = roots * term_values(table, _trimmed(candidates))
@@ -128,7 +131,7 @@ def _most_useful(fit: _Solved, candidates: Floats, count: int) -> Integers:
     return np.asarray(best[gains[best] > _ENTERS * fit.noise])
 
 
-def _neighbours(fit: _Solved, highest: Integers, most: int) -> Integers:
+def _neighbours(fit: _Solved, highest: Integers, count: int) -> Integers:
     """The likeliest new terms: a present one, raised by one or two degrees in one coordinate.
 
     Two, as an even function has no odd terms. A term is likely if its parent is large and its coordinate matters.
@@ -140,7 +143,6 @@ def _neighbours(fit: _Solved, highest: Integers, most: int) -> Integers:
     shares = np.sqrt(shares + _UNSEEN_SHARE / dimension)
     likelihood = sizes[:, None, None] * shares[:, None] ** [1.0, 1.5]  # for a rise by one, and by two
     likelihood[0] = np.inf
-    count = min(most, _CANDIDATES_A_TERM * len(factors) + _CANDIDATES_A_COORDINATE * dimension)
     # A term has several parents, so more are made than are wanted.
     order = np.argsort(-likelihood, axis=None, kind="stable")[: 3 * count]
     parents, places, rises = np.unravel_index(order, likelihood.shape)
@@ -151,6 +153,22 @@ def _neighbours(fit: _Solved, highest: Integers, most: int) -> Integers:
     usable = has.any(axis=1) | (terms[:, 0] == 0)
     degrees = terms[rows, slots] % DEGREES + rises + 1
     terms[rows, slots] = places * DEGREES + degrees
-    terms = np.vstack([factors, np.sort(terms[usable & (degrees <= highest[places])], axis=1)])
+    return np.asarray(terms[usable & (degrees <= highest[places])])
+
+
+def _pairs(fit: _Solved, table: Floats, roots: Floats) -> Integers:
+    """The products of two low factors that go most with the residual. They need no parent, as in y = a b."""
+    low = table[1:3, :_PAIRED]
+    places, flat = np.tile(np.arange(low.shape[1]), 2), low.reshape(-1, low.shape[2])
+    worst = fit.residuals[:, np.vecdot(fit.residuals.T, fit.residuals.T).argmax()]
+    sizes = np.abs(flat * (roots * worst) @ flat.T) * (places[:, None] < places)
+    best = np.argsort(-sizes, axis=None, kind="stable")[: min(len(flat), np.count_nonzero(sizes))]
+    factors = places * DEGREES + np.repeat([1, 2], low.shape[1])
+    return np.pad(factors[np.column_stack(np.unravel_index(best, sizes.shape))], ((0, 0), (_MOST_FACTORS - 2, 0)))
+
+
+def _new(present: Integers, proposed: list[Integers]) -> Integers:
+    """Each proposed term once, in order, unless it is present."""
+    terms = np.sort(np.vstack([present, *proposed]), axis=1)
     first = np.unique(terms.view(f"V{terms.itemsize * _MOST_FACTORS}"), return_index=True)[1]
-    return np.asarray(terms[np.sort(first[first >= len(factors)])[:count]])
+    return np.asarray(terms[np.sort(first[first >= len(present)])])
