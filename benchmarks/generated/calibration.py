@@ -12,6 +12,7 @@ from benchmarks.generated.drafts import Case, Draft, rounded
 from benchmarks.generated.reference import ROUND_OFF, evaluate, gauss_legendre
 
 REACH, LOG_SCALES = 9.0, (-14.0, 7.0)  # of the quadrature, in w and in log s
+_ALL_LOG_SCALES = (-36.0, 9.0)  # for readings that leave the least scales possible
 PANELS = {1: 1000, 2: 24}  # along each axis, by the number of unknowns
 NEGLIGIBLE = 36.0  # The quadrature narrows to where the log density is within this of its peak.
 MANY, _NARROWINGS = 100, 3  # readings; and passes of the quadrature
@@ -124,3 +125,22 @@ def case(kind: Callable[[Draft], Problem], draft: Draft) -> Case:
     return Case(
         spec, "mmse", request | {"observations": [group]}, fine, abs(fine - coarse) + ROUND_OFF * (1 + abs(fine))
     )
+
+
+def funnel(draft: Draft) -> Case:
+    """One reading of each entry of c z, so that z can fit them all exactly. Given s, each is N(0, c^2 + s^2)."""
+    size, c, scale = draft.count(2, 12), draft.log_uniform(0.3, 10), draft.log_uniform(0.1, 1)
+    draft.random["z"], (draft.random["s"], prior) = {"law": "normal", "size": size}, _prior(draft, scale)
+    values, asked = draft.rng.normal(0, math.hypot(c, scale), size), draft.pick("evidence", "s")
+
+    def by_quadrature(panels: int) -> float:
+        log_s, weights = gauss_legendre(*np.log(np.clip(prior.support(), *np.exp(_ALL_LOG_SCALES))), panels, ())
+        s = np.exp(log_s)
+        log = np.log(weights * s) + prior.logpdf(s) + stats.norm.logpdf(values[:, None], 0, np.hypot(c, s)).sum(axis=0)
+        return float(logsumexp(log) if asked == "evidence" else softmax(log) @ s)
+
+    coarse, fine = by_quadrature(100), by_quadrature(300)
+    request = {"evidence": True} if asked == "evidence" else {"target": "s"}
+    groups = [{"noise_std": "s", "values": values.tolist()}]
+    spec = draft.spec(y=f"{c} * z") | {"bank": {"max_controls": 0}}
+    return Case(spec, "mmse", request | {"observations": groups}, fine, abs(fine - coarse) + ROUND_OFF)

@@ -27,6 +27,7 @@ RISK_FAMILIES: Families = {
 CALIBRATION_FAMILIES: Families = {
     **{f"evidence {kind.__name__}": (1, partial(posteriors.evidence, kind)) for kind in posteriors.KINDS},
     **{kind.__name__: (2, partial(calibration.case, kind)) for kind in calibration.KINDS},
+    "funnel": (2, calibration.funnel),
 }
 
 

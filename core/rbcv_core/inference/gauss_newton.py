@@ -104,8 +104,8 @@ def jacobian_price(explorer: Explorer) -> int:
     return max((explorer.posterior.dimension + 1) * explorer.posterior.evaluations, 1)
 
 
-def linearise(explorer: Explorer, points: Floats) -> Linearised:
-    """By forward differences. Where the model has no value, the misfit is infinite."""
+def linearise(explorer: Explorer, points: Floats, held: int | None = None) -> Linearised:
+    """By forward differences, with no slope in a `held` coordinate. The misfit is infinite where the model fails."""
     values = _on_stencils(explorer, points)
     failed = np.asarray(np.isnan(values).any(axis=(1, 2)))
     if failed.any():
@@ -116,6 +116,8 @@ def linearise(explorer: Explorer, points: Floats) -> Linearised:
         values[failed] = 0.0
     predictions = values[:, 0]
     jacobians = (values[:, 1:] - predictions[:, None]).transpose(0, 2, 1) / STEP
+    if held is not None:
+        jacobians[..., held] = 0.0
     misfit, residuals, weights = explorer.posterior.working(predictions)
     if explorer.posterior.noises:
         jacobians *= weights[..., None]
@@ -184,6 +186,24 @@ def descend(explorer: Explorer, starts: Floats, log_mass: float = -np.inf) -> Op
         current = trial if accepted.all() else _joined([current, trial]).take(choice)
         recent = np.column_stack([recent[:, 1:], current.misfit])
     return merged([*done, Optima(current, hits)] if len(hits) or not done else done)
+
+
+def descend_others(explorer: Explorer, starts: Floats, held: int) -> Linearised:
+    """Where descents end that keep their `held` coordinate."""
+    current, damping = linearise(explorer, starts, held), np.ones(len(starts))
+    for _ in range(_MAX_ITERATIONS):
+        step, decrement = _step(current)
+        step[:, held], decrement = 0.0, decrement - current.points[:, held] ** 2
+        rows = np.flatnonzero((damping**2 * decrement > _CONVERGED) & np.isfinite(current.misfit))
+        if not len(rows):
+            break
+        trial = linearise(explorer, current.points[rows] + damping[rows, None] * step[rows], held)
+        better = trial.misfit < current.misfit[rows]
+        damping[rows] = np.where(better, np.minimum(_GROWTH * damping[rows], 1.0), _SHRINKAGE * damping[rows])
+        choice = np.arange(len(starts))
+        choice[rows[better]] = len(starts) + np.flatnonzero(better)
+        current = _joined([current, trial]).take(choice)
+    return current
 
 
 def slid(explorer: Explorer, found: Optima) -> Optima:

@@ -34,19 +34,20 @@ class Mixture(NamedTuple):
     modes: int  # how many of the heaviest have a Gaussian
 
 
-def fit_mixture(explorer: Explorer, modes: Linearised, points: Draws) -> Mixture:
+def fit_mixture(explorer: Explorer, modes: Linearised, points: Draws, funnel: Transport | None) -> Mixture:
     """As many components as the budget can sample. `points` are standard draws for the pilot samples."""
     posterior = explorer.posterior
     witnesses = explorer.witnesses(min(WITNESSES, len(points.weights) * 4))
     witness_density = explorer.log_density(witnesses)
     count = min(len(modes.points), max(_room(explorer, points) - 1, 1))
     transports = [prior(posterior.dimension), *_at_modes(explorer, modes.take(np.arange(count)), points)]
+    transports += [funnel] if funnel else []
     for adaptation in range(_ADAPTATIONS + 1):
         pilot = _pilot(explorer, transports, points)
         candidates = np.concatenate([pilot.draws, witnesses])
         log_density = np.concatenate([pilot.log_density, witness_density]) - pilot.log_mean
-        # A typical point of d dimensions lies d / 2 below the peak.
-        log_density[log_density < log_density.max() - SLIGHT - posterior.dimension / 2] = -np.inf
+        if not funnel:  # A typical point of d dimensions lies d / 2 below the peak; in a funnel, any distance.
+            log_density[log_density < log_density.max() - SLIGHT - posterior.dimension / 2] = -np.inf
         excess = log_density - log_proposal(posterior, transports, candidates)
         room = min(_ADDED, _room(explorer, points) - len(transports)) if adaptation < _ADAPTATIONS else 0
         if not (added := _at_largest_weights(explorer, candidates, log_density, excess, room)):

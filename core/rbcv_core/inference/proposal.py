@@ -49,7 +49,7 @@ def propose(search: Search, modes: Linearised, target: Target, points: Draws) ->
     """`points` are standard draws for the pilot samples. Its evaluations and failed checks are added to `search`."""
     proposal = fit_single(search, modes, target, points)
     if proposal is None:
-        transports, pilot, count = fit_mixture(search, modes, points)
+        transports, pilot, count = fit_mixture(search, modes, points, search.funnel)
         proposal = _scaled(search, Joint(search.posterior, target), transports, pilot)
         if count < len(modes.points):
             unsampled = float(special.softmax(modes.log_masses())[count:].sum())
@@ -60,7 +60,7 @@ def propose(search: Search, modes: Linearised, target: Target, points: Draws) ->
 
 
 def fit_single(search: Search, modes: Linearised, target: Target, points: Draws) -> Proposal | None:
-    if len(modes.points) > 1:
+    if len(modes.points) > 1 or search.funnel:
         return None
     gradient = None
     price = target.evaluations * (search.posterior.dimension + 1)

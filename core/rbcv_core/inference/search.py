@@ -9,10 +9,12 @@ from scipy import special
 from rbcv_core.errors import QueryError
 from rbcv_core.inference import nested, scan
 from rbcv_core.inference.explorer import NEGLIGIBLE, SLIGHT, UNAFFORDABLE, Explorer
+from rbcv_core.inference.funnel import follow
 from rbcv_core.inference.gauss_newton import Linearised, Optima, descend, jacobian_price, linearise, merged, slid
 from rbcv_core.inference.posterior import Posterior, half_squares
 from rbcv_core.inference.question import SURPRISE
 from rbcv_core.inference.scan import Scan
+from rbcv_core.inference.transport import Transport
 from rbcv_core.records import Floats
 from rbcv_core.sampling.landscape import Landscape
 from rbcv_core.sampling.streams import Key
@@ -37,6 +39,7 @@ _MOST_MODES = 128  # No budget samples more.
 @dataclass
 class Search(Explorer):
     log_evidence: float = -np.inf  # from nested sampling, if that ran: rough, and rather too low than too high
+    funnel: Transport | None = None  # follows an unknown noise scale, where no Gaussian can
 
     def modes(self, key: Key) -> Linearised:
         """The modes that matter, the heaviest first. If there may be others, `failed_checks` says why."""
@@ -45,6 +48,9 @@ class Search(Explorer):
         suspect = len(found.hits) > 1 or self.posterior.rough or self.posterior.noises
         if self.posterior.groups and (suspect or found.at.chance() < _UNUSUAL):
             found = self._cross_checked(found, seen, key)
+        if self.posterior.noises and (followed := follow(self, found.at.points[0], key)):
+            self.funnel = followed.transport
+            found = merged([found, Optima(followed.heaviest, np.zeros(1, dtype=np.int64))])
         return found.within(NEGLIGIBLE).at
 
     def first_look(self, key: Key) -> tuple[Optima, Scan]:
