@@ -58,6 +58,9 @@ class RiskEstimator:
         if (count := self._forecast(self.preview(), measured=False)) >= _SECOND_PILOT * PILOT:
             count = self._forecast(self.prepared.run_pilot(int(min(count / _SECOND_PILOT, _MOST_PILOT))), measured=True)
         count = max(count, min(2 * count, _EVEN_SAMPLES))
+        # A round that leaves too little for a larger one is the last, so it takes all that there is.
+        if 2 * count > (affordable := (self.goal.max_samples - self.prepared.spent) / self.question.price):
+            count = max(count, affordable)
         return int(min(max(count, _LEAST_SAMPLES), _MOST_FIRST_SAMPLES))
 
     def _forecast(self, pilot: Sample, *, measured: bool) -> float:

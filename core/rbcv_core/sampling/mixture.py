@@ -121,7 +121,9 @@ class Mixture:
         Such a run is nearly as even as a whole net. A random offset rounds the runs' lengths without bias.
         """
         standard = streams.replicated_sobol(key, replicates, size, self.dimension)
-        places = (np.arange(size) + key._replace(replicate=1).generator().random((replicates, 1))).ravel() / size
+        places = (
+            np.arange(size) + key._replace(replicate=key.replicate + 1).generator().random((replicates, 1))
+        ).ravel() / size
         chosen, points = np.searchsorted(np.cumsum(self._shares)[:-1], places), self.base_scale * standard
         for k, component in enumerate(self.components, 1):
             rows = np.flatnonzero(chosen == k)
