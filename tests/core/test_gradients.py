@@ -67,6 +67,13 @@ def test_closed_forms(build, tmp_path, name, width):
     assert case.python is None or found.unseen_probability > 0
 
 
+def test_a_black_box_that_no_draw_changes_gets_no_exact_zero(build, tmp_path):
+    """Its jump is crossed by fewer than one draw in 1e8."""
+    case = CASES["hidden jump"]._replace(model="v + (w > p / 1e7)")
+    found = slope(build(spec_of(case, tmp_path)), 0.5)
+    assert holds(found, -norm.pdf(0) / 1e7, 1) and 1e-9 < found.unseen_probability < 1e-2
+
+
 def test_coverage(tmp_path):
     """The study in small. Its false-alarm rate is 1e-4."""
     counts = {"lognormal": 5, "kink": 30, "jump": 15, "black box": 20}

@@ -288,7 +288,7 @@ class _Query:
             interval=Interval(lower=value - reach, upper=value + reach, confidence=goal.confidence),
             certified=not _failed(warnings),
             converged=converged,
-            unseen_probability=max(unseen, self.answer.unseen_probability or 0.0) or None,
+            unseen_probability=unseen or None,
             error_budget=ErrorBudget(sampling=sampling, bank=bank, surrogate=surrogate),
             estimated_step_error=step_error,
             step=step,

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from rbcv_core.contract.answers import Answer
-from rbcv_core.contract.requests import ExpectationRequest, PointOptions
+from rbcv_core.contract.requests import ExpectationRequest
 from rbcv_core.queries.kind import QueryKind
 
 if TYPE_CHECKING:
@@ -26,11 +26,4 @@ def warm_up(model: "Answerer") -> list[ExpectationRequest]:
     ]
 
 
-def searches(request: PointOptions) -> bool:
-    """A gradient may need a search or direct sampling where the value needs neither."""
-    return request.is_risk or request.gradient
-
-
-KIND = QueryKind(
-    "expectation", ExpectationRequest, Answer, answer, example, get=True, searches=searches, warm_up=warm_up
-)
+KIND = QueryKind("expectation", ExpectationRequest, Answer, answer, example, get=True, warm_up=warm_up)

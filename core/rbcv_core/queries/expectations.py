@@ -6,7 +6,6 @@ from pydantic import Field
 
 from rbcv_core.contract.answers import Answer, Reply
 from rbcv_core.contract.requests import Parameters, PointOptions
-from rbcv_core.queries.expectation import searches
 from rbcv_core.queries.kind import QueryKind
 
 if TYPE_CHECKING:
@@ -38,12 +37,4 @@ def example(model: "Answerer") -> dict[str, Any]:
     return {"points": [model.space.typical_parameters]}
 
 
-KIND = QueryKind(
-    "expectations",
-    ExpectationsRequest,
-    Answers,
-    answer,
-    example,
-    searches=searches,
-    size=lambda asked: len(asked.points),
-)
+KIND = QueryKind("expectations", ExpectationsRequest, Answers, answer, example, size=lambda asked: len(asked.points))
