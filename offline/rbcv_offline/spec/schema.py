@@ -16,7 +16,7 @@ from rbcv_core.variables.space import Space
 from rbcv_core.variables.spelling import check_name, folded
 from rbcv_offline.kinds.table import ModelKind
 from rbcv_offline.spec.inference import InferenceSettings
-from rbcv_offline.spec.settings import BankSettings, BasisSettings, RiskSettings
+from rbcv_offline.spec.settings import BankSettings, BasisSettings, EmulatorSettings, RiskSettings
 
 _MEANINGS = {
     "parameters": "a parameter",
@@ -62,6 +62,8 @@ class Spec(Strict):
     """How the control variates are trained."""
     risk: RiskSettings = RiskSettings()
     """The tails that get banks of their own, for quick probabilities and quantiles."""
+    emulator: EmulatorSettings | None = None
+    """Fit a polynomial to a few runs, in place of the banks, so that queries need no run of the model."""
     query: QueryDefaults = QueryDefaults()
     """What a query gets if it sets nothing."""
     inference: InferenceSettings | None = None
@@ -75,6 +77,12 @@ class Spec(Strict):
         _check_names({"model.outputs": self.model.outputs})
         if self.space.dimension + self.space.parameter_count > MAX_DIMENSION:
             raise invalid(f"parameters and random inputs may have {MAX_DIMENSION} entries in all", "random")
+        return self
+
+    @model_validator(mode="after")
+    def _within_the_runs(self) -> Self:
+        if self.emulator and self.inference and self.inference.likelihood:
+            raise invalid("takes runs of its own, so it cannot go with an emulator", "inference.likelihood")
         return self
 
     @property

@@ -159,3 +159,8 @@ class RiskSettings(BankSettings):
     """The lines on which a query averages what the controls leave."""
     replicate_samples: Annotated[Count, Field(le=1 << 20)] = 2048
     """The lines in each replicate of the controls' means."""
+
+
+class EmulatorSettings(Strict):
+    runs: Annotated[Count, Field(ge=100, le=100_000)]
+    """All the runs of the model that the build may make. More give narrower intervals, and higher confidences."""
