@@ -1,11 +1,12 @@
 """A posterior to take away: weighted draws, their moments, and the most probable point."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rbcv_core.answering.posteriors import Posteriors, as_mmse, likelihood_of
+from rbcv_core.contract.posteriors import PosteriorRequest
 from rbcv_core.contract.variables import entry_labels
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.integrands import in_batches
@@ -21,9 +22,6 @@ from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Key, Stream
 from rbcv_core.variables.space import Space
 
-if TYPE_CHECKING:
-    from rbcv_core.queries.posterior import PosteriorRequest
-
 _DRAWS, _LEAST_DRAWS = 4096, 64  # by default; and the fewest, which give each component of a mixture one
 _MOST_NUMBERS = 1 << 21  # in the table of draws: some 40 MB of text
 _CANDIDATES = 256  # of the draws, for the most probable point
@@ -32,7 +30,7 @@ _UNSAMPLED = 1e-3  # Modes that have no component may hold this share of the pos
 _STAGE = 1 << 8  # of the direct stream, beyond any round's
 
 
-def posterior_fields(posteriors: Posteriors, request: "PosteriorRequest") -> dict[str, Any]:
+def posterior_fields(posteriors: Posteriors, request: PosteriorRequest) -> dict[str, Any]:
     """Those of the answer, but for its source."""
     model, space = posteriors.model, posteriors.model.space
     inputs = [label for name, variable in space.inputs.items() for label in entry_labels(name, variable.size)]

@@ -6,11 +6,12 @@ from pydantic import AfterValidator, Field, StrictBool, model_validator
 
 from rbcv_core.contract.answers import Estimate, Finite, Reliability, Reply, Source
 from rbcv_core.contract.names import RiskName, StatisticName
-from rbcv_core.contract.requests import Parameters, StatisticOptions
+from rbcv_core.contract.requests import Budget, Options, Parameters, StatisticOptions
 from rbcv_core.validation import Number, Strict, invalid, optional
 
 MAX_GROUPS = 1_000
 MAX_VALUES = 100_000
+MAX_DRAWS = 100_000
 
 Moderate = Annotated[Number, Field(ge=-1e100, le=1e100)]
 Width = Annotated[Number, Field(ge=1e-100, le=1e100)]
@@ -88,6 +89,28 @@ class MmseRequest(StatisticOptions):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.require_calibrated()
+        return self
+
+
+class PosteriorRequest(Options):
+    """Of the options it takes `max_samples`, `seed` and `version`: its figures have no interval."""
+
+    observations: Groups
+    """With none, the answer describes the prior."""
+    target: str | None = None
+    """An output, a random input or one entry, for the mean and the covariance. Default: all random inputs."""
+    parameters: Parameters = Field(default_factory=dict)
+    """They set the prior and the target, and every observation's settings that `at` does not."""
+    draws: Budget | None = None
+    """The most draws to give, from 64 to 100,000. Default: 4,096, or what the budget allows."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key in ("confidence", "rel_tol", "abs_tol", "guarantee"):
+            if getattr(self, key) != Options.model_fields[key].default:
+                raise invalid("does not apply: these figures have no interval. Raise draws, or ask mmse for one", key)
+        if (self.draws or 0) > MAX_DRAWS:
+            raise invalid(f"should be at most {MAX_DRAWS}, got {self.draws}", "draws")
         return self
 
 

@@ -1,42 +1,14 @@
 """A posterior to take away."""
 
-from typing import TYPE_CHECKING, Any, Literal, Self
-
-from pydantic import Field, model_validator
+from typing import TYPE_CHECKING, Any, Literal
 
 from rbcv_core.contract.answers import Source
 from rbcv_core.contract.display import band_csv
-from rbcv_core.contract.posteriors import Groups, NoiseLaw
-from rbcv_core.contract.requests import Budget, Options, Parameters
+from rbcv_core.contract.posteriors import NoiseLaw, PosteriorRequest
 from rbcv_core.queries.kind import QueryKind
-from rbcv_core.validation import invalid
 
 if TYPE_CHECKING:
     from rbcv_core.answering import Answerer
-
-MAX_DRAWS = 100_000
-
-
-class PosteriorRequest(Options):
-    """Of the options it takes `max_samples`, `seed` and `version`: its figures have no interval."""
-
-    observations: Groups
-    """With none, the answer describes the prior."""
-    target: str | None = None
-    """An output, a random input or one entry, for the mean and the covariance. Default: all random inputs."""
-    parameters: Parameters = Field(default_factory=dict)
-    """They set the prior and the target, and every observation's settings that `at` does not."""
-    draws: Budget | None = None
-    """The most draws to give, from 64 to 100,000. Default: 4,096, or what the budget allows."""
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for key in ("confidence", "rel_tol", "abs_tol", "guarantee"):
-            if getattr(self, key) != Options.model_fields[key].default:
-                raise invalid("does not apply: these figures have no interval. Raise draws, or ask mmse for one", key)
-        if (self.draws or 0) > MAX_DRAWS:
-            raise invalid(f"should be at most {MAX_DRAWS}, got {self.draws}", "draws")
-        return self
 
 
 class Posterior(Source):
