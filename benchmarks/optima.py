@@ -122,4 +122,4 @@ if __name__ == "__main__":
         if "coverage" not in sys.argv:
             times(Path(folder))
         if "times" not in sys.argv:
-            coverage(Path(folder), int(sys.argv[-1]) if sys.argv[-1].isdigit() else 30)
+            coverage(Path(folder), int(sys.argv[-1]) if sys.argv[-1].isdigit() else 25)

@@ -121,11 +121,31 @@ def test_limits_that_no_point_meets_give_the_nearest(model):
 
 
 def test_an_estimate_within_the_limit_is_not_enough(model):
-    """The mean is at least 1 whatever `a` is, and no interval from 64 samples is as narrow as the limits."""
+    """No interval from 64 samples is as narrow as the limits."""
     limit = {"output": "bowl", "at_least": 1.5, "at_most": 1.5 + 1e-6}
     found = model.optimum({"b": 2}, minimise="cost", subject_to=[limit], max_samples=64)
     assert not found.feasible
     assert max(answer.samples for answer in (found.objective, *found.constraints)) <= 64
+
+
+def test_a_failed_check_backs_off_and_takes_other_draws_and_a_smaller_risk(model, monkeypatch):
+    honest, checks = designs.Criterion.answer, []
+
+    def answer(self, answerer, row, **options):
+        found = honest(self, answerer, row, **options)
+        if found.statistic != "std" or "seed" not in options:
+            return found
+        checks.append((row[0, 1], options["seed"], 1 - options["confidence"]))
+        upper = found.interval.upper + (len(checks) < 3)
+        return found.model_copy(update={"interval": found.interval.model_copy(update={"upper": upper})})
+
+    monkeypatch.setattr(designs.Criterion, "answer", answer)
+    found = model.optimum({"a": 0}, minimise="cost", subject_to=[{"output": "line", "statistic": "std", "at_most": 2}])
+    places, seeds, risks = zip(*checks, strict=True)
+    assert found.feasible
+    assert 2 > places[0] > places[1] > places[2] == found.parameters["b"]
+    assert len(set(seeds)) == 3
+    assert sum(2**k * risk for k, risk in enumerate(risks)) == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("fault", ["undefined", "uncertified"])

@@ -19,7 +19,9 @@ def http(tmp_path_factory):
 
 def test_the_bars_follow_the_sliders_or_wait_for_the_button(page, http):
     """The shares are a^2 / (a^2 + 1) and 1 / (a^2 + 1)."""
+    page.set_viewport_size({"width": 360, "height": 700})
     visit(page, http, "view=sensitivity")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
     first, total = traces(page)
     assert (first["name"], total["name"], first["y"]) == ("First order", "Total", ["u", "v"])
     assert first["x"] + total["x"] == pytest.approx([0.8, 0.2] * 2, abs=3e-3)

@@ -24,7 +24,7 @@ from rbcv_core.sampling.streams import Key, Stream, unit_sobol
 # For each final check: its share of the risk; the half-widths that its point keeps from each limit; and the share of
 # a range that is avoided afterwards if it is undefined or uncertified. A check can fail in two ways, so check k is made
 # at one of 2^k points that the search alone fixes. The shares, counted so often, add up to 1.
-# The first margin passes about 49 times in 50: the search's estimate and the final one each err by 0.45 half-widths.
+# Each estimate errs by about 0.45 half-widths, so the first margin fails about once in 50.
 _CHECKS = ((0.8, 2.5, 0.01), (0.06, 5.0, 0.05), (0.02, 12.0, 0.0))
 # For each variable, of a cheap model and of a dear one: the points that screen the box, and all points by default.
 _SCREENED, _EVALUATIONS = {True: 16, False: 4}, {True: 500, False: 40}
@@ -145,8 +145,11 @@ def find_optimum(model: Answerer, request: OptimumRequest) -> Optimum:
             samples += sum(answer.samples for answer in answers)
         except UpstreamError:
             raise
-        except EvaluationError as error:
+        except (EvaluationError, DeadlineError) as error:  # An earlier check's answers stand, if there are any.
             failure = error
+        if isinstance(failure, DeadlineError):
+            search.cut_short = "the deadline"
+            break
         if failure or not all(answer.certified for answer in answers):
             optimiser.avoided.append((point, radius))
         elif all(answer.met for answer in answers[1:]) or (optimiser.seen.values[place, 1:] > 0).any():
