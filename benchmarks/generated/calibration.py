@@ -140,7 +140,7 @@ def funnel(draft: Draft) -> Case:
         return float(logsumexp(log) if asked == "evidence" else softmax(log) @ s)
 
     coarse, fine = by_quadrature(100), by_quadrature(300)
-    request = {"evidence": True} if asked == "evidence" else {"target": "s"}
+    request = {"target": "s", "evidence": asked == "evidence"}
     groups = [{"noise_std": "s", "values": values.tolist()}]
     spec = draft.spec(y=f"{c} * z") | {"bank": {"max_controls": 0}}
     return Case(spec, "mmse", request | {"observations": groups}, fine, abs(fine - coarse) + ROUND_OFF)

@@ -118,8 +118,10 @@ def linearise(explorer: Explorer, points: Floats, held: int | None = None) -> Li
     jacobians = (values[:, 1:] - predictions[:, None]).transpose(0, 2, 1) / STEP
     if held is not None:
         jacobians[..., held] = 0.0
-    misfit, residuals, weights = explorer.posterior.working(predictions)
-    if explorer.posterior.noises:
+    if not explorer.posterior.noises:
+        misfit, residuals, weights = half_squares(predictions), predictions, np.ones(predictions.shape)
+    else:
+        misfit, residuals, weights = explorer.posterior.working(predictions)
         jacobians *= weights[..., None]
         failed |= ~np.isfinite(misfit + half_squares(residuals) + half_squares(jacobians).sum(axis=1))
         jacobians[failed] = residuals[failed] = 0.0
@@ -134,20 +136,20 @@ def _on_stencils(explorer: Explorer, points: Floats) -> Floats:
     """
     count, dimension = points.shape
     signs, posterior = np.ones(points.shape), explorer.posterior
-    if count and posterior.model.space.discrete:
+    if discrete := count and posterior.model.space.discrete:
         forwards, backwards = (posterior.same_steps(_stencils(points, sign * signs)) for sign in (1, -1))
         signs = np.where(forwards, 1.0, np.where(backwards, -1.0, 0.0))
     values = explorer.predictions(_stencils(points, signs).reshape(-1, dimension))
     values = values.reshape(count, dimension + 1, posterior.groups)
-    if (signs < 0).any():
+    if discrete:
         values[:, 1:] = np.where(signs[..., None] < 0, 2 * values[:, :1] - values[:, 1:], values[:, 1:])
     return values
 
 
 def _stencils(points: Floats, signs: Floats) -> Floats:
     dimension = points.shape[1]
-    stencils = np.repeat(points[:, None], dimension + 1, axis=1)
-    stencils[:, np.arange(1, dimension + 1), np.arange(dimension)] += STEP * signs
+    stencils = points[:, None].repeat(dimension + 1, axis=1)
+    stencils.reshape(len(points), (dimension + 1) * dimension)[:, dimension :: dimension + 1] += STEP * signs
     return stencils
 
 
@@ -242,7 +244,8 @@ def _step(at: Linearised) -> tuple[Floats, Floats]:
     position = np.einsum("pkd,pd->pk", at.directions, at.points)
     target = s * (s * position - np.einsum("prk,pr->pk", at.left, at.residuals)) / (1 + s**2)
     step = np.einsum("pk,pkd->pd", target, at.directions) - at.points
-    return step, 2 * half_squares(step) + 2 * half_squares(s * (target - position))
+    informed = s * (target - position)
+    return step, np.vecdot(step, step) + np.vecdot(informed, informed)
 
 
 def _data_first(at: Linearised, step: Floats, decrement: Floats) -> Floats:
@@ -262,7 +265,7 @@ def _pooled(at: Linearised, hits: Integers) -> Integers:
     rise, order = at.rise(at.points), np.argsort(at.misfit, kind="stable")
     near = np.maximum(rise, rise.T) < _SAME**2 / 2
     leaders = order[near[:, order].argmax(axis=1)]
-    while (leaders != leaders[leaders]).any():
+    while np.count_nonzero(leaders != leaders[leaders]):
         leaders = leaders[leaders]
     pooled = np.bincount(leaders, hits, len(hits)).astype(np.int64)
     return np.where(leaders == np.arange(len(hits)), pooled, -1)

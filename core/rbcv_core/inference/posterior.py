@@ -128,8 +128,6 @@ class Posterior:
     def working(self, predictions: Floats) -> Working:
         own = predictions[:, : self._squared]
         parts = [Working(half_squares(own), own, np.ones(own.shape))]
-        if not self.noises:
-            return parts[0]
         for noise, part in self._predicted(predictions):
             parts.append(Working._make(map(np.concatenate, zip(*map(noise.working, self.blocks(part)), strict=True))))
         misfits, residuals, weights = zip(*parts, strict=True)
