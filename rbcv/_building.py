@@ -1,7 +1,7 @@
 """Builds a spec into the store."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
 import joblib
@@ -9,7 +9,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from rbcv._loading import LoadedModel
-from rbcv_core.errors import RbcvError
+from rbcv_core.errors import BundleError, RbcvError
+from rbcv_core.models.emulator import Emulator
 from rbcv_core.storage.store import Store, StorePath
 from rbcv_offline.builder import build_bundle
 from rbcv_offline.context import BuildContext, cluster
@@ -45,6 +46,15 @@ def _with_bars(context: BuildContext, stack: ExitStack) -> BuildContext:
     return replace(context, progress=show, announce=lambda text: bars.console.out(text, highlight=False))
 
 
+def _stored_emulators(store: Store, name: str) -> list[Emulator]:
+    """Of the versions that can be read."""
+    found = []
+    for version in store.versions(name):
+        with suppress(BundleError):
+            found.append(store.read(name, version).emulator)
+    return [emulator for emulator in found if emulator]
+
+
 def build(
     spec: SpecSource,
     store: StorePath = None,
@@ -62,9 +72,10 @@ def build(
     """
     loaded, opened = load_spec(spec), Store(store)
     journal, version = Journal(opened.prepare(loaded.spec.name)), 0
+    emulators = _stored_emulators(opened, loaded.spec.name) if loaded.spec.emulator else []
     try:
         with build_context(seed, jobs, progress=progress, scheduler=scheduler) as context:
-            version = opened.publish(build_bundle(loaded, replace(context, journal=journal)))
+            version = opened.publish(build_bundle(loaded, replace(context, journal=journal, emulators=emulators)))
     finally:
         journal.close(finished=bool(version))
     return LoadedModel(opened, loaded.spec.name, version)

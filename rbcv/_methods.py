@@ -58,8 +58,8 @@ def _given(values: Any) -> Any:
 
 
 class Queries(ABC):
-    """Every method takes the options `confidence`, `rel_tol`, `abs_tol`, `max_samples`, `seed`, `version` and
-    `guarantee`, and raises `QueryError` for bad input.
+    """Every method takes the options `confidence`, `rel_tol`, `abs_tol`, `max_samples`, `seed`, `version`,
+    `guarantee` and `runs`, and raises `QueryError` for bad input.
 
     Where there is a `statistic`, "probability" takes `above`, `below` or both; "quantile" takes `level`; and "cvar"
     takes `level` and `tail`.

@@ -100,14 +100,15 @@ class Service:
                 self.metrics.uncertified.labels(model.bundle.name).inc()
             return write(reply)
 
-        return await self.compute.run(work, *_lane_for(model, kind.size(query), searches=kind.searches(query)))
+        return await self.compute.run(work, *_lane_for(model, kind, query))
 
 
-def _lane_for(model: Answerer, points: int, *, searches: bool) -> tuple[Size, str]:
+def _lane_for(model: Answerer, kind: QueryKind[Any, Any], query: Any) -> tuple[Size, str]:
     """An external model may hang, so it shares no lane with any other."""
-    if not model.bundle.model.cheap:
+    points = kind.size(query)
+    if model.is_dear(query):
         return "external-bulk" if points > 1 else "external", model.bundle.name
-    if searches:
+    if kind.searches(query) or getattr(query, "runs", None):
         return "bulk" if points > 1 else "slow", ""
     return "bulk" if points > _FEW_POINTS else "quick", ""
 

@@ -11,6 +11,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from rbcv_core.errors import BuildError
+from rbcv_core.models.emulator import Emulator
 from rbcv_core.sampling.streams import Key, Stream
 from rbcv_offline.journal import Journal
 
@@ -35,6 +36,7 @@ class BuildContext:
     announce: Callable[[str], None] = _silent
     remote: bool = False  # The jobs are a Dask cluster's.
     journal: Journal = field(default_factory=Journal)
+    emulators: Sequence[Emulator] = ()  # of earlier versions, whose runs need not be made again
     notes: list[str] = field(default_factory=list)
 
     def __reduce__(self) -> tuple[type["BuildContext"], tuple[int]]:

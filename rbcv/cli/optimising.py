@@ -109,6 +109,7 @@ def optimum(
     rel_tol: options.RelTol = None,
     abs_tol: options.AbsTol = None,
     max_samples: options.MaxSamples = None,
+    runs: options.Runs = None,
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
@@ -133,6 +134,7 @@ def optimum(
         starts=starts,
         max_evaluations=max_evaluations,
         max_samples=max_samples,
+        runs=runs,
         seed=seed,
         **asked,
     )

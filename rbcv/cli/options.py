@@ -34,6 +34,7 @@ AbsTol = Annotated[float | None, Option(help="The half-width to reach.")]
 MaxSamples = Annotated[
     int | None, Option(parser=number_or_text, metavar="COUNT", help="The most model evaluations for one answer.")
 ]
+Runs = Annotated[int | None, Option(help="With an emulator: run the real model so often, for an ordinary interval.")]
 QuerySeed = Annotated[int | None, Option(help="Use fresh draws from this seed.")]
 Version = Annotated[int | None, Option(help="The model's version. [default: the newest]")]
 Json = Annotated[bool, Option("--json", help="Print JSON, as the service does.")]

@@ -20,7 +20,7 @@ def list_models(store: options.Store = None, as_json: options.Json = False) -> N
     for name in opened.names():
         versions = opened.versions(name)
         try:
-            found.models.append(Answerer(opened.read(name, versions[-1]), versions[-1]).summary(versions))
+            found.models.append(Answerer.of(opened.read(name, versions[-1]), versions[-1]).summary(versions))
         except rbcv.BundleError as error:
             found.unavailable.append(Unavailable(name=name, version=versions[-1], reason=str(error)))
     if as_json:
@@ -52,6 +52,7 @@ def query(
     rel_tol: options.RelTol = None,
     abs_tol: options.AbsTol = None,
     max_samples: options.MaxSamples = None,
+    runs: options.Runs = None,
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
@@ -61,7 +62,7 @@ def query(
     from rbcv_core.contract.display import describe
 
     asked = options.statistic(statistic, above, below, level, tail)
-    asked |= {"output": output, "confidence": confidence, "guarantee": guarantee, "gradient": gradient}
+    asked |= {"output": output, "confidence": confidence, "guarantee": guarantee, "gradient": gradient, "runs": runs}
     answer = rbcv.load(name, store, version=version).expectation(
         options.parameters(settings), rel_tol=rel_tol, abs_tol=abs_tol, max_samples=max_samples, seed=seed, **asked
     )

@@ -25,6 +25,7 @@ def sensitivity(
     rel_tol: options.RelTol = None,
     abs_tol: Annotated[float | None, Option(help="The half-width to reach. [default: 0.001]")] = None,
     max_samples: options.MaxSamples = None,
+    runs: options.Runs = None,
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
@@ -35,6 +36,7 @@ def sensitivity(
     asked: dict[str, Any] = {"output": output, "inputs": inputs and ",".join(inputs), "by_entry": by_entry}
     asked |= {"simultaneous": simultaneous, "confidence": confidence}
     limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples, "seed": seed}
+    limits["runs"] = runs
     found = rbcv.load(name, store, version=version).sensitivity(options.parameters(settings), **asked, **limits)
     text = found.model_dump_json(indent=2) if as_json else "\n".join(_table(found, confidence))
     if out:

@@ -41,6 +41,7 @@ def surface(
     rel_tol: options.RelTol = None,
     abs_tol: options.AbsTol = None,
     max_samples: options.MaxSamples = None,
+    runs: options.Runs = None,
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
@@ -64,6 +65,7 @@ def surface(
     if observations or values or at or any(value is not None for value in how.values()):
         asked["observations"] = inferring.groups(model, observations, values, at=options.parameters(at), **how)
     limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples}
+    limits["runs"] = runs
     found = model.surface(read_axes(axis), options.parameters(settings), simultaneous=simultaneous, **asked, **limits)
     _show(found, out, as_json)
 
@@ -83,6 +85,7 @@ def field(
     rel_tol: options.RelTol = None,
     abs_tol: options.AbsTol = None,
     max_samples: options.MaxSamples = None,
+    runs: options.Runs = None,
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
@@ -93,6 +96,7 @@ def field(
     asked = options.statistic(statistic, above, below, level, tail)
     asked |= {"output": output, "confidence": confidence, "guarantee": guarantee}
     limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples, "seed": seed}
+    limits["runs"] = runs
     model = rbcv.load(name, store, version=version)
     _show(model.field(options.parameters(settings), simultaneous=simultaneous, **asked, **limits), out, as_json)
 
@@ -108,6 +112,7 @@ def distribution(
     rel_tol: Annotated[float | None, Option(help="The half-width to reach, relative to min(F, 1 - F).")] = None,
     abs_tol: options.AbsTol = None,
     max_samples: options.MaxSamples = None,
+    runs: options.Runs = None,
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
@@ -118,6 +123,7 @@ def distribution(
     asked: dict[str, Any] = {"output": output, "count": count, "confidence": confidence, "guarantee": guarantee}
     asked |= {"values": number_or_text(",".join(values)) if values else None}
     limits: dict[str, Any] = {"rel_tol": rel_tol, "abs_tol": abs_tol, "max_samples": max_samples, "seed": seed}
+    limits["runs"] = runs
     model = rbcv.load(name, store, version=version)
     _show(model.distribution(options.parameters(settings), **asked, **limits), out, as_json)
 

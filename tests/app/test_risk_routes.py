@@ -202,7 +202,7 @@ def test_a_distributions_tolerance_is_relative_to_the_rarer_side(line):
 def test_searches_stay_off_the_quick_lane(line):
     def lane(kind, **body):
         asked = read_request(kind.KIND.request, body)
-        return _lane_for(line._at(None), kind.KIND.size(asked), searches=kind.KIND.searches(asked))[0]
+        return _lane_for(line._at(None), kind.KIND, asked)[0]
 
     risk = {"statistic": "quantile", "level": 0.9}
     assert {lane(expectation), lane(inputs), lane(mmse, observations=[]), lane(surface, axes={"p": [1, 2]})} == {

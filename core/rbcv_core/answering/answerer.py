@@ -16,9 +16,11 @@ from rbcv_core.answering.outputs import Outputs
 from rbcv_core.answering.overflow import finite_arithmetic
 from rbcv_core.answering.posteriors import Posteriors
 from rbcv_core.answering.risks import Risks, reliability
+from rbcv_core.answering.sensitivities import sobol_indices
 from rbcv_core.contract.answers import Answer
 from rbcv_core.contract.catalogue import ModelInfo, ModelSummary, SimulatedLikelihood
 from rbcv_core.contract.marginals import InputSummary
+from rbcv_core.contract.names import Promise
 from rbcv_core.contract.posteriors import MmseAnswer, MmseRequest
 from rbcv_core.contract.requests import Options, OutputOptions, PointOptions
 from rbcv_core.errors import BundleError, EvaluationError, QueryError
@@ -26,7 +28,7 @@ from rbcv_core.estimation.estimates import Estimates, Numbers
 from rbcv_core.external.base import ExternalModel
 from rbcv_core.inference.question import read_targets
 from rbcv_core.models.base import Entries
-from rbcv_core.records import Floats
+from rbcv_core.records import Flags, Floats
 from rbcv_core.risk.statistics import Probability, Quantile, risk_statistic
 from rbcv_core.storage.bundle import Bundle
 from rbcv_core.storage.store import Store
@@ -48,10 +50,19 @@ class Answerer:
         self.gradients = Gradients(bundle, self.risks)
         self.posteriors = Posteriors(bundle, version)
 
+    @staticmethod
+    def of(bundle: Bundle, version: int, *, allow_code: bool = True) -> "Answerer":
+        """The kind that suits the bundle."""
+        from rbcv_core.answering.emulated import Emulated
+
+        return Emulated(bundle, version, allow_code=allow_code) if bundle.emulator else Answerer(bundle, version)
+
     @classmethod
     def open(cls, store: Store, name: str, version: int, *, allow_code: bool) -> "Answerer":
         """Read a stored version. An external model is tried, to see that it is still the one that was built."""
         bundle = store.read(name, version)
+        if bundle.emulator:
+            return cls.of(bundle, version, allow_code=allow_code)
         try:
             if isinstance(bundle.model, ExternalModel) and not allow_code:
                 raise BundleError(f"a {bundle.kind} model runs code or calls out, so it loads only with --allow-code")
@@ -97,8 +108,35 @@ class Answerer:
 
     def run(self, function: Callable[["Answerer", Request], Reply], request: Request) -> Reply:
         """Call a query kind's function, and turn any overflow in it into an error."""
+        if (runs := getattr(request, "runs", None)) and not self.bundle.emulator:
+            raise QueryError("runs: this model has no emulator; max_samples limits its runs", "runs", runs)
         with finite_arithmetic():
             return function(self, request)
+
+    def promise(self, options: Options) -> Promise:
+        return options.guarantee
+
+    def is_dear(self, options: Options) -> bool:
+        """Whether the request runs a model that may be slow."""
+        return not self.bundle.model.cheap
+
+    def half(self, part: int) -> "Answerer":
+        """With every other replicate of each bank's means. Parts 0 and 1 have independent errors."""
+
+        def halved(stored: Any) -> Any:
+            return stored and stored.replaced(bank=stored.bank.replaced(products=stored.bank.products[part::2]))
+
+        bundle = self.bundle
+        banks = {
+            "banks": [*map(halved, bundle.banks)],
+            "risk_banks": [*map(halved, bundle.risk_banks)],
+            "smoothed": {output: halved(stored) for output, stored in bundle.smoothed.items()},
+            "posterior": halved(bundle.posterior),
+        }
+        return Answerer(bundle.replaced(**banks), self.version)
+
+    def sobol_indices(self, row: Floats, entry: str, groups: Flags, options: Options) -> Estimates:
+        return sobol_indices(self.outputs, row, entry, groups, options)
 
     def estimates(self, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
         """A statistic of entries of one output, at each row of parameters, with the asked guarantee."""
@@ -155,7 +193,7 @@ class Answerer:
                     **reliability(self.space, rows[[point]], options, found, point),
                     output=output,
                     statistic=options.statistic,
-                    guarantee=options.guarantee,
+                    guarantee=self.promise(options),
                     parameters=self.space.unpack(rows[point]),
                     estimated_model_error=error,
                 )

@@ -122,7 +122,7 @@ class Design:
 
     def __init__(self, model: Answerer, request: OptimumRequest, confidence: float) -> None:
         self.model, self.box = model, Box(model.space, request)
-        shared = {name: getattr(request, name) for name in Options.model_fields} | {"seed": None}
+        shared = {name: getattr(request, name) for name in Options.model_fields} | {"seed": None, "runs": None}
 
         def options(field: str, quantity: Quantity, **own: Any) -> OutputOptions:
             own |= {"rel_tol": None, "abs_tol": None} if quantity.rel_tol or quantity.abs_tol else {}

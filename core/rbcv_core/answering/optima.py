@@ -28,28 +28,19 @@ from rbcv_core.sampling.streams import Key, Stream, unit_sobol
 _CHECKS = ((0.8, 2.5, 0.01), (0.06, 5.0, 0.05), (0.02, 12.0, 0.0))
 # For each variable, of a cheap model and of a dear one: the points that screen the box, and all points by default.
 _SCREENED, _EVALUATIONS = {True: 16, False: 4}, {True: 500, False: 40}
+_EMULATED = "a search favours points where the emulator errs, which its guarantee does not cover: give `runs` to check"
 _EXPLORING, _BACKING_OFF = 0.8, 0.5  # of the evaluations or the time that is left
 
 
-def half_of(model: Answerer, part: int) -> Answerer:
-    """The model with every other replicate of each bank's means. Parts 0 and 1 have independent errors."""
-
-    def halved(stored: Any) -> Any:
-        return stored and stored.replaced(bank=stored.bank.replaced(products=stored.bank.products[part::2]))
-
-    bundle = model.bundle
-    banks = {
-        "banks": [*map(halved, bundle.banks)],
-        "risk_banks": [*map(halved, bundle.risk_banks)],
-        "smoothed": {output: halved(stored) for output, stored in bundle.smoothed.items()},
-        "posterior": halved(bundle.posterior),
-    }
-    return type(model)(bundle.replaced(**banks), model.version)
+def _confidence(model: Answerer, request: OptimumRequest, share: float, *, final: bool = True) -> float:
+    """With this share of the risk. An emulator's error is the same at every check, so those need not share it."""
+    emulated = model.bundle.emulator and not (final and request.runs)
+    return request.confidence if emulated else 1 - (1 - request.confidence) * share
 
 
 class _Search:
     def __init__(self, model: Answerer, request: OptimumRequest) -> None:
-        self.design = design = Design(model, request, 1 - (1 - request.confidence) * _CHECKS[0][0])
+        self.design = design = Design(model, request, _confidence(model, request, _CHECKS[0][0], final=False))
         variables, cheap = len(design.box.columns), model.bundle.model.cheap
         self.budget = request.max_evaluations or min(_EVALUATIONS[cheap] * (variables + 1), MAX_EVALUATIONS)
         self.cut_short = ""
@@ -109,7 +100,7 @@ def _checked(
     design: Design, fresh: Answerer, row: Floats, criterion: Criterion, asked: Constraint, **options: Any
 ) -> ConstraintAnswer:
     """If the search's interval there leaves too little room, it asks for a narrower one."""
-    seen = criterion.answer(design.model, row, confidence=options["confidence"])
+    seen = criterion.answer(design.model, row, **({} if options["runs"] else {"confidence": options["confidence"]}))
     design.samples += seen.samples
     room = min(sign * (limit - seen.estimate) for sign, limit in asked.limits)
     if 0 < room / 2 < seen.interval.half_width:
@@ -129,7 +120,7 @@ def _at_confidence(answer: Final, confidence: float) -> Final:
 
 
 def find_optimum(model: Answerer, request: OptimumRequest) -> Optimum:
-    search, fresh = _Search(half_of(model, 0), request), half_of(model, 1)
+    search, fresh = _Search(model.half(0), request), model.half(1)
     design, optimiser, samples = search.design, search.optimiser, 0
     answers, tried, failure = list[Any](), list[int](), None
     for check, (share, margin, radius) in enumerate(_CHECKS):
@@ -137,7 +128,8 @@ def find_optimum(model: Answerer, request: OptimumRequest) -> Optimum:
             break
         tried.append(place)
         point, seed = optimiser.points[place], len(_CHECKS) * (0 if request.seed is None else request.seed + 1) + check
-        row, options = design.box.rows(point[None]), {"confidence": 1 - (1 - request.confidence) * share, "seed": seed}
+        row, confidence = design.box.rows(point[None]), _confidence(model, request, share)
+        options: dict[str, Any] = {"confidence": confidence, "seed": seed, "runs": request.runs}
         each = zip(design.constraints, request.subject_to, strict=True)
         try:
             limited = [_checked(design, fresh, row, criterion, asked, **options) for criterion, asked in each]
@@ -171,5 +163,6 @@ def find_optimum(model: Answerer, request: OptimumRequest) -> Optimum:
         evaluations=search.evaluations,
         samples=design.samples + samples,
         warnings=[f"not feasible: the nearest point found is not certified to meet {unmet}"] * bool(unmet)
+        + [_EMULATED] * (objective.guarantee == "emulated")
         + search.warnings(),
     )

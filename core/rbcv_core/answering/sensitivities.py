@@ -1,7 +1,6 @@
 """Estimates the Sobol indices of one scalar output, at one row of parameters."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,39 +56,71 @@ def sobol_indices(outputs: Outputs, row: Floats, entry: str, groups: Flags, opti
     """
     bundle, cases = outputs.bundle, 2 * len(groups)
     output, stored = OutputIntegrand(bundle.model, (entry,), row), bundle.bank_for(entry).bank
-    goal = _goal(bundle, options, len(groups))
+    goal = _goal(bundle, options, len(groups), _LEAST_POINTS)
     key, part = Key(stored.seed, Stream.SURVEY, options.seed), goal.max_samples // _PART
     asked = OutputOptions(statistic="variance", rel_tol=_ROUGHLY, max_samples=part)
     variance = outputs.estimates(row, (entry,), asked).fields(0, 0, asked.confidence)
     if variance["certified"] and not variance["interval"].upper:
-        return _unknown(cases, "the output does not vary at these parameters", variance["samples"])
+        return unknown_indices(cases, "the output does not vary at these parameters", variance["samples"])
 
     findings, searched = _findings(output, stored, key, part)
     control = _control(output, stored, key._replace(stream=Stream.FIT), goal, len(groups) + 2)
-    kept = findings.kept if findings.beyond_poles else None
-    integrand = PickFreeze(output, groups[:, output.columns], control.polynomial, control.spread, kept)
-    task = _task(integrand, stored, goal, options.seed, control.points)
-    copies = copied(findings, integrand.selections, integrand.dimension)
-    rare = weigh(Search(copies), integrand, task.statistic, key, part - searched)
-    rare = replace(rare, left_out=variance["left_out_probability"] or 0.0)
+    spent, failed = variance["samples"] + searched + control.runs, []
     if not variance["certified"]:
-        rare.failed_checks.insert(0, (True, f"the output's variance is {variance['warnings'][0]}"))
-
-    spent = variance["samples"] + searched + control.runs + rare.evaluations
-    found, last = estimate(task._replace(rare=rare), goal, spent)
-    if np.any(last.unresolved):
-        reason = "the samples do not tell the output's variance from zero; raise max_samples"
-        reason = next((text for _, text in rare.failed_checks), reason)
-        return _unknown(cases, reason, found.numbers.samples.max())
+        failed.append(f"the output's variance is {variance['warnings'][0]}")
+    found = _sampled(output, stored, groups, control, findings, goal, options.seed, spent, failed)
+    found.numbers.left_out_probability[:] = variance["left_out_probability"] or 0.0
     return found
 
 
-def _goal(bundle: Bundle, options: Options, groups: int) -> Goal:
+def around_emulator(
+    bundle: Bundle, row: Floats, entry: str, groups: Flags, options: Options, emulator: Polynomial
+) -> Estimates:
+    """As `sobol_indices`, with a polynomial in all the draws that is fitted already. All runs go into one round."""
+    output = OutputIntegrand(bundle.model, (entry,), row, np.arange(bundle.model.space.dimension))
+    goal, stored = _goal(bundle, options, len(groups), REPLICATES), bundle.bank_for(entry).bank
+    spread = float(np.linalg.norm(emulator.coefficients[1:])) or 1.0
+    control = _Control(emulator, spread, 0, goal.max_samples // (len(groups) + 2))
+    unsearched = Findings(Key(stored.seed, Stream.SURVEY), output.dimension, climbs=0, complete=False)
+    return _sampled(output, stored, groups, control, unsearched, goal, options.seed, 0, [])
+
+
+def _sampled(
+    output: OutputIntegrand,
+    stored: Bank,
+    groups: Flags,
+    control: _Control,
+    findings: Findings,
+    goal: Goal,
+    seed: int | None,
+    spent: int,
+    failed_checks: list[str],
+) -> Estimates:
+    kept = findings.kept if findings.beyond_poles else None
+    integrand = PickFreeze(output, groups[:, output.columns], control.polynomial, control.spread, kept)
+    task = _task(integrand, stored, goal, seed, control.points)
+    copies = copied(findings, integrand.selections, integrand.dimension)
+    rare = weigh(Search(copies), integrand, task.statistic, findings.key, (goal.max_samples - spent) // _PART)
+    rare.failed_checks[:0] = [(True, reason) for reason in failed_checks]
+    found, last = estimate(task._replace(rare=rare), goal, spent + rare.evaluations)
+    if np.any(last.unresolved):
+        reason = "the samples do not tell the output's variance from zero; raise max_samples"
+        reason = next((text for _, text in rare.failed_checks), reason)
+        return unknown_indices(integrand.cases, reason, found.numbers.samples.max())
+    return found
+
+
+def sobol_goal(bundle: Bundle, options: Options) -> Goal:
     goal = probability_goal(options, bundle.defaults)
-    if goal.max_samples < (least := 4 * REPLICATES * (groups + 2)):
+    return goal._replace(abs_tol=DEFAULT_TOLERANCE) if goal.abs_tol is None and goal.rel_tol is None else goal
+
+
+def _goal(bundle: Bundle, options: Options, groups: int, least_points: int) -> Goal:
+    goal = sobol_goal(bundle, options)
+    if goal.max_samples < (least := least_points * (groups + 2)):
         message = f"max_samples: the indices of {groups} inputs take at least {least} runs, got {goal.max_samples}"
         raise QueryError(f"{message}. Raise it, or name fewer inputs", "max_samples", goal.max_samples)
-    return goal._replace(abs_tol=DEFAULT_TOLERANCE) if goal.abs_tol is None and goal.rel_tol is None else goal
+    return goal
 
 
 def _findings(output: OutputIntegrand, stored: Bank, key: Key, budget: int) -> tuple[Findings, int]:
@@ -134,7 +165,7 @@ def _task(integrand: PickFreeze, stored: Bank, goal: Goal, seed: int | None, poi
     return Task(integrand, share, bank, calibration, (), seed, two_levels=False, allowance=_ALLOWANCE)
 
 
-def _unknown(cases: int, reason: str, runs: float = 0) -> Estimates:
+def unknown_indices(cases: int, reason: str, runs: float = 0) -> Estimates:
     """All that is known of each index is its range."""
     table = np.zeros((len(Numbers._fields), 1, cases))
     numbers = Numbers(*table)

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from rbcv_core.contract.names import Guarantee, StatisticName, Tail
+from rbcv_core.contract.names import Promise, StatisticName, Tail
 from rbcv_core.validation import optional
 
 
@@ -43,7 +43,7 @@ class ErrorBudget(Finite):
     bank: float
     """From the controls' stored means."""
     surrogate: float
-    """From the reduced basis, or from the tolerance that the spec states for a model."""
+    """From the reduced basis or the emulator, or from the tolerance that the spec states for a model."""
 
 
 class EstimatedModelError(Finite):
@@ -61,8 +61,11 @@ class Estimate(Finite):
     """Every bound applied and every diagnostic passed. If not, `warnings` says why."""
     converged: bool
     """The asked tolerance was met. If not, the wider interval still holds."""
-    guarantee: Guarantee = "calibrated"
-    """`calibrated` rests on the central limit theorem and on checks; `proved` holds at any sample size."""
+    guarantee: Promise = "calibrated"
+    """`calibrated` rests on the central limit theorem and on checks; `proved` holds at any sample size.
+
+    `emulated` holds for parameters drawn at random from their ranges, but not for each choice of them.
+    """
     unseen_probability: float | None = None
     """An event this rare may have escaped every draw. Null if rbcv read the model and searched it for rare events."""
     left_out_probability: float | None = None

@@ -54,6 +54,17 @@ class BankHistory(Reply):
     stopped: str
 
 
+class EmulatorHistory(Reply):
+    fitted_runs: list[int]
+    """Growing shares of the runs that are not held out. The emulator is fitted to the last."""
+    held_out_runs: int
+    errors: dict[str, list[float]]
+    """By output, for each of `fitted_runs`: the root mean square error on the held-out runs, over their spread."""
+    terms: dict[str, int]
+    max_confidence: float
+    """The highest that an answer without `runs` can have."""
+
+
 class BuildRecord(Reply):
     created: str
     """UTC, in ISO 8601."""
@@ -67,6 +78,7 @@ class BuildRecord(Reply):
     banks: dict[str, BankHistory]
     """By output."""
     inference: BankHistory | None = None
+    emulator: EmulatorHistory | None = None
     notes: list[str]
 
 

@@ -138,7 +138,7 @@ def describe(found: Answer | MmseAnswer) -> list[str]:
     interval, budget = found.interval, found.error_budget
     reach = max(interval.upper - found.estimate, found.estimate - interval.lower)
     status = "certified" if found.certified else "NOT CERTIFIED"
-    status += ", proved" * (found.guarantee == "proved") + ", not converged" * (not found.converged)
+    status += f", {found.guarantee}" * (found.guarantee != "calibrated") + ", not converged" * (not found.converged)
     return [
         f"{label} = {with_error(found.estimate, reach)}  ({100 * interval.confidence:g}% confidence, {status})",
         *(f"  {line}" for line in _reliability(found)),

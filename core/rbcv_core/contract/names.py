@@ -6,4 +6,5 @@ MomentName = Literal["mean", "variance", "std"]
 RiskName = Literal["probability", "quantile", "cvar"]
 StatisticName = Literal[MomentName, RiskName]
 Tail = Literal["upper", "lower"]
-Guarantee = Literal["calibrated", "proved"]
+Guarantee = Literal["calibrated", "proved"]  # that a request asks for
+Promise = Literal[Guarantee, "emulated"]  # that an answer gives

@@ -18,6 +18,7 @@ from rbcv_core.text import decode
 from rbcv_core.validation import Count, Number, Positive, Strict, faults, invalid, optional
 
 MAX_SAMPLES = 20_000_000
+LEAST_RUNS = 32  # of a real model, for a t interval of its difference from an emulator
 RAREST_TAIL = 1e-12  # of a quantile. Draws end at 2e-16, and a level nearer to 1 has few digits left.
 
 
@@ -58,6 +59,8 @@ class Options(Strict):
     """The model's version. Default: the newest."""
     guarantee: Guarantee = "calibrated"
     """`proved` gives a wider interval that holds at any sample size. A moment needs an output with `bounds`."""
+    runs: Annotated[Count, Field(ge=LEAST_RUNS, le=MAX_SAMPLES), BeforeValidator(_whole)] | None = optional()
+    """With an emulator: run the real model so often for each answer, which then has an ordinary interval."""
 
     def jointly(self, count: int) -> Self:
         """The options for each of `count` intervals, so that all hold at once with the asked confidence.
@@ -82,6 +85,7 @@ class OptionKeywords(TypedDict, total=False):
     seed: int | None
     version: int | None
     guarantee: Guarantee
+    runs: int | None
 
 
 class StatisticKeywords(OptionKeywords, total=False):

@@ -24,8 +24,8 @@ def unseen_probability(task: Task, plan: Plan, risk: float) -> float:
     """
     if not task.integrand.dimension or (task.integrand.readable and task.rare.complete):
         return 0.0
-    mixture = task.mixture(plan)
-    missed = -math.expm1(math.log(risk) / (plan.samples * (BASE_SHARE if mixture.components else 1)))
+    mixture, draws = task.mixture(plan), plan.samples if task.integrand.model.free_size is None else plan.corrections
+    missed = -math.expm1(math.log(risk) / (draws * (BASE_SHARE if mixture.components else 1)))
     half = mixture.dimension / 2
     return float(special.gammainc(half, mixture.base_scale**2 * special.gammaincinv(half, missed)))
 

@@ -136,5 +136,7 @@ CHECKS: dict[str, tuple[Callable[[Task, Round], Failure | None], ...]] = {
 def diagnose(task: Task, round: Round) -> list[Failure]:
     """The checks that some case fails, after those of the survey."""
     failures = [Failure(np.resize(cases, len(round.value)), text, True) for cases, text in task.rare.failed_checks]
-    checks = CHECKS[round.plan.method] if task.integrand.dimension and not task.allowance else _ALWAYS
+    # The tails of a polynomial, or of what it leaves, say nothing of the output's. A wider factor stands in.
+    polynomial = task.allowance or task.integrand.model.free_size is not None
+    checks = CHECKS[round.plan.method] if task.integrand.dimension and not polynomial else _ALWAYS
     return failures + [found for check in checks if (found := check(task, round)) and np.count_nonzero(found.cases)]

@@ -10,9 +10,9 @@ from rbcv_core.estimation.diagnostics import MOST_UNREACHED, diagnose
 from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.heavy_tails import heavy_tail_checks
 from rbcv_core.estimation.integrands import OutputIntegrand
-from rbcv_core.estimation.planning import REPLICATES, Last, Limit, Planner
+from rbcv_core.estimation.planning import REPLICATES, Correcting, Last, Limit, Planner
 from rbcv_core.estimation.rare_parts import NOTHING, find_rare_parts, with_undefined
-from rbcv_core.estimation.rounds import Judged, Outcome, in_rounds, round_risk, tabulated
+from rbcv_core.estimation.rounds import Judged, Outcome, Planning, in_rounds, round_risk, tabulated
 from rbcv_core.estimation.smoothing import SmoothedIntegrand
 from rbcv_core.estimation.summary import Round, summarise
 from rbcv_core.estimation.task import Goal, Task
@@ -55,9 +55,12 @@ def _with_lines_surveyed(task: Task, budget: int) -> Task:
     return task._replace(rare=replace(rare, evaluations=found.evaluations), smoothed=smoothed._replace(rare=found))
 
 
-def planner_for(task: Task) -> Planner:
+def planner_for(task: Task) -> Planning:
     integrand, bank, rare, sizes = task.integrand, task.bank, task.rare, task.integrand.model.sizes
     start, dimension = bank.first, integrand.dimension
+    most_samples = min(REPLICATES * (_MOST_DRAWN // max(dimension, 1)), _MOST_VALUES // integrand.cases)
+    if (free := integrand.model.free_size) is not None and dimension:
+        return Correcting((free, max(sizes)), integrand.evaluations, most_samples)
     reached = rare.empty or rare.beyond(task.bank_mixture, bank.draws_behind_means) <= MOST_UNREACHED
     if not (task.use_controls and task.calibration.all_use_controls and reached and dimension):
         start = start.replaced(method="direct")
@@ -67,7 +70,7 @@ def planner_for(task: Task) -> Planner:
         cost=integrand.cost,
         start=start,
         least_samples=max(bank.direct_samples, rare.least_samples) if dimension else 1,
-        most_samples=min(REPLICATES * (_MOST_DRAWN // max(dimension, 1)), _MOST_VALUES // integrand.cases),
+        most_samples=most_samples,
         runs_per_draw=integrand.evaluations,
         two_levels=task.two_levels and not rare.matter,
         # A basis that has seldom met an event hardly reacts to it.

@@ -18,6 +18,7 @@ _DRAWS_PER_CORRECTION = 32  # A bounded solve costs several plain ones, so corre
 _AIM = 0.7
 _SURROGATE_SHARE = 0.2  # of a tolerance. The bound falls exponentially with the basis, so a small share is cheap.
 _GROWTH = 8  # of a round that failed a check. All earlier rounds then cost a seventh of the last.
+_FREE_SAMPLES = 1 << 15  # Their error is then below 1e-4 of the spread, and they take some 20 ms.
 _BEST_RATE = 1.2  # Scrambled nets reach 1.5 only in few dimensions, on bounded functions.
 
 
@@ -177,6 +178,33 @@ class Planner(NamedTuple):
 
     def _limit(self, plan: Plan) -> Limit:
         return Limit.MEMORY if plan.samples + replicate_size(plan.samples) > self.most_samples else Limit.BUDGET
+
+
+class Correcting(NamedTuple):
+    """For a model whose coarse size is free: one round, which spends the whole budget on the difference from it."""
+
+    sizes: tuple[int, int]  # free and real
+    runs_per_draw: int
+    most_samples: int
+
+    def runs(self, plan: Plan) -> int:
+        return plan.corrections * self.runs_per_draw
+
+    def first(self, budget: int) -> Plan:
+        samples, corrections = (
+            min(_FREE_SAMPLES, self.most_samples),
+            min(budget // self.runs_per_draw, self.most_samples),
+        )
+        samples -= samples % replicate_size(samples)
+        return Plan(
+            method="direct", samples=samples, coarse=self.sizes[0], fine=self.sizes[1], corrections=max(corrections, 2)
+        )
+
+    def after_failure(self, last: Last, budget: int) -> Limit:
+        return Limit.BUDGET
+
+    def after_miss(self, last: Last, tolerance: float, budget: int) -> Limit:
+        return Limit.BUDGET
 
 
 def _corrections(samples: int) -> int:

@@ -69,6 +69,11 @@ class Model(Record):
         return True
 
     @property
+    def free_size(self) -> int | None:
+        """A size that stands in for the others at no cost, so that a budget counts only their runs."""
+        return None
+
+    @property
     def why_unbounded(self) -> str:
         """What an infinite bound means, for a warning."""
         return "coercivity is not proved"

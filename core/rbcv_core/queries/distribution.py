@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from rbcv_core.contract.answers import EstimatedModelError, Source
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
-from rbcv_core.contract.names import Guarantee
+from rbcv_core.contract.names import Promise
 from rbcv_core.contract.requests import Options, Parameters
 from rbcv_core.queries.kind import QueryKind
 from rbcv_core.validation import Count, Number, Positive, invalid
@@ -52,7 +52,7 @@ class Distribution(Source):
     output: str
     parameters: dict[str, float | list[float]]
     confidence: float
-    guarantee: Guarantee = "calibrated"
+    guarantee: Promise = "calibrated"
     unseen_probability: float | None = None
     """As in an answer."""
     left_out_probability: float | None = None
@@ -97,7 +97,7 @@ def answer(model: "Answerer", request: DistributionRequest) -> Distribution:
         output=output,
         parameters=model.space.unpack(row),
         confidence=request.confidence,
-        guarantee=request.guarantee,
+        guarantee=model.promise(request),
         estimated_model_error=curve_error(model.bundle, row, output),
         **fields,
     )

@@ -6,7 +6,7 @@ import pydantic
 
 from rbcv_core.contract.answers import Levels, Source
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
-from rbcv_core.contract.names import Guarantee, StatisticName
+from rbcv_core.contract.names import Promise, StatisticName
 from rbcv_core.contract.requests import OutputOptions, Parameters
 from rbcv_core.errors import QueryError
 from rbcv_core.queries.kind import QueryKind
@@ -32,7 +32,7 @@ class Field(Levels, Source):
     parameters: dict[str, float | list[float]]
     confidence: float
     simultaneous: bool
-    guarantee: Guarantee = "calibrated"
+    guarantee: Promise = "calibrated"
     unseen_probability: float | None = None
     """As in an answer: the largest over the entries."""
     left_out_probability: float | None = None
@@ -79,7 +79,7 @@ def answer(model: "Answerer", request: FieldRequest) -> Field:
         parameters=model.space.unpack(row),
         confidence=request.confidence,
         simultaneous=request.simultaneous,
-        guarantee=request.guarantee,
+        guarantee=model.promise(request),
         **band_fields(found, (len(entries),), lambda _, entry: entries[entry]),
     )
 

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from rbcv_core.contract.answers import Finite, Interval, Source
 from rbcv_core.contract.display import band_csv
-from rbcv_core.contract.names import Guarantee
+from rbcv_core.contract.names import Promise
 from rbcv_core.contract.requests import Options, Parameters
 from rbcv_core.contract.variables import MAX_GROUPS
 from rbcv_core.errors import QueryError
@@ -73,7 +73,7 @@ class Sensitivity(Source):
     converged: bool
     """Every index meets the tolerance, which is `abs_tol` = 0.001 unless the request gives one."""
     simultaneous: bool
-    guarantee: Guarantee = "calibrated"
+    guarantee: Promise = "calibrated"
     unseen_probability: float | None = None
     """As in an answer."""
     left_out_probability: float | None = None
@@ -98,7 +98,6 @@ def answer(model: "Answerer", request: SensitivityRequest) -> Sensitivity:
     import numpy as np
 
     from rbcv_core.answering.bands import band_fields
-    from rbcv_core.answering.sensitivities import sobol_indices
     from rbcv_core.variables.groups import input_groups
 
     row, output = model.space.pack(request.parameters), model.bundle.model.output_named(request.output)
@@ -106,7 +105,7 @@ def answer(model: "Answerer", request: SensitivityRequest) -> Sensitivity:
     if not groups:
         raise QueryError("inputs: the model has no random inputs", "inputs")
     options = request.jointly(2 * len(groups)) if request.simultaneous else request
-    found, names = sobol_indices(model.outputs, row, output, np.array(list(groups.values())), options), list(groups)
+    found, names = model.sobol_indices(row, output, np.array(list(groups.values())), options), list(groups)
     band = band_fields(found, (-1,), lambda _, case: f"the {_ORDERS[case % 2]} index of {names[case // 2]}")
     certified, columns = band.pop("certified"), [band.pop(name) for name in ("estimate", "lower", "upper")]
     each = [
@@ -123,6 +122,7 @@ def answer(model: "Answerer", request: SensitivityRequest) -> Sensitivity:
         certified=all(certified),
         converged=all(band.pop("converged")),
         simultaneous=request.simultaneous,
+        guarantee=model.promise(request),
         **band,
     )
 

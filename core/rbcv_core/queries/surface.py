@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, StrictBool, model_validator
 from rbcv_core.contract.answers import Levels, Source
 from rbcv_core.contract.axes import MAX_SURFACE_POINTS, Axis
 from rbcv_core.contract.display import BAND_COLUMNS, band_csv
-from rbcv_core.contract.names import Guarantee, StatisticName
+from rbcv_core.contract.names import Promise, StatisticName
 from rbcv_core.contract.posteriors import Groups, MmseRequest
 from rbcv_core.contract.requests import OutputOptions, Parameters, StatisticOptions, few_keys
 from rbcv_core.queries.kind import QueryKind
@@ -64,7 +64,7 @@ class Surface(Levels, Source):
     parameters: dict[str, float | list[float]]
     confidence: float
     simultaneous: bool
-    guarantee: Guarantee = "calibrated"
+    guarantee: Promise = "calibrated"
     unseen_probability: float | None = None
     """As in an answer: the largest over the points."""
     left_out_probability: float | None = None
@@ -112,7 +112,7 @@ def answer(model: "Answerer", request: SurfaceRequest) -> Surface:
         parameters=grid.fixed,
         confidence=request.confidence,
         simultaneous=request.simultaneous,
-        guarantee=request.guarantee,
+        guarantee=model.promise(request),
         **band_fields(found, grid.shape, lambda point, _: grid.describe(point)),
     )
 

@@ -29,6 +29,7 @@ from rbcv_core.inference.kernel_table import KernelTable
 from rbcv_core.models.base import Entries, Model
 from rbcv_core.models.discretisation import Discretisation
 from rbcv_core.models.domain import MAX_UNDEFINED
+from rbcv_core.models.emulator import Emulator
 from rbcv_core.models.formula import FormulaModel
 from rbcv_core.models.reduced import ReducedModel
 from rbcv_core.records import Array, Floats, Record
@@ -118,6 +119,7 @@ class Bundle(Record):
     inference_defaults: QueryDefaults
     posterior: PosteriorBank | None = None
     likelihood: KernelTable | None = None
+    emulator: Emulator | None = None
     example_mmse: MmseRequest | None = None
     checksum: str = Field("", exclude=True)  # of both files; set when they are read
 

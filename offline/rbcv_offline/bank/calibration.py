@@ -98,7 +98,7 @@ def rough_entries(values: Floats, known: Integers, weights: Floats, picks: Integ
     basis = np.linalg.qr(spanning)[0]
     own = shifted - basis @ (basis.T @ shifted)
     noise = np.maximum(NEGLIGIBLE_RESIDUAL * scales, NOISE * np.abs(values[0]))
-    return _heaviest(own[..., None], np.ones((len(scales), 1)), noise, picks, _LARGEST_OWN_MULTIPLIER)[0]
+    return heaviest(own[..., None], np.ones((len(scales), 1)), noise, picks, _LARGEST_OWN_MULTIPLIER)[0]
 
 
 def examine(pool: Pool, statistics: Sequence[Statistic], query: Integrand) -> tuple[list[Evidence], Floats]:
@@ -124,10 +124,10 @@ def _evidence(
     fitted = combined(pool.controls, combined(pool.pseudo_inverse, fit - origin))
     residual = residuals(statistic, values, fitted, weights)
     factors = np.ones((2, len(CALIBRATED_RISKS)))
-    heavy, factors[0] = _heaviest(residual, gradient, noise, pool.picks[0], _LARGEST_MULTIPLIER)
+    heavy, factors[0] = heaviest(residual, gradient, noise, pool.picks[0], _LARGEST_MULTIPLIER)
     if fine is not None:
         correction = residuals(statistic, fine - origin, values, weights)
-        factors[1] = _heaviest(correction, gradient, noise, pool.picks[1], np.inf)[1]
+        factors[1] = heaviest(correction, gradient, noise, pool.picks[1], np.inf)[1]
     return Evidence(
         varies,
         np.divide(spread_along(residual, gradient).std, plain, np.zeros(len(plain)), where=varies),
@@ -138,7 +138,7 @@ def _evidence(
     )
 
 
-def _heaviest(
+def heaviest(
     terms: Floats, gradient: Floats, noise: Floats, picks: Integers, limit: float
 ) -> tuple[Flags, list[float]]:
     """The entries that need a factor above `limit`, and the factors of the heaviest one that does not.

@@ -1,0 +1,1 @@
+"""Builds an emulator in place of the banks."""

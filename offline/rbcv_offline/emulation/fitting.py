@@ -1,0 +1,173 @@
+"""Fits an emulator within a budget of runs, and measures its errors on runs that the fit never saw."""
+
+import functools
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from rbcv_core.contract.catalogue import EmulatorHistory
+from rbcv_core.contract.requests import LEAST_RUNS
+from rbcv_core.errors import BuildError
+from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
+from rbcv_core.estimation.intervals import CALIBRATED_RISKS, LARGEST_FACTOR, Multiplier, spread_along
+from rbcv_core.estimation.statistics import STATISTICS
+from rbcv_core.external.base import ExternalModel
+from rbcv_core.models.emulator import GROUP_RUNS, Conditional, EmulatedModel, Emulator, Runs, group_count, scales_at
+from rbcv_core.models.polynomial import Polynomial, law_bends
+from rbcv_core.models.polynomial_fit import fit_polynomial
+from rbcv_core.records import Floats
+from rbcv_core.sampling.streams import Draws, Stream
+from rbcv_core.storage.bundle import OutputBank
+from rbcv_offline.bank.calibration import heaviest, resamples
+from rbcv_offline.context import BuildContext
+from rbcv_offline.designs import Samples
+from rbcv_offline.emulation.design import fitting_design, held_out_design, run
+from rbcv_offline.journal import digest
+from rbcv_offline.prepared import PreparedModel
+
+_MOST_TERMS = 1000  # A fit then takes up to a minute.
+_SCALE_TERMS, _SCALE_ERROR, _SCALE_ENTRIES = 12, 0.1, 32  # A scale need only be rough.
+_LEAST_SCALE = 0.25  # of the mean one. Where an output hardly varies, its mean still has an error.
+_SHARES = (1 / 8, 1 / 4, 1 / 2, 1)  # of the runs, from which the report shows the error
+# The held-out runs are too few to show how heavy the errors' tails are, so a factor is never below this.
+_LEAST_FACTOR = 1.5
+_DIRECT_SAMPLES = 1024  # of the real model, in a first round that has no control
+
+
+class Emulation(NamedTuple):
+    emulator: Emulator
+    model: EmulatedModel
+    bank: OutputBank  # It has no controls, only the settings for sampling.
+    history: EmulatorHistory
+
+
+def emulate(prepared: PreparedModel, runs: int, context: BuildContext) -> Emulation:
+    model, space, real = prepared.dispatched or prepared.model, prepared.model.space, prepared.model
+    group_runs, name = GROUP_RUNS if space.dimension else 1, ""
+    groups = group_count(runs, group_runs)
+    count = (min(prepared.spare_runs, runs - 9) if prepared.dispatched else runs) - groups * group_runs
+    if isinstance(real, ExternalModel):
+        name = digest(real.model_dump_json(exclude={"fingerprint"})).hex()
+    earlier = [emulator for emulator in context.emulators if name and emulator.identity == name]
+
+    bends = law_bends(space, space.pack(space.typical_parameters))
+    samples, points = fitting_design(space, bends, count, context)
+    held = held_out_design(space, groups, group_runs, context)
+    values, bounds = run(model, samples.joined(held), earlier, "Runs of the model", context)
+    if isinstance(real, ExternalModel):
+        bounds = real.bounds(values)
+    if not np.isfinite(bounds).all():
+        raise BuildError(f"emulator: the model's error has no bound at some runs, since {real.why_unbounded}")
+
+    bends = np.append(np.ones(space.parameter_count), bends)
+    fits, log_scales = _fits(prepared, bends, points, space.to_unit(samples.parameters), values[:count], context)
+    unit = space.to_unit(held.parameters)
+    scales = np.hstack([scales_at(log_scales[name], unit).repeat(size, axis=1) for name, size in real.widths.items()])
+    residuals = [values[count:] - each.table(tuple(each.by_label), *held, 0) for each in fits.values()]
+    errors, bounds = ((part / scales).reshape(groups, group_runs, -1) for part in (residuals[-1], bounds[count:]))
+    emulator = Emulator(
+        polynomials=fits[count].polynomials,
+        log_scales=log_scales,
+        fitted=Runs(**samples._asdict(), values=values[:count]),
+        held_out=Runs(**held._asdict(), values=values[count:]),
+        mean_errors=np.sort(np.abs(errors.mean(axis=1)) + bounds.mean(axis=1), axis=0),
+        rms_errors=np.sort(_rms(np.abs(errors) + bounds, axis=1), axis=0),
+        pooled_errors=np.abs(errors.mean(axis=(0, 1))) + bounds.mean(axis=(0, 1)),
+        identity=name,
+    )
+    bank = _bank(prepared, held, values[count:], residuals[-1] / scales, context)
+    return Emulation(emulator, fits[count], bank, _history(emulator, fits, residuals))
+
+
+def _rms(values: Floats, axis: int | None = None) -> Floats:
+    peak = np.maximum(np.abs(values).max(axis=axis, keepdims=True), np.finfo(float).tiny)
+    return np.asarray(peak.squeeze(axis) * np.sqrt(((values / peak) ** 2).mean(axis=axis)))
+
+
+def _fits(
+    prepared: PreparedModel, bends: Floats, points: Draws, unit: Floats, values: Floats, context: BuildContext
+) -> tuple[dict[int, EmulatedModel], dict[str, Polynomial]]:
+    """To the first so many runs; and the last one's scales.
+
+    Each output has terms of its own, so that a rough one does not spoil the others.
+    """
+    widths, counts = prepared.model.widths, [int(share * len(values)) for share in _SHARES]
+    tables = np.split(values, np.cumsum(list(widths.values()))[:-1], axis=1)
+    tasks = [table[:count] for count in counts for table in tables]
+    found, fits = iter(context.map("Emulator: fits", functools.partial(_fit, bends, points, unit), tasks)), {}
+    for count in counts:
+        polynomials, log_scales = (
+            dict(zip(widths, part, strict=True)) for part in zip(*islice(found, len(widths)), strict=True)
+        )
+        fits[count] = EmulatedModel(space=prepared.model.space, polynomials=polynomials)
+    return fits, log_scales
+
+
+def _fit(bends: Floats, design: Draws, unit: Floats, values: Floats) -> tuple[Polynomial, Polynomial]:
+    """An error is about in proportion to the output's spread at its parameters. A first fit shows that spread, and a
+    second is weighted by it."""
+    (count, entries), parameters = values.shape, unit.shape[1]
+    points, weights, unit = design.points[:count], design.weights[:count], unit[:count]
+    polynomial = fit_polynomial(bends, Draws(points=points, weights=weights), values, _MOST_TERMS).polynomial
+    shown = list(range(0, entries, 1 + entries // _SCALE_ENTRIES))
+    spreads = _rms(Conditional(polynomial, parameters).stds(unit, shown), axis=1)[:, None]
+    logs = np.log(np.maximum(spreads / (spreads.mean() or 1.0), _LEAST_SCALE))
+    own = Draws(points=points[:, :parameters], weights=np.ones(count))
+    log_scale = fit_polynomial(bends[:parameters], own, logs, _SCALE_TERMS, _SCALE_ERROR).polynomial
+    if log_scale.degree:
+        weighted = Draws(points=points, weights=weights / scales_at(log_scale, unit)[:, 0] ** 2)
+        polynomial = fit_polynomial(bends, weighted, values, _MOST_TERMS).polynomial
+    return polynomial, log_scale
+
+
+def _history(emulator: Emulator, fits: dict[int, EmulatedModel], residuals: list[Floats]) -> EmulatorHistory:
+    model, values, errors = [*fits.values()][-1], emulator.held_out.values, {}
+    for name, labels in model.output_entries.items():
+        columns = [model.by_label[label].column for label in labels]
+        spread = float(_rms(values[:, columns] - values[:, columns].mean(axis=0))) or 1.0
+        errors[name] = [float(_rms(each[:, columns])) / spread for each in residuals]
+    groups = len(emulator.mean_errors)
+    return EmulatorHistory(
+        fitted_runs=list(fits),
+        held_out_runs=len(values),
+        errors=errors,
+        terms={name: len(polynomial.factors) for name, polynomial in model.polynomials.items()},
+        max_confidence=groups / (groups + 1),
+    )
+
+
+def _bank(
+    prepared: PreparedModel, held: Samples, values: Floats, residuals: Floats, context: BuildContext
+) -> OutputBank:
+    """With the factor that a t interval of the emulator's errors needs, if they are like the held-out ones."""
+    model, (count, entries) = prepared.model, values.shape
+    picks, along = resamples(context.key(Stream.CALIBRATION).generator(), count, LEAST_RUNS), np.ones((entries, 1))
+    noise = 1e-12 * np.abs(values).max(axis=0)
+    factors = np.clip(heaviest(residuals[..., None], along, noise, picks, np.inf)[1], _LEAST_FACTOR, LARGEST_FACTOR)
+    calibration = Calibration(
+        residual=Multiplier(factors=[1.0] * len(CALIBRATED_RISKS)),
+        correction=Multiplier(factors=factors.tolist()),
+        use_controls=np.zeros(entries, dtype=bool),
+        heavy_tailed=np.zeros(entries, dtype=bool),
+        worst_residual=np.ones(entries),
+        worst_skewness=spread_along(values[..., None], along).skewness,
+        widest_range=np.ptp(values, axis=0),
+    )
+    size, nothing = max(model.sizes), np.empty((0, len(model.columns(tuple(model.by_label)))))
+    bank = Bank(
+        seed=context.seed,
+        widen=False,
+        widen_sobol=False,
+        controls=Controls(size=size, coordinates=0, picks=[], centre=np.empty(0), whitening=np.empty((0, 0))),
+        fit_points=nothing,
+        pseudo_inverse=np.empty((1, 0)),
+        test=Draws(points=nothing, weights=np.empty(0)),
+        test_controls=np.empty((0, 1)),
+        products=np.empty((0, 1, 1)),
+        replicate_samples=0,
+        first=Plan(method="direct", samples=0, coarse=size, fine=size),
+        direct_samples=_DIRECT_SAMPLES,
+        calibrations={statistic.name: calibration for statistic in STATISTICS.values()},
+    )
+    return OutputBank(entries=list(model.by_label), bank=bank, sources=held.parameters[:0], source_entries=[])
