@@ -109,7 +109,7 @@ def test_the_checks_cost_what_they_say(tmp_path, vectorised):
     code = f"def f(p, x):\n with open({str(log)!r}, 'a') as log: log.write('.' * np.size(p))\n return p"
     spec = load_spec(spec_of(tmp_path, code, vectorised=vectorised)).spec
     spec.model.connect(spec.space, tmp_path)
-    assert log.stat().st_size == spec.model.check_evaluations
+    assert log.stat().st_size == spec.model.check_evaluations(batches=True)
 
 
 DECAY = """

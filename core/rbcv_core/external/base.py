@@ -4,6 +4,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from pydantic import Field
@@ -100,12 +101,24 @@ class ExternalModel(Model):
         """How many samples `run` has in flight at once, if it sees to that itself and must not be run in parallel."""
         return None
 
+    def unbatched(self) -> Self:
+        """The model with `batch_rows` of 1."""
+        return self
+
+    def for_one_job(self) -> Self:
+        """The model as each of a build's parallel jobs runs it."""
+        return self
+
+    def recalling(self) -> Run:
+        """`run`, for a search of the samples at fault in a batch. A dear model does not run a sample twice in it."""
+        return self.run
+
     @abstractmethod
     def run(self, parameters: Floats, draws: Floats) -> Floats:
         """Shape (samples, all entries). A failure is an `EvaluationError` that shows its input."""
 
     def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
-        return self.through(self.run, entries, parameters, draws)
+        return self.through(self.recalling(), entries, parameters, draws)
 
     def bounded_table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Bounded:
         values = self.table(entries, parameters, draws, size)
@@ -133,7 +146,8 @@ class ExternalModel(Model):
         """As `run`, with NaN for each sample that fails on its own."""
         nothing, step = np.full((1, len(self.by_label)), np.nan), self.own_concurrency or self.batch_rows
         pieces = (_rows(parameters, draws, slice(start, start + step)) for start in range(0, len(draws), step))
-        return np.concatenate([nothing[:0], *(_isolating(self.run, lambda *_: nothing, *piece) for piece in pieces)])
+        run = self.recalling()
+        return np.concatenate([nothing[:0], *(_isolating(run, lambda *_: nothing, *piece) for piece in pieces)])
 
     def why_undefined(self, entries: Entries, parameters: Floats, draws: Floats) -> str:
         try:

@@ -4,7 +4,7 @@ import keyword
 import threading
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class PythonModel(ExternalModel):
     code: Code
     arguments: list[str]
     vectorised: bool
+    singly: bool = False  # A vectorised function gets batches of one row, so that its rows need no check.
     checked: bool = False  # Whether the build read labels and checked rows. Those of format 1 did neither.
 
     @cached_property
@@ -64,7 +65,10 @@ class PythonModel(ExternalModel):
 
     @property
     def batch_rows(self) -> int:
-        return BATCH_ROWS if self.vectorised else 1
+        return BATCH_ROWS if self.vectorised and not self.singly else 1
+
+    def unbatched(self) -> Self:
+        return self.replaced(singly=True)
 
     def columns(self, entries: Entries) -> Integers:
         return self.space.columns_of(self._variables)

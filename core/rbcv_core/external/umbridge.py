@@ -3,22 +3,21 @@
 import json
 import re
 import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from pydantic import JsonValue
 
-from rbcv_core import deadline
 from rbcv_core.errors import EvaluationError, UpstreamError, shown
 from rbcv_core.external.base import ExternalModel
+from rbcv_core.external.parallel import Pool
 from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats, Integers
 from rbcv_core.variables.expressions import Expression, parse
 
 if TYPE_CHECKING:
-    import httpx
+    from rbcv_core.external.connections import Connections
 
 _PASSING = (408, 429, 502, 503, 504)
 _BARE = re.compile(r"(?<=[\[,\s])-?(nan|inf)(?=[\],\s])")
@@ -50,11 +49,14 @@ class UmbridgeModel(ExternalModel):
         return [(vector, first + place) for (vector, first), width in outputs for place in range(width)]
 
     @cached_property
-    def _connections(self) -> tuple["httpx.Client", ThreadPoolExecutor]:
-        """All queries share them, which bounds the requests in flight."""
-        import httpx  # Slow to import, and other models do without.
+    def _connections(self) -> "Connections":
+        from rbcv_core.external.connections import Connections  # httpx is slow to import, and other models do without.
 
-        return httpx.Client(base_url=self.url, timeout=self.timeout), ThreadPoolExecutor(self.concurrency)
+        return Connections(self.url, self.concurrency, self.timeout)
+
+    @cached_property
+    def _pool(self) -> Pool:
+        return Pool(self.concurrency)
 
     @property
     def own_concurrency(self) -> int:
@@ -67,11 +69,13 @@ class UmbridgeModel(ExternalModel):
         """Retries what may pass: a lost connection, a timeout, an overloaded server."""
         import httpx
 
-        client, payload = self._connections[0], {"name": self.name, "config": self.config, **body}
+        method, payload = (
+            ("GET", None) if route == "/Info" else ("POST", {"name": self.name, "config": self.config, **body})
+        )
         for attempt in range(self.retries + 1):
             time.sleep(min(0.2 * 2**attempt, 5.0) if attempt else 0)
             try:
-                reply = client.get(route) if route == "/Info" else client.post(route, json=payload)
+                reply = self._connections.request(method, route, payload)
             except httpx.TimeoutException:
                 trouble = f"no reply within {self.timeout:g} s (model.timeout)"
             except httpx.HTTPError as error:
@@ -104,17 +108,7 @@ class UmbridgeModel(ExternalModel):
                     f"the server's reply lacks an output: {shown(reply)}", parameters, draws, sample
                 ) from None
 
-        rows: list[list[float]] = []
-        # A window at a time, so that a failure or a deadline leaves little queued.
-        for start in range(0, len(draws), 8 * self.concurrency):
-            deadline.checkpoint()
-            window = range(start, min(start + 8 * self.concurrency, len(draws)))
-            try:
-                rows += self._connections[1].map(one, window, timeout=min(deadline.remaining(), 1e8))
-            except TimeoutError:
-                deadline.checkpoint()
-                raise
-        return np.array(rows).reshape(len(draws), len(self._places))
+        return np.array(self._pool.map(one, len(draws))).reshape(len(draws), len(self._places))
 
 
 def _read(text: str, status: int) -> dict[str, Any]:

@@ -39,7 +39,7 @@ class Defaults(NamedTuple):
 
 class Forecast(NamedTuple):
     spec: "Spec"  # with its settings fitted to the budget
-    evaluations: int  # at most
+    evaluations: int  # at most; an emulator takes the rest of the budget too
     budget: int
     seconds: float
 
@@ -51,6 +51,8 @@ class Forecast(NamedTuple):
             if self.seconds < 100
             else f"{self.seconds / 60:.0f} minutes"
         )
+        if self.spec.emulator:
+            return f"The build takes at most {self.budget:,} runs: about {time} of the model's time."
         bank = self.spec.bank
         lines = " If an output is flat in places, integrating along lines may take the rest of the budget."
         return (
@@ -100,9 +102,17 @@ def _without_controls(spec: "Spec") -> "Spec":
     return spec.model_copy(update={"bank": emptied(spec).bank, "inference": spec.inference and emptied(spec.inference)})
 
 
+def _with_default(settings: Any, key: str, value: int) -> Any:
+    return settings if key in settings.model_fields_set else settings.model_copy(update={key: value})
+
+
 def forecast(spec: "Spec", model: "ExternalKind", seconds_each: float) -> Forecast:
     """The settings depend on the budget alone, never on the clock, so that a build stays reproducible."""
     defaults, dimension = model.defaults, spec.space.dimension
+    spec = spec.model_copy(update={"query": _with_default(spec.query, "max_samples", defaults.query)})
+    if spec.emulator:
+        runs = spec.emulator.runs
+        return Forecast(spec, model.check_evaluations(batches=False), runs, runs * seconds_each)
     budget = model.max_evaluations or defaults.build
     likelihood = spec.inference.likelihood if spec.inference else None
     spent = (
@@ -111,13 +121,10 @@ def forecast(spec: "Spec", model: "ExternalKind", seconds_each: float) -> Foreca
         else 0
     )
 
-    spent += _EXAMPLE + model.check_evaluations
-    if model.rel_tol or model.abs_tol:
+    spent += _EXAMPLE + model.check_evaluations(batches=True)
+    if (model.rel_tol or model.abs_tol) and model.errors_depend_on_batch:
         # A control's error differs between the batch that gave its mean and the query's, and no bound covers that.
         spec = _without_controls(spec)
-
-    def with_default(settings: Any, key: str, value: int) -> Any:
-        return settings if key in settings.model_fields_set else settings.model_copy(update={key: value})
 
     bank = fitted(spec.bank, (budget - spent) // (2 if spec.inference else 1))
     if spec.bank.grid:
@@ -125,16 +132,13 @@ def forecast(spec: "Spec", model: "ExternalKind", seconds_each: float) -> Foreca
     spent += bank_evaluations(bank)
     if spent > budget:
         raise BuildError(f"model.max_evaluations: this build needs {spent:,} evaluations, and the budget is {budget:,}")
-    changes = {
-        "bank": with_default(bank, "direct_samples", defaults.direct_samples),
-        "query": with_default(spec.query, "max_samples", defaults.query),
-    }
+    changes = {"bank": _with_default(bank, "direct_samples", defaults.direct_samples)}
     if spec.inference:
         # A draw takes two runs at each setting that is measured, and at most one for the target.
         settings = max(1, len({repr(sorted(template.at.items())) for template in spec.inference.observations}))
         prices = (2 * settings + 1, _SEARCH_ITERATIONS * settings * (dimension + 1) + _PILOT * (2 * settings + 1))
         bank = fitted(spec.inference.bank, budget - spent, *prices)
         spent = min(budget, spent + bank_evaluations(bank, *prices))
-        bank = with_default(bank, "direct_samples", defaults.direct_samples)
+        bank = _with_default(bank, "direct_samples", defaults.direct_samples)
         changes["inference"] = spec.inference.model_copy(update={"bank": bank})
     return Forecast(spec.model_copy(update=changes), spent, budget, spent * seconds_each)

@@ -38,13 +38,18 @@ class _Recent:
             self._bytes -= self._results.popitem(last=False)[1].nbytes + _KEY_BYTES
 
 
+def identity(model: ExternalModel) -> bytes:
+    """Equal for models whose runs may stand for each other."""
+    settings = model.model_dump_json(exclude={"fingerprint", "timeout", "retries", "concurrency", "url", "keep_failed"})
+    # The fingerprint's values stand for whatever the checksums miss, such as a server's code.
+    return digest(settings, model.fingerprint.values.astype(np.float32) if model.fingerprint else b"")
+
+
 class Dispatcher:
     def __init__(self, model: ExternalModel, seconds_each: float, budget: int, context: BuildContext) -> None:
-        self.model, self.seconds_each, self.context = model, seconds_each, context
+        self.model, self.seconds_each, self.context = model.for_one_job(), seconds_each, context
         self.budget, self._asked = budget, set[bytes]()
-        # The fingerprint's values stand for whatever the checksums miss, such as a server's code.
-        settings = model.model_dump_json(exclude={"fingerprint", "timeout", "retries", "concurrency", "url"})
-        self._identity = digest(settings, model.fingerprint.values.astype(np.float32) if model.fingerprint else b"")
+        self._identity = identity(model)
         bytes_each = 8 * len(model.by_label) + _KEY_BYTES / model.batch_rows
         self._kept = context.journal if bytes_each <= _JOURNAL_BYTES_A_SECOND * seconds_each else _Recent()
 

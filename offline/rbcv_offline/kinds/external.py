@@ -4,7 +4,7 @@ import time
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 from rbcv_core.contract.variables import MAX_ENTRIES, Output
 from rbcv_core.errors import BuildError, SpecError
@@ -33,6 +33,8 @@ _TOLERANCE = (
 
 
 class ExternalKind(Strict):
+    errors_depend_on_batch: ClassVar[bool] = True  # or on earlier calls, as far as rbcv can know
+
     max_evaluations: Count | None = None
     """The most runs that the build may make."""
     rel_tol: Positive | None = None
@@ -48,8 +50,7 @@ class ExternalKind(Strict):
     @abstractmethod
     def defaults(self) -> budget.Defaults: ...
 
-    @property
-    def check_evaluations(self) -> int:
+    def check_evaluations(self, *, batches: bool) -> int:
         """How many evaluations `connect` takes."""
         return 2 * PROBES
 
@@ -58,16 +59,25 @@ class ExternalKind(Strict):
         return None
 
     def prepare(self, loaded: "LoadedSpec", context: BuildContext, *, estimate_error: bool) -> PreparedModel:
-        model, seconds = self.connect(loaded.spec.space, loaded.folder)
-        plan = budget.forecast(loaded.spec, self, seconds)
-        if self.max_evaluations is None and plan.seconds > budget.UNSTATED_SECONDS:
+        model, seconds, plan = self._planned(loaded)
+        if self.max_evaluations is None and not loaded.spec.emulator and plan.seconds > budget.UNSTATED_SECONDS:
             raise BuildError(f"{plan} Set model.max_evaluations to agree to that, or to less.")
         context.announce(str(plan))
-        dispatched = Dispatched(space=model.space, model=model, run=Dispatcher(model, seconds, plan.budget, context))
-        return PreparedModel(plan.spec, cast(AnyModel, model), dispatched, spare_runs=plan.budget - plan.evaluations)
+        spare = plan.budget - plan.evaluations
+        run = Dispatcher(model, seconds, spare if loaded.spec.emulator else plan.budget, context)
+        dispatched = Dispatched(space=model.space, model=model, run=run)
+        return PreparedModel(plan.spec, cast(AnyModel, model), dispatched, spare_runs=spare)
 
     def forecast(self, loaded: "LoadedSpec") -> str:
-        return str(budget.forecast(loaded.spec, self, self.connect(loaded.spec.space, loaded.folder)[1]))
+        return str(self._planned(loaded)[2])
+
+    def _planned(self, loaded: "LoadedSpec") -> tuple[ExternalModel, float, budget.Forecast]:
+        spec = loaded.spec
+        if spec.emulator and self.max_evaluations and self.max_evaluations < spec.emulator.runs:
+            raise SpecError(f"model.max_evaluations: is below emulator.runs, {spec.emulator.runs:,}; leave it out")
+        # An emulator's runs are too few to pay for the check of a batch's rows.
+        model, seconds = self.connect(spec.space, loaded.folder, batches=not spec.emulator)
+        return model, seconds, budget.forecast(spec, self, seconds)
 
     def full_model(self, loaded: "LoadedSpec", notes: list[str]) -> ExternalModel:
         return self._located(loaded.spec.space, loaded.folder)
@@ -75,9 +85,11 @@ class ExternalKind(Strict):
     def _located(self, space: Space, folder: Path) -> ExternalModel:
         return self.locate(space, folder).replaced(rel_tol=self.rel_tol or 0.0, abs_tol=self.abs_tol or 0.0)
 
-    def connect(self, space: Space, folder: Path) -> tuple[ExternalModel, float]:
+    def connect(self, space: Space, folder: Path, *, batches: bool = True) -> tuple[ExternalModel, float]:
         """The model with its fingerprint, and the seconds that one evaluation takes."""
-        model = self._located(space, folder)
+        located = self._located(space, folder)
+        located = located if batches else located.unbatched()
+        model = located.for_one_job()
         samples = sample_set(space, Key(0, Stream.VERIFY, stage=7), PROBES)
         values = model.run(*samples)
         model.finite(values, tuple(model.by_label), *samples)
@@ -96,7 +108,7 @@ class ExternalKind(Strict):
         if (fresh := self.restarted(model, folder)) is not None:
             # What a model keeps from its first call shows only if it meets another sample first.
             _require_same(fresh, values[::-1], fresh.run(samples.parameters[::-1], samples.draws[::-1]))
-        return model.replaced(fingerprint=Fingerprint(**samples._asdict(), values=values)), seconds
+        return located.replaced(fingerprint=Fingerprint(**samples._asdict(), values=values)), seconds
 
 
 def _require_same(model: ExternalModel, first: Floats, second: Floats) -> None:
@@ -105,6 +117,12 @@ def _require_same(model: ExternalModel, first: Floats, second: Floats) -> None:
             f"model: the same input gave two different results, a difference of {gap:.2g}. Declare every random number "
             f"under [random], and keep no state between calls. {_TOLERANCE}"
         )
+
+
+def ignored_variables(space: Space, taken: set[str]) -> list[str]:
+    """The parameters and inputs that reach a model neither as one of `taken`, nor through a law."""
+    used = taken | space.with_ancestors(taken) | space.prior_parameters | space.constants.keys()
+    return [name for name in space.widths if name not in used]
 
 
 def array_sizes(outputs: Mapping[str, Output]) -> dict[str, int]:

@@ -15,7 +15,7 @@ from rbcv_core.external.python import BATCH_ROWS, PythonModel, argument_name, va
 from rbcv_core.external.rows import REPEATED_ROWS
 from rbcv_core.variables.space import Space
 from rbcv_offline.external.budget import Defaults
-from rbcv_offline.kinds.external import PROBES, ExternalKind, array_sizes
+from rbcv_offline.kinds.external import PROBES, ExternalKind, array_sizes, ignored_variables
 
 
 class PythonKind(ExternalKind):
@@ -44,9 +44,8 @@ class PythonKind(ExternalKind):
     def defaults(self) -> Defaults:
         return Defaults(4_000_000, 400_000, 8192) if self.vectorised else Defaults(200_000, 40_000, 2048)
 
-    @property
-    def check_evaluations(self) -> int:
-        return 3 * PROBES + self.vectorised * (BATCH_ROWS + REPEATED_ROWS)
+    def check_evaluations(self, *, batches: bool) -> int:
+        return 3 * PROBES + (batches and self.vectorised) * (BATCH_ROWS + REPEATED_ROWS)
 
     def restarted(self, model: ExternalModel, folder: Path) -> ExternalModel:
         with suppress(BundleError):  # Some compiled modules cannot be imported twice.
@@ -69,7 +68,7 @@ class PythonKind(ExternalKind):
         if not any(argument.kind is argument.VAR_KEYWORD for argument in declared):
             taken = {argument.name for argument in declared}
             names = [name for name in names if argument_name(name) in taken]
-            if ignored := _ignored(space, names):
+            if ignored := ignored_variables(space, variables_behind(space, names)):
                 missing = argument_name(ignored[0])
                 raise SpecError(f"model.function: {code.function} has no argument {missing!r}, which the spec declares")
         return PythonModel(
@@ -81,10 +80,3 @@ class PythonKind(ExternalKind):
             vectorised=self.vectorised,
             checked=True,
         )
-
-
-def _ignored(space: Space, arguments: list[str]) -> list[str]:
-    """The variables that reach the function neither as `arguments`, nor through a definition or a law."""
-    taken = variables_behind(space, arguments)
-    used = taken | space.with_ancestors(taken) | space.prior_parameters | space.constants.keys()
-    return [name for name in space.widths if name not in used]

@@ -6,9 +6,10 @@
 """
 
 from rbcv_offline.kinds.affine import AffineKind
+from rbcv_offline.kinds.command import CommandKind
 from rbcv_offline.kinds.diffusion import DiffusionKind
 from rbcv_offline.kinds.formula import FormulaKind
 from rbcv_offline.kinds.python import PythonKind
 from rbcv_offline.kinds.umbridge import UmbridgeKind
 
-ModelKind = FormulaKind | DiffusionKind | AffineKind | PythonKind | UmbridgeKind
+ModelKind = FormulaKind | DiffusionKind | AffineKind | PythonKind | UmbridgeKind | CommandKind
