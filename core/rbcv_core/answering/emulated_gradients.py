@@ -37,12 +37,12 @@ def emulated_gradient(
         found[label] = Derivative(
             estimate=slope,
             interval=Interval(lower=slope - reach, upper=slope + reach, confidence=options.confidence),
-            certified=True,
+            certified=answer.certified,
             converged=not warnings,
             unseen_probability=answer.unseen_probability,
             error_budget=ErrorBudget(sampling=0.0, bank=0.0, surrogate=errors[best]),
             estimated_step_error=step_errors[best],
             step=stencils.steps[best],
-            warnings=warnings,
+            warnings=warnings + ["not certified: the statistic itself is not"] * (not answer.certified),
         )
     return found

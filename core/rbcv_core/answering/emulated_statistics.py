@@ -13,6 +13,7 @@ from rbcv_core.contract.requests import OutputOptions
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.caveats import shortfall
 from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.estimation.task import Goal
 from rbcv_core.models.base import Entries
 from rbcv_core.models.emulator import EmulatedModel, Emulator, runs_for, scales_at
@@ -23,6 +24,7 @@ from rbcv_core.storage.bundle import QueryDefaults
 _ROUND_OFF = 1024 * EPSILON  # of a value: a sum of some hundred terms
 _POOLED_FACTOR = 2.0  # on Student's quantile, for the heavy tails of what a polynomial leaves
 _AT_AN_END = 4.0  # A corner of two ranges then has three times the width. benchmarks/emulator measures its coverage.
+_MOST_IN_TAIL = {1: 0.5, 2: 0.25}  # of the variance, for a mean and for a second moment
 REMEDY = "the emulator is the limit: give `runs`, or build with more emulator.runs"
 
 
@@ -33,6 +35,20 @@ class EmulatedStatistics:
     def moments(self, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
         """Of entries of one output, at each row of parameters."""
         return self._estimates(*self.intervals(rows, entries, options), goal_of(options, self.defaults))
+
+    def doubted(self, found: Estimates, entries: Entries, statistic: str) -> Estimates:
+        """Uncertified where the runs show so heavy a tail that neither held-out nor a few fresh ones can measure it.
+
+        One entry may stand for all the cases of `found`.
+        """
+        shares = self.emulator.tail_shares[[self.model.by_label[label].column for label in entries]]
+        shares, limit = np.resize(shares, found.table.shape[2]), _MOST_IN_TAIL[STATISTICS[statistic].power]
+        for case in np.flatnonzero(shares > limit).tolist():
+            found.numbers.certified[:, case] = 0
+            reason = f"a few extreme runs of the build carry {shares[case]:.0%} of the variance, which may be infinite"
+            for point in range(found.table.shape[1]):
+                found.warnings.setdefault((point, case), []).insert(0, f"not certified: {reason}")
+        return found
 
     def intervals(self, rows: Floats, entries: Entries, options: OutputOptions) -> tuple[Floats, Floats, Floats]:
         """The estimate and the two ends, each of shape (rows, entries)."""

@@ -52,6 +52,7 @@ class Emulator(Record):
     mean_errors: Array
     rms_errors: Array
     pooled_errors: Array  # (all entries,): the size of the mean error over all groups
+    tail_shares: Array  # (all entries,): how much of the variance lies where held-out runs seldom fall
     identity: str = ""  # of the external model that made the runs
 
     @property

@@ -5,6 +5,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from rbcv_core.contract.catalogue import EmulatorHistory
 from rbcv_core.contract.requests import LEAST_RUNS
@@ -13,6 +14,7 @@ from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
 from rbcv_core.estimation.intervals import CALIBRATED_RISKS, LARGEST_FACTOR, Multiplier, spread_along
 from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.external.base import ExternalModel
+from rbcv_core.models.base import Model
 from rbcv_core.models.emulator import GROUP_RUNS, Conditional, EmulatedModel, Emulator, Runs, group_count, scales_at
 from rbcv_core.models.polynomial import Polynomial, law_bends
 from rbcv_core.models.polynomial_fit import fit_polynomial
@@ -23,12 +25,14 @@ from rbcv_offline.bank.calibration import heaviest, resamples
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples
 from rbcv_offline.emulation.design import fitting_design, held_out_design, run
-from rbcv_offline.journal import digest
+from rbcv_offline.external.dispatch import identity
 from rbcv_offline.prepared import PreparedModel
 
 _MOST_TERMS = 1000  # A fit then takes up to a minute.
 _SCALE_TERMS, _SCALE_ERROR, _SCALE_ENTRIES = 12, 0.1, 32  # A scale need only be rough.
 _LEAST_SCALE = 0.25  # of the mean one. Where an output hardly varies, its mean still has an error.
+_FAR = 1e-3  # the probability of the draws that count as far: the held-out runs seldom have one
+_NOISE = 1e-6  # of an output's size: a smaller spread may be the fit's round-off
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 1)  # of the runs, from which the report shows the error
 # The held-out runs are too few to show how heavy the errors' tails are, so a factor is never below this.
 _LEAST_FACTOR = 1.5
@@ -46,9 +50,9 @@ def emulate(prepared: PreparedModel, runs: int, context: BuildContext) -> Emulat
     model, space, real = prepared.dispatched or prepared.model, prepared.model.space, prepared.model
     group_runs, name = GROUP_RUNS if space.dimension else 1, ""
     groups = group_count(runs, group_runs)
-    count = (min(prepared.spare_runs, runs - 9) if prepared.dispatched else runs) - groups * group_runs
+    count = (prepared.spare_runs if prepared.dispatched else runs) - groups * group_runs
     if isinstance(real, ExternalModel):
-        name = digest(real.model_dump_json(exclude={"fingerprint"})).hex()
+        name = identity(real).hex()
     earlier = [emulator for emulator in context.emulators if name and emulator.identity == name]
 
     bends = law_bends(space, space.pack(space.typical_parameters))
@@ -74,6 +78,7 @@ def emulate(prepared: PreparedModel, runs: int, context: BuildContext) -> Emulat
         mean_errors=np.sort(np.abs(errors.mean(axis=1)) + bounds.mean(axis=1), axis=0),
         rms_errors=np.sort(_rms(np.abs(errors) + bounds, axis=1), axis=0),
         pooled_errors=np.abs(errors.mean(axis=(0, 1))) + bounds.mean(axis=(0, 1)),
+        tail_shares=_tail_shares(fits[count], log_scales, samples, points.weights, values[:count]),
         identity=name,
     )
     bank = _bank(prepared, held, values[count:], residuals[-1] / scales, context)
@@ -93,8 +98,7 @@ def _fits(
     Each output has terms of its own, so that a rough one does not spoil the others.
     """
     widths, counts = prepared.model.widths, [int(share * len(values)) for share in _SHARES]
-    tables = np.split(values, np.cumsum(list(widths.values()))[:-1], axis=1)
-    tasks = [table[:count] for count in counts for table in tables]
+    tasks = [table[:count] for count in counts for table in _by_output(prepared.model, values)]
     found, fits = iter(context.map("Emulator: fits", functools.partial(_fit, bends, points, unit), tasks)), {}
     for count in counts:
         polynomials, log_scales = (
@@ -121,6 +125,27 @@ def _fit(bends: Floats, design: Draws, unit: Floats, values: Floats) -> tuple[Po
     return polynomial, log_scale
 
 
+def _tail_shares(
+    model: EmulatedModel, log_scales: dict[str, Polynomial], samples: Samples, weights: Floats, values: Floats
+) -> Floats:
+    """For each entry: the share of its variance that comes from the far draws, or from one run if that is more."""
+    if not (dimension := model.space.dimension):
+        return np.zeros(values.shape[1])
+    unit, deviations = model.space.to_unit(samples.parameters), []
+    for name, part in zip(model.widths, _by_output(model, values), strict=True):
+        means = model.conditionals[name].means(unit, list(range(part.shape[1])))
+        deviations.append((part - means) / scales_at(log_scales[name], unit))
+    sizes = np.abs(np.hstack(deviations))
+    varies = sizes.max(axis=0) > _NOISE * np.abs(values).max(axis=0)
+    squares = weights[:, None] * (sizes / np.where(varies, sizes.max(axis=0), np.inf)) ** 2
+    far = np.abs(samples.draws).max(axis=1) > -special.ndtri(_FAR / 2 / dimension)
+    return np.asarray(np.maximum(squares[far].sum(axis=0), squares.max(axis=0)) / (squares.sum(axis=0) + ~varies))
+
+
+def _by_output(model: Model, values: Floats) -> list[Floats]:
+    return np.split(values, np.cumsum(list(model.widths.values()))[:-1], axis=1)
+
+
 def _history(emulator: Emulator, fits: dict[int, EmulatedModel], residuals: list[Floats]) -> EmulatorHistory:
     model, values, errors = [*fits.values()][-1], emulator.held_out.values, {}
     for name, labels in model.output_entries.items():
@@ -143,7 +168,7 @@ def _bank(
     """With the factor that a t interval of the emulator's errors needs, if they are like the held-out ones."""
     model, (count, entries) = prepared.model, values.shape
     picks, along = resamples(context.key(Stream.CALIBRATION).generator(), count, LEAST_RUNS), np.ones((entries, 1))
-    noise = 1e-12 * np.abs(values).max(axis=0)
+    noise = _NOISE * np.abs(values).max(axis=0)
     factors = np.clip(heaviest(residuals[..., None], along, noise, picks, np.inf)[1], _LEAST_FACTOR, LARGEST_FACTOR)
     calibration = Calibration(
         residual=Multiplier(factors=[1.0] * len(CALIBRATED_RISKS)),
