@@ -22,6 +22,7 @@ from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.smoothing import Lines, SmoothedIntegrand
 from rbcv_core.estimation.statistics import Statistic
 from rbcv_core.estimation.task import Task
+from rbcv_core.external.command import CommandModel
 from rbcv_core.external.python import PythonModel
 from rbcv_core.external.umbridge import UmbridgeModel
 from rbcv_core.inference.integrand import PosteriorSource
@@ -41,7 +42,9 @@ FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 ARRAYS = "arrays.safetensors"
 
-AnyModel = Annotated[FormulaModel | ReducedModel | PythonModel | UmbridgeModel, Field(discriminator="kind")]
+AnyModel = Annotated[
+    FormulaModel | ReducedModel | PythonModel | UmbridgeModel | CommandModel, Field(discriminator="kind")
+]
 
 
 class QueryDefaults(Strict):
