@@ -50,6 +50,16 @@ def test_a_python_model_on_the_cluster(cluster, tmp_path):
     assert rbcv.load("m", tmp_path / "models_store").expectation() == local.expectation()
 
 
+def test_a_command_on_the_cluster(cluster, tmp_path):
+    script = "sleep 0.02; echo y; echo {{ exp(w) }}"
+    model = {"kind": "command", "command": ["sh", "-c", script], "outputs": ["y"]}
+    spec = {"name": "m", "random": {"w": {"law": "normal"}}, "model": model, "emulator": {"runs": 100}}
+    before = sum(finished_tasks(cluster[1]))
+    remote = rbcv.build(spec, tmp_path, scheduler=cluster[0])
+    assert sum(finished_tasks(cluster[1])) > before
+    assert remote.expectation() == rbcv.build(spec, tmp_path / "local", jobs=1).expectation()
+
+
 def test_a_cluster_builds_the_same_bundle_even_if_a_worker_dies(cluster, tmp_path):
     address, client, workers = cluster
     spec = example("fin") | {"basis": {"batch": 2}}

@@ -5,13 +5,15 @@ import sys
 import threading
 import time
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler, HTTPServer, ThreadingHTTPServer
 
 import numpy as np
 import pytest
 
 import rbcv
+from rbcv_core.external.connections import Connections
 from rbcv_offline.spec.reading import load_spec
 from support.processes import eventually, free_port, running
 from support.specs import ROOT
@@ -149,3 +151,79 @@ def test_an_array_is_a_stretch_of_an_output_vector():
             connected(port, outputs={"both": {"index": 1, "size": 2}})
     with mock(lambda: (200, '{"output": [[1.5]]}')) as port, pytest.raises(rbcv.EvaluationError, match="lacks an"):
         connected(port, outputs={"both": {"size": 2}})
+
+
+def samples(count):
+    return np.ones((1, 1)), np.zeros((count, 2))
+
+
+def located(port, **more):
+    spec = load_spec(beam(port, **more)).spec
+    return spec.model.locate(spec.space, ROOT)
+
+
+def test_waiting_at_a_serial_server_is_not_timed():
+    turn = threading.Lock()
+
+    def evaluate():
+        with turn:
+            time.sleep(0.3)
+        return GOOD
+
+    with mock(evaluate) as port:  # The last of eight waits 2.4 s.
+        assert located(port, timeout=1.5, retries=0, concurrency=8).run(*samples(8)).tolist() == [[1.5]] * 8
+
+
+def test_a_slow_evaluation_gets_no_time_from_the_concurrency():
+    with mock(lambda: (time.sleep(1.5), GOOD)[1]) as port, pytest.raises(rbcv.EvaluationError, match="no reply within"):
+        located(port, timeout=0.3, retries=0, concurrency=8).run(*samples(8))
+
+
+def test_a_hung_evaluation_is_noticed_while_others_are_answered():
+    release, first = threading.Event(), threading.Lock()
+
+    def evaluate():
+        if first.acquire(blocking=False):
+            release.wait(30)
+        return GOOD
+
+    with mock(evaluate) as port, ThreadPoolExecutor(1) as pool:
+        model = located(port, timeout=0.5, retries=0, concurrency=2)
+        hung = pool.submit(model.run, *samples(1))
+        eventually(first.locked)
+        eventually(lambda: model.run(*samples(1)).size and hung.done(), 20)
+        release.set()
+        assert "no reply within" in str(hung.exception())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's TCP_INFO")
+def test_a_reply_in_two_writes_is_not_held_back():
+    """The server keeps the connection, and Nagle's algorithm sends its body only once the header is acknowledged."""
+    held = []
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_POST(self):
+            self.rfile.read(int(self.headers["content-length"]))
+            self.send_response(200)
+            self.send_header("content-length", len(GOOD[1]))
+            self.end_headers()
+            self.wfile.write(GOOD[1].encode())
+
+        def log_message(self, *_):
+            pass
+
+        def finish(self):
+            # tcpi_rtt is the smoothed time to an acknowledgement, which Linux delays by 40 ms or more.
+            info = self.connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104)
+            held.append(int.from_bytes(info[68:72], sys.byteorder) / 1e6)
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        thread = threading.Thread(target=server.handle_request, daemon=True)
+        thread.start()
+        connections = Connections(f"http://127.0.0.1:{server.server_port}", 1, 30)
+        assert {connections.request("POST", "/Evaluate", {}).text for _ in range(40)} == {GOOD[1]}
+        connections._idle.get().client.close()
+        thread.join(30)
+    assert held[0] < 0.01

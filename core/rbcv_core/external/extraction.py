@@ -7,7 +7,7 @@ import csv
 import json
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, Literal
 
 from rbcv_core.errors import shown, unknown
@@ -20,7 +20,7 @@ _CONTINUATION = re.compile(r"\d|\.\d|[edq][+-]?\d|[+-]\d{3}(?![\d.])", re.I)
 _TOUCHING = re.compile(r"(?<=\d)(?=[+-]\d*\.\d)")  # Full fixed-width fields, as in 1.5E+00-2.5E+00.
 _WORD = re.compile(r"[^\s;|=:()\[\]{}\"]+")
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # The last two come last since they also occur inside cells.
-_COMMENT = "#%!"
+_COMMENT = re.compile(r"(?!#N/A|#[A-Z/0]+[!?])[#%!]+")  # but not a spreadsheet's error value
 _RULE = re.compile(r"[-=_+|,;\s]*")
 
 
@@ -73,8 +73,8 @@ class Extraction(Record):
                 yield from filter(None, _TOUCHING.split(part))
 
     def _matches(self, text: str, pattern: str, size: int) -> list[float]:
-        """The numbers in each match's groups; with no group, the `size` numbers after each match."""
-        words = list[str]()
+        """The numbers in each match's groups; with no group, up to `size` numbers after each match."""
+        words, counts = list[str](), set[int]()
         for match in re.finditer(pattern, text, re.MULTILINE):
             spans = [span for span in map(match.span, range(1, match.re.groups + 1)) if span[0] < span[1]]
             for start, stop in spans:
@@ -85,7 +85,14 @@ class Extraction(Record):
             if not match.re.groups:
                 if _cuts_a_number(text, match.end()) or re.fullmatch(r"\w\w", text[match.end() - 1 : match.end() + 1]):
                     continue  # x1 is not the label of x10.
-                words += islice(self._words(text, match.end(), len(text)), size)
+                following = self._words(text, match.end(), len(text))
+                block = [next(following, ""), *takewhile(self._is_value, islice(following, size - 1))]
+                words += block
+                counts.add(len(block))
+        if len(counts) > 1:
+            raise ValueError(
+                f"the pattern is followed by {min(counts)} value(s) in one place and {max(counts)} in another"
+            )
         if not words:
             raise ValueError(f"the pattern {shown(pattern)} finds no value")
         return list(map(self._number, words))
@@ -123,14 +130,14 @@ class Extraction(Record):
         if isinstance(column, str):
             start, separator, header, position = _header([line for _, line in lines], column)
             lines = lines[start + 1 :]
-        lines = [(n, line) for n, line in lines if line[0] not in _COMMENT or line.startswith("#N/A")]
+        lines = [(n, line) for n, line in lines if not _COMMENT.match(line)]
         if isinstance(column, int):
             last = lines[-1][1] if lines else ""
             separator, position = next((s for s in _SEPARATORS if s in last and s != self.decimal), " "), column
         width = len(header)
         for number, line in lines:
             cells = _cells(line, separator)
-            if cells == header or (not found and all(self._is_label(cell) for cell in cells)):
+            if cells == header or (not found and not any(map(self._is_value, cells))):
                 continue  # A new page repeats the header; units or a title may stand above the numbers.
             width = width or len(cells)
             if len(cells) > width or position >= len(cells) or (separator == " " and len(cells) < width):
@@ -140,15 +147,16 @@ class Extraction(Record):
             found.append(self._number(cells[position], f"line {number}: "))
         return found
 
-    def _is_label(self, cell: str) -> bool:
-        return self._parsed(cell) is None and not re.match(r"[+-]?[.,]?\d[\d.,]|\*\*", cell)
+    def _is_value(self, word: str) -> bool:
+        """Whether it is a number, or a failed attempt at one, rather than a label."""
+        return self._parsed(word) is not None or bool(re.match(r"[+-]?[.,]?\d[\d.,]|\*\*|#[A-Z]", word))
 
 
 def _cuts_a_number(text: str, place: int) -> bool:
     before, after = text[max(place - 3, 0) : place], text[place : place + 6]
     if re.search(r"\d\.?\Z", before) and (_CONTINUATION.match(after) or re.match(r",\d+(?![\d.,])", after)):
         return "." not in before or after[0] != ","
-    return bool(re.search(r"(?<!-)-\Z", before) and re.match(r"\.?\d", after))
+    return bool(re.search(r"(?<!-)-\Z|\.\Z(?<!\.\.)|\d[edq]\+?\Z", before, re.I) and re.match(r"\.?\d", after))
 
 
 def _as_text(node: object) -> str:
@@ -181,9 +189,9 @@ def _header(lines: list[str], name: str) -> tuple[int, str, list[str], int]:
     """The last line above the numbers that has the cell `name`: its index, separator and cells and the cell's index."""
     found = None
     for place, line in enumerate(lines):
-        if found and re.search(r"(?<![^\s,;|\"])[+-]?\.?\d", line) and name not in line and line[0] not in _COMMENT:
+        if found and re.search(r"(?<![^\s,;|\"])[+-]?\.?\d", line) and name not in line and not _COMMENT.match(line):
             break
-        line = line.lstrip(_COMMENT + " ")
+        line = line.lstrip("#%! ")
         for separator in ("\0", *_SEPARATORS) if name in line else ():  # The first leaves the line whole.
             if name in (cells := _cells(line, separator)):
                 if cells.count(name) > 1:
