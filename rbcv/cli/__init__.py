@@ -8,6 +8,7 @@ import typer
 
 import rbcv
 from rbcv.cli import building, checking, inferring, optimising, querying, sensitivities, serving, specs, surfaces
+from rbcv.cli.output import echo, reserve
 from rbcv_core.errors import RbcvError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -33,7 +34,7 @@ app.command()(specs.schema)
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(rbcv.__version__)
+        echo(rbcv.__version__)
         raise typer.Exit
 
 
@@ -47,6 +48,9 @@ def _root(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A terminal's encoding may lack a letter of a name.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Typer prints the help itself, and a service keeps standard error for its log.
+    if sys.argv[1:] and "--help" not in sys.argv and sys.argv[1] not in ("serve", "demo"):
+        reserve()
     try:
         app(prog_name="rbcv")
     except (RbcvError, OSError) as error:

@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 import rbcv
 from rbcv.cli import options
+from rbcv.cli.output import echo
 
 
 def build(
@@ -21,7 +22,7 @@ def build(
         from rbcv_offline.spec.reading import load_spec
 
         loaded = load_spec(spec)
-        print(loaded.spec.model.forecast(loaded))
+        echo(loaded.spec.model.forecast(loaded))
         return
     info = rbcv.build(spec, store, seed=seed, jobs=jobs, scheduler=scheduler, progress=True).info
     record = info.build
@@ -32,8 +33,8 @@ def build(
     for outputs in sharing.values():
         named = ", ".join(outputs) if len(outputs) <= 3 else f"{outputs[0]} and {len(outputs) - 1} more"
         lines.append(f"The bank for {named} {record.banks[outputs[0]].stopped}.")
-    print(*dict.fromkeys([*record.notes, *lines]), sep="\n")
-    print(f"Built {info.name} version {info.version} in {record.seconds:.1f} s.")
+    echo(*dict.fromkeys([*record.notes, *lines]), sep="\n")
+    echo(f"Built {info.name} version {info.version} in {record.seconds:.1f} s.")
 
 
 def example(name: Annotated[str | None, Argument(help="Without it, list the examples.")] = None) -> None:
@@ -41,7 +42,7 @@ def example(name: Annotated[str | None, Argument(help="Without it, list the exam
     from rbcv_offline.examples import example_descriptions, example_path
 
     if name is not None:
-        print(example_path(name).read_text(encoding="utf-8"), end="")
+        echo(example_path(name).read_text(encoding="utf-8"), end="")
         return
     for known, description in example_descriptions().items():
-        print(f"{known:18}{description}")
+        echo(f"{known:18}{description}")

@@ -8,6 +8,7 @@ from typer import Exit, Option
 
 import rbcv
 from rbcv.cli import options
+from rbcv.cli.output import echo
 
 if TYPE_CHECKING:
     from rbcv_core.contract.verification import Coverage, CoverageCheck, Verification
@@ -36,7 +37,7 @@ def verify(
     asked: dict[str, Any] = {"rebuilds": rebuilds, "requests": requests, "solves": solves, "guarantee": guarantee}
     asked["statistics"] = statistic
     found = rbcv.verify(spec, seed=seed, jobs=jobs, progress=True, **asked)
-    print(found.model_dump_json(indent=2) if as_json else verification_text(found))
+    echo(found.model_dump_json(indent=2) if as_json else verification_text(found))
     if not found.passed:
         raise Exit(1)
 
@@ -49,7 +50,7 @@ def report(
 ) -> None:
     """Write one self-contained HTML page about a stored model."""
     page = rbcv.load(name, store, version=version).report()
-    print(f"Wrote {options.write(out or Path(f'{name}-report.html'), page)}")
+    echo(f"Wrote {options.write(out or Path(f'{name}-report.html'), page)}")
 
 
 def table(rows: list[list[str]]) -> str:

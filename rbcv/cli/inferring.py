@@ -9,6 +9,7 @@ from typer import Option
 
 import rbcv
 from rbcv.cli import options
+from rbcv.cli.output import echo
 from rbcv_core.errors import QueryError
 from rbcv_core.text import number_or_text
 
@@ -112,19 +113,19 @@ def mmse(
         seed=seed,
     )
     if as_json:
-        print((MmseAnswers(results=found) if isinstance(found, list) else found).model_dump_json(indent=2))
+        echo((MmseAnswers(results=found) if isinstance(found, list) else found).model_dump_json(indent=2))
         return
     for answer in (answers := found if isinstance(found, list) else [found]):
         credible = answer.estimated_credible_range
-        print(*describe(answer), sep="\n")
-        print(f"  posterior standard deviation {answer.posterior_std:.3g}", end="; ")
-        print(f"estimated {100 * credible.probability:g}% credible range {credible.low:.6g} to {credible.high:.6g}")
+        echo(*describe(answer), sep="\n")
+        echo(f"  posterior standard deviation {answer.posterior_std:.3g}", end="; ")
+        echo(f"estimated {100 * credible.probability:g}% credible range {credible.low:.6g} to {credible.high:.6g}")
     if fit := answers[0].log_evidence:
         status = ("certified" if fit.certified else "NOT CERTIFIED") + ", not converged" * (not fit.converged)
         value = with_error(fit.estimate, fit.interval.half_width)
-        print(f"log evidence = {value}  ({100 * fit.interval.confidence:g}% confidence, {status})")
+        echo(f"log evidence = {value}  ({100 * fit.interval.confidence:g}% confidence, {status})")
         for line in (*caveats(fit), *fit.warnings):
-            print(f"  {line}")
+            echo(f"  {line}")
 
 
 def posterior(
@@ -165,7 +166,7 @@ def posterior(
     )
     if out:
         options.write(out, found.to_csv())
-    print(found.model_dump_json(indent=2) if as_json else "\n".join(_summary(found)))
+    echo(found.model_dump_json(indent=2) if as_json else "\n".join(_summary(found)))
 
 
 def _summary(found: "Posterior") -> list[str]:

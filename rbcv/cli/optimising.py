@@ -7,6 +7,7 @@ from typer import Option
 
 import rbcv
 from rbcv.cli import inferring, options
+from rbcv.cli.output import echo
 from rbcv_core.errors import QueryError, shown
 from rbcv_core.text import number_or_text
 
@@ -138,4 +139,4 @@ def optimum(
         seed=seed,
         **asked,
     )
-    print(found.model_dump_json(indent=2) if as_json else "\n".join(_table(found)))
+    echo(found.model_dump_json(indent=2) if as_json else "\n".join(_table(found)))

@@ -5,6 +5,7 @@ from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
+from rbcv.cli.output import echo
 from rbcv_core.contract.names import StatisticName
 from rbcv_core.errors import QueryError, RbcvError, shown
 from rbcv_core.text import number_or_text
@@ -66,7 +67,10 @@ def statistic(
 
 def write(path: Path, text: str) -> Path:
     try:
-        path.write_text(text, encoding="utf-8", newline="")
+        if str(path) in ("/dev/stdout", "/dev/fd/1"):  # That descriptor now leads to standard error.
+            echo(text, end="")
+        else:
+            path.write_text(text, encoding="utf-8", newline="")
     except OSError as error:
         raise RbcvError(f"cannot write {path}: {error.strerror}") from None
     return path

@@ -6,6 +6,7 @@ from typer import Option
 
 import rbcv
 from rbcv.cli import options
+from rbcv.cli.output import echo
 
 Gradient = Annotated[bool, Option("--gradient", help="Also give the derivatives in the parameters.")]
 
@@ -24,17 +25,17 @@ def list_models(store: options.Store = None, as_json: options.Json = False) -> N
         except rbcv.BundleError as error:
             found.unavailable.append(Unavailable(name=name, version=versions[-1], reason=str(error)))
     if as_json:
-        print(found.model_dump_json(indent=2))
+        echo(found.model_dump_json(indent=2))
         return
     if not opened.names():
-        print(f"No models in {opened.path}. Try: rbcv build fin")
+        echo(f"No models in {opened.path}. Try: rbcv build fin")
     for model in found.models:
         ranges = [f"{key} in [{p.min:g}, {p.max:g}]" for key, p in model.parameters.items()]
         outputs = [key + f" ({output.size} entries)" * (output.size > 1) for key, output in model.outputs.items()]
-        print(f"{model.name} (version {model.version}, {model.kind}) {model.description}".strip())
-        print(f"  parameters: {', '.join(ranges) or 'none'}\n  outputs: {', '.join(outputs)}")
+        echo(f"{model.name} (version {model.version}, {model.kind}) {model.description}".strip())
+        echo(f"  parameters: {', '.join(ranges) or 'none'}\n  outputs: {', '.join(outputs)}")
     for entry in found.unavailable:
-        print(f"UNREADABLE {entry.reason}")
+        echo(f"UNREADABLE {entry.reason}")
 
 
 def query(
@@ -67,6 +68,6 @@ def query(
         options.parameters(settings), rel_tol=rel_tol, abs_tol=abs_tol, max_samples=max_samples, seed=seed, **asked
     )
     if as_json:
-        print(answer.model_dump_json(indent=2))
+        echo(answer.model_dump_json(indent=2))
         return
-    print(*describe(answer), sep="\n")
+    echo(*describe(answer), sep="\n")

@@ -6,6 +6,7 @@ from typer import Option
 
 import rbcv
 from rbcv.cli import options
+from rbcv.cli.output import echo
 from rbcv.cli.surfaces import Out, Simultaneous
 
 _BAR = 20  # characters for an index of 1
@@ -42,7 +43,7 @@ def sensitivity(
     if out:
         options.write(out, text + "\n" if as_json else found.to_csv())
     if not (out and as_json):
-        print(text)
+        echo(text)
 
 
 def _table(found: "rbcv.Sensitivity", confidence: float) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from rbcv.cli import building, options
+from rbcv.cli.output import echo
 
 Host = Annotated[str | None, Option(help="The address to listen on. [default: 127.0.0.1]")]
 Port = Annotated[int | None, Option(help="[default: 8000]")]
@@ -16,7 +17,9 @@ def serve(
     host: Host = None,
     port: Port = None,
     workers: Annotated[int | None, Option(help="Processes. [default: 1]")] = None,
-    allow_code: Annotated[bool | None, Option("--allow-code", help="Also load python and umbridge models.")] = None,
+    allow_code: Annotated[
+        bool | None, Option("--allow-code", help="Also load models that run code or call out.")
+    ] = None,
     api_keys: Annotated[str | None, Option(help="Keys that callers must show, separated by commas.")] = None,
     cors_origins: Annotated[str | None, Option(help="Origins that browsers may call from, or *.")] = None,
     deadline: Annotated[float | None, Option(help="Seconds that one request may take. [default: 60]")] = None,
@@ -54,7 +57,7 @@ def demo(
     opened = Store(settings.store)
     for name in example_names():
         if not opened.versions(name):
-            print(f"Building {name}", flush=True)
+            echo(f"Building {name}")
             building.build(str(example_path(name)), settings.store, jobs=jobs)
     if no_serve:
         return
@@ -63,6 +66,6 @@ def demo(
     version = opened.resolve(name)
     body = json.dumps({"parameters": Answerer(opened.read(name, version), version).space.typical_parameters})
     url = f"http://{settings.host}:{settings.port}"
-    print(f"\nOpen the dashboard at {url}/ or the API's page at {url}/docs, or try:\n")
-    print(f"  curl {url}/v1/models/{name}/expectation -d '{body}'\n", flush=True)
+    echo(f"\nOpen the dashboard at {url}/ or the API's page at {url}/docs, or try:\n")
+    echo(f"  curl {url}/v1/models/{name}/expectation -d '{body}'\n")
     server.serve(settings)

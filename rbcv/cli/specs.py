@@ -8,6 +8,7 @@ from typer import Exit
 import rbcv
 from rbcv.cli import options
 from rbcv.cli.checking import table
+from rbcv.cli.output import echo
 
 if TYPE_CHECKING:
     from rbcv_core.contract.inputs import Correlation
@@ -23,7 +24,7 @@ def check(spec: options.Spec, settings: options.Settings = None, as_json: option
     It runs the model once. A parameter that is left out takes its default, or else the middle of its range.
     """
     found = rbcv.check(spec, options.parameters(settings))
-    print(found.model_dump_json(indent=2) if as_json else check_text(found))
+    echo(found.model_dump_json(indent=2) if as_json else check_text(found))
     if found.failure:
         raise Exit(1)
 
@@ -32,7 +33,7 @@ def schema() -> None:
     """Print the JSON Schema of a spec, for an editor."""
     from rbcv_offline.spec.json_schema import schema_text
 
-    print(schema_text(), end="")
+    echo(schema_text(), end="")
 
 
 def _numbers(value: object) -> str:

@@ -8,6 +8,7 @@ from typer import Option
 
 import rbcv
 from rbcv.cli import inferring, options
+from rbcv.cli.output import echo
 from rbcv_core.text import number_or_text
 
 Simultaneous = Annotated[bool, Option("--simultaneous", help="A band that holds at all points at once.")]
@@ -135,7 +136,7 @@ def _show(found: "rbcv.Surface | rbcv.Field | rbcv.Distribution", out: Path | No
     if out:
         options.write(out, text)
     else:
-        print(text.replace("\r\n", "\n"), end="")
+        echo(text.replace("\r\n", "\n"), end="")
     for caveat in (*model_error(getattr(found, "estimated_model_error", None)), *caveats(found)):
         print(f"note: {caveat}", file=sys.stderr)
     for warning in found.warnings:
