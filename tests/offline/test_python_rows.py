@@ -175,7 +175,7 @@ def test_a_tolerance_allows_for_noise_but_not_for_a_change(tmp_path):
 def test_a_model_stored_without_the_checks_opens_and_is_certified_only_if_sound(
     build, tmp_path, monkeypatch, value, right
 ):
-    def unchecked(spec, space, folder):
+    def unchecked(spec, space, folder, **_):
         model = sound.replaced(code=Code.located(folder, spec.function), checked=False, fingerprint=None)
         known = sound.fingerprint
         return model.replaced(fingerprint=known.replaced(values=model.run(known.parameters, known.draws))), 1e-6
