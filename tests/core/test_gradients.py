@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.stats import norm
 
 import rbcv
@@ -176,3 +177,15 @@ def test_the_command_prints_a_table(build, tmp_path):
     *_, header, row = cli("query", "model", "p=1", "--gradient", "--store", tmp_path / "store").stdout.splitlines()
     assert header.split()[:3] == ["parameter", "derivative", "step"] and row.endswith(" certified")
     assert float(row.split()[1]) == pytest.approx(math.e, rel=1e-7)
+
+
+def test_a_period_that_is_a_round_number_does_not_hide_the_slope(build):
+    model = build(formula("w - sin(2 * pi * p)", {"p": {"min": 0, "max": 30}}))
+    exact = -2 * math.pi * math.cos(0.2 * math.pi) * norm.pdf(math.sin(0.2 * math.pi))
+    assert holds(slope(model, 10.1, statistic="probability", above=0), exact, 0.5)
+
+
+def test_a_root_of_a_kink_counts_as_a_jump(build):
+    """Nearly all of its derivative lies within 1e-9 of the kink, where no draw falls."""
+    exact = 1 - quad(lambda x: (x + 1.5) * x**0.02 * norm.pdf(x + 1.5), 0, 12)[0]
+    assert holds(slope(build(formula("max(w - p, 0)**0.02 + p * w * w")), 1.5), exact, 0.1)

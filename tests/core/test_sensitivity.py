@@ -124,3 +124,12 @@ def test_generated_problems_are_covered(tmp_path):
 def test_bad_requests(stored, asked, complaint):
     with pytest.raises(rbcv.QueryError, match=complaint):
         stored("beam").sensitivity(**asked)
+
+
+def test_a_thin_band_of_a_black_box_is_not_missed_where_its_variance_finds_it(build, tmp_path):
+    """The band has the probability 1e-3, and makes half of the variance. 128 points miss it three times in four."""
+    (source := tmp_path / "band.py").write_text("def f(a, b):\n    return a + 31.6386 * (abs(b - 0.3) < 5e-4)\n")
+    spec = formula("", {}, {"a": NORMAL, "b": {"law": "uniform", "min": 0, "max": 1}})
+    model = build(spec | {"model": {"kind": "python", "function": f"{source}:f", "vectorised": True, "outputs": ["y"]}})
+    answers = [model.sensitivity(seed=seed, confidence=0.99).indices["b"].total for seed in range(2)]
+    assert all(one.certified and 0.5 in one.interval for one in answers)

@@ -97,6 +97,9 @@ def test_runs_give_an_ordinary_interval_from_so_many_runs(folder, model):
         assert value in answer.interval
         assert answer.interval.half_width < 0.01 * value
         assert answer.unseen_probability == pytest.approx(1 - 1e-4 ** (1 / 32))
+    surface = model.surface({"p": [1, 3]}, {"q": 0.5}, runs=32, **SURE)
+    assert surface.samples == 64
+    assert surface.lower[1] < mean(3, 0.5) < surface.upper[1]
     before, indices = calls(folder), model.sensitivity(POINT, runs=128, **SURE)
     assert calls(folder) - before == 128
     assert 1 / 12 / variance(**POINT) in indices.indices["u"].first.interval

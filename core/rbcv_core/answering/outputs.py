@@ -38,7 +38,7 @@ class Outputs:
         found = Estimates(np.empty((len(Numbers._fields), len(rows), len(entries))), {})
         bank = self.bundle.bank_for(entries[0]).bank
         width = (len(bank.fit_points) + bank.first.samples) * (self.model.space.dimension + len(entries))
-        step = max(1, _BATCH_NUMBERS // width)
+        step = max(1, _BATCH_NUMBERS // max(width, 1))
         for start in range(0, len(rows), step):
             points = np.arange(start, min(start + step, len(rows)))
             for point, task in self._unfinished(found, points, rows, entries, options, goal):

@@ -7,6 +7,7 @@ import numpy as np
 
 from rbcv_core.answering.estimates import probability_goal
 from rbcv_core.answering.outputs import Outputs
+from rbcv_core.contract.answers import Interval
 from rbcv_core.contract.requests import Options, OutputOptions
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.bank import Bank
@@ -33,6 +34,7 @@ _LEAST_POINTS, _MOST_POINTS = 4 * REPLICATES, 64 * REPLICATES  # of a first roun
 _FIT_SIZES = (256, 1024, 4096)  # The fit moves on to the next while that helps, and sampling would cost more.
 _AIM = 0.7  # of the error that the least round can bear
 _HELPS = 0.8  # of the fit's error
+_DISAGREEMENT, _GROWTH = 2.0, 8  # times the widths, which chance does not reach; and of the points after that
 _ROUGHLY = 0.5  # the tolerance of the variance
 _PART = 4  # The variance, the survey and the fit each take at most one in so many of the runs.
 _MOST_TERMS = 256  # More would cost each draw far more than a cheap model does.
@@ -65,12 +67,27 @@ def sobol_indices(outputs: Outputs, row: Floats, entry: str, groups: Flags, opti
 
     findings, searched = _findings(output, stored, key, part)
     control = _control(output, stored, key._replace(stream=Stream.FIT), goal, len(groups) + 2)
+    if variance["method"] == "direct" or not output.readable:  # A few points would miss what only sampling finds.
+        control = control._replace(points=max(control.points, stored.direct_samples // 2))
     spent, failed = variance["samples"] + searched + control.runs, []
     if not variance["certified"]:
         failed.append(f"the output's variance is {variance['warnings'][0]}")
-    found = _sampled(output, stored, groups, control, findings, goal, options.seed, spent, failed)
+    found, own = _sampled(output, stored, groups, control, findings, goal, options.seed, spent, failed)
+    # A bank has seen far more draws than this round. If they tell another variance, the round missed something.
+    while not failed and _disagrees(found, own, variance["interval"]):
+        spent, control = int(found.numbers.samples.max()), control._replace(points=_GROWTH * control.points)
+        if goal.max_samples - spent < control.points * (len(groups) + 2):
+            return unknown_indices(cases, "the samples miss a part of the output's variance; raise max_samples", spent)
+        found, own = _sampled(output, stored, groups, control, findings, goal, options.seed, spent, failed)
     found.numbers.left_out_probability[:] = variance["left_out_probability"] or 0.0
     return found
+
+
+def _disagrees(found: Estimates, variance: float, known: Interval) -> bool:
+    """Relative to its size, a round's variance is about as uncertain as its indices."""
+    own = _DISAGREEMENT * float((found.numbers.upper - found.numbers.lower).max()) * variance
+    distance = abs(variance - (known.lower + known.upper) / 2)
+    return bool(found.numbers.certified.any()) and distance > own + _DISAGREEMENT * known.half_width
 
 
 def around_emulator(
@@ -82,7 +99,7 @@ def around_emulator(
     spread = float(np.linalg.norm(emulator.coefficients[1:])) or 1.0
     control = _Control(emulator, spread, 0, goal.max_samples // (len(groups) + 2))
     unsearched = Findings(Key(stored.seed, Stream.SURVEY), output.dimension, climbs=0, complete=False)
-    return _sampled(output, stored, groups, control, unsearched, goal, options.seed, 0, [])
+    return _sampled(output, stored, groups, control, unsearched, goal, options.seed, 0, [])[0]
 
 
 def _sampled(
@@ -95,7 +112,8 @@ def _sampled(
     seed: int | None,
     spent: int,
     failed_checks: list[str],
-) -> Estimates:
+) -> tuple[Estimates, float]:
+    """Also the output's variance, as the same samples tell it."""
     kept = findings.kept if findings.beyond_poles else None
     integrand = PickFreeze(output, groups[:, output.columns], control.polynomial, control.spread, kept)
     task = _task(integrand, stored, goal, seed, control.points)
@@ -106,8 +124,8 @@ def _sampled(
     if np.any(last.unresolved):
         reason = "the samples do not tell the output's variance from zero; raise max_samples"
         reason = next((text for _, text in rare.failed_checks), reason)
-        return unknown_indices(integrand.cases, reason, found.numbers.samples.max())
-    return found
+        return unknown_indices(integrand.cases, reason, found.numbers.samples.max()), 0.0
+    return found, float(last.means[0, 0]) * control.spread**2
 
 
 def sobol_goal(bundle: Bundle, options: Options) -> Goal:

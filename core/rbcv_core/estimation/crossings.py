@@ -8,7 +8,8 @@ from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.landscape import POPULATION, scouts
 from rbcv_core.sampling.streams import Key
-from rbcv_core.variables.expressions import Values
+from rbcv_core.variables.expressions import Expression, Values
+from rbcv_core.variables.graph import walk
 from rbcv_core.variables.space import Space
 
 Margin = Callable[[Values], Floats]
@@ -27,16 +28,25 @@ def reached(space: Space, names: Collection[str]) -> set[str]:
 def moving_jumps(output: OutputIntegrand, parameter: str, rows: Floats, key: Key) -> list[Margin]:
     """The margins of the jumps that may move with a parameter, in which the two `rows` differ.
 
-    A denominator that changes sign counts as one, since x / abs(x) jumps there.
+    A denominator that changes sign counts as one, since x / abs(x) jumps there. So does a kink in a formula with a
+    root, since max(x, 0)^0.1 rises nearly as abruptly.
     """
     space, features = output.model.space, output.model.features(output.entries)
-    jumps = [switch.margin for switch in output.switches if switch.jumps]
+    rooted = any(map(_is_root, walk(output.model.formulas(output.entries))))
+    jumps = [switch.margin for switch in output.switches if switch.jumps or rooted]
     margins = [margin.evaluate for margin in jumps if parameter in reached(space, margin.names)]
     for term in (term for term in (features.terms if features else ()) if term.kind == "pole"):
         before, after = _at_rows(output, term.evaluate, rows, scouts(key, POPULATION, output.dimension, _SCOUT_SCALE))
         if _parted(before, after).any():
             margins.append(term.evaluate)
     return margins
+
+
+def _is_root(node: Expression) -> bool:
+    """Or a power that may be one."""
+    if node.operation != "**":
+        return node.operation == "sqrt"
+    return bool(node.operands[1].names or (np.abs(node.operands[1].evaluate({}) - 0.5) < 0.5).any())
 
 
 def seldom_crossed(output: OutputIntegrand, margins: list[Margin], rows: Floats, points: Floats) -> bool:

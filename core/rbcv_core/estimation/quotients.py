@@ -24,6 +24,8 @@ _BATCH_NUMBERS = 1 << 19  # of the draws in one call to the model
 # their place, the sum would just cover a kink anywhere among central nodes. Without a kink it is far too large.
 _THIRD, _FOURTH = 3.0, np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / 3
 _LEAST_STD = 1e-3  # of the largest among the nodes. The root has no slope at a node where the output is constant.
+# Half the golden ratio, in 12 bits so that the nodes stay exact. A round step could equal a period of the model.
+_ODD = 3313 / 4096
 _TINY = 1e-150
 
 
@@ -51,8 +53,8 @@ class Stencils(NamedTuple):
 
     @classmethod
     def around(cls, row: Floats, columns: Integers, steps: Floats, low: Floats, high: Floats) -> Self:
-        """Between `low` and `high`, which must be five steps apart. A step is rounded down to a power of two."""
-        steps, at = 2.0 ** np.floor(np.log2(steps)), row[0, columns]
+        """Between `low` and `high`, which must be five steps apart. A step is rounded down to `_ODD` 2^k."""
+        steps, at = _ODD * 2.0 ** np.floor(np.log2(steps / _ODD)), row[0, columns]
         shifts = np.maximum(2 - (at - low) // steps, 0) - np.maximum(2 - (high - at) // steps, 0)
         rules = np.array([_rule(int(shift)) for shift in shifts])
         rows = np.empty((len(columns), NODES, row.shape[1]))
