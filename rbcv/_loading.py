@@ -45,7 +45,7 @@ class LoadedModel(Queries):
 def load(name: str, store: StorePath = None, *, version: int | None = None, allow_code: bool = True) -> LoadedModel:
     """Open a stored model, by default its newest version.
 
-    `store` defaults to the RBCV_STORE variable, or else ./models_store. A `python` or `umbridge` model runs
+    `store` defaults to the RBCV_STORE variable, or else ./models_store. A `python`, `command` or `umbridge` model runs
     the code or calls the server that its spec named: pass `allow_code=False` for a store that you do not trust.
     """
     opened = Store(store)

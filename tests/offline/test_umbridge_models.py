@@ -196,10 +196,11 @@ def test_a_hung_evaluation_is_noticed_while_others_are_answered():
         assert "no reply within" in str(hung.exception())
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's TCP_INFO")
-def test_a_reply_in_two_writes_is_not_held_back():
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has TCP_QUICKACK")
+def test_a_reply_in_two_writes_is_acknowledged_at_once(monkeypatch):
     """The server keeps the connection, and Nagle's algorithm sends its body only once the header is acknowledged."""
-    held = []
+    options, honest = [], socket.socket.setsockopt
+    monkeypatch.setattr(socket.socket, "setsockopt", lambda line, *set_: (options.append(set_), honest(line, *set_)))
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
@@ -214,11 +215,6 @@ def test_a_reply_in_two_writes_is_not_held_back():
         def log_message(self, *_):
             pass
 
-        def finish(self):
-            # tcpi_rtt is the smoothed time to an acknowledgement, which Linux delays by 40 ms or more.
-            info = self.connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104)
-            held.append(int.from_bytes(info[68:72], sys.byteorder) / 1e6)
-
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         thread = threading.Thread(target=server.handle_request, daemon=True)
         thread.start()
@@ -226,4 +222,4 @@ def test_a_reply_in_two_writes_is_not_held_back():
         assert {connections.request("POST", "/Evaluate", {}).text for _ in range(40)} == {GOOD[1]}
         connections._idle.get().client.close()
         thread.join(30)
-    assert held[0] < 0.01
+    assert options.count((socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)) == 40

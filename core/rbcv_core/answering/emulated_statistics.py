@@ -1,8 +1,8 @@
 """What an emulator says with no run: statistics from its coefficients, with half-widths from its held-out errors.
 
-Let the emulator's error at some parameters have the mean b and the root mean square e. Then the output's mean is within
-|b| of the emulator's. Its standard deviation is within e, and so is the root of each part of its variance, since those
-are lengths of projections.
+Let the emulator's error at some parameters have the mean b and the standard deviation e. Then the output's mean is
+within |b| of the emulator's. Its standard deviation is within e, and so is the root of each part of its variance, since
+those are lengths of projections.
 """
 
 import numpy as np
@@ -60,7 +60,7 @@ class EmulatedStatistics:
             reach = scales * self._mean_error(columns, options.confidence) + _ROUND_OFF * np.abs(means)
             return means, means - reach, means + reach
         stds, power = conditional.stds(unit, places), 2 if options.statistic == "variance" else 1
-        reach = scales * self._error(self.emulator.rms_errors, options.confidence)[columns] + _ROUND_OFF * stds
+        reach = scales * self._error(self.emulator.spread_errors, options.confidence)[columns] + _ROUND_OFF * stds
         reach *= self.model.space.dimension > 0
         return stds**power, np.maximum(stds - reach, 0.0) ** power, (stds + reach) ** power
 
@@ -75,7 +75,7 @@ class EmulatedStatistics:
         parts = np.sqrt(np.ravel([polynomial.partial_variances(group) for group in groups]))[None]
         std = float(np.linalg.norm(polynomial.coefficients[1:]))
         output, _, column = self.model.by_label[entry]
-        reach = self._error(self.emulator.rms_errors, goal.confidence)[column]
+        reach = self._error(self.emulator.spread_errors, goal.confidence)[column]
         reach *= self._scales(output, self.model.space.to_unit(row)).item()
         if (reach := reach + _ROUND_OFF * np.linalg.norm(polynomial.coefficients)) >= std:
             return None
@@ -109,9 +109,9 @@ class EmulatedStatistics:
         """Without parameters all groups are at the query's own point, so they make one sample."""
         if self.model.space.parameter_count:
             return self._error(self.emulator.mean_errors, confidence)[columns]
-        count, rms = len(self.emulator.held_out.values), np.sqrt((self.emulator.rms_errors[:, columns] ** 2).mean(0))
+        count, spread = len(self.emulator.held_out.values), self.emulator.run_spreads[0, columns]
         student = -special.stdtrit(count - 1, (1 - confidence) / 2)
-        return np.asarray(self.emulator.pooled_errors[columns] + _POOLED_FACTOR * student * rms / np.sqrt(count))
+        return np.asarray(self.emulator.pooled_errors[columns] + _POOLED_FACTOR * student * spread / np.sqrt(count))
 
     def _estimates(self, value: Floats, lower: Floats, upper: Floats, goal: Goal) -> Estimates:
         table = np.zeros((len(Numbers._fields), *value.shape))

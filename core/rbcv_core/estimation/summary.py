@@ -7,11 +7,21 @@ import numpy as np
 
 from rbcv_core.estimation.bank import Plan
 from rbcv_core.estimation.integrands import OutputIntegrand, whole_spread
-from rbcv_core.estimation.intervals import Measures, Tails, along, means_of_sum, measure, tails, weighted_scales
+from rbcv_core.estimation.intervals import (
+    Measures,
+    Tails,
+    along,
+    means_of_sum,
+    measure,
+    quantile_terms,
+    tails,
+    weighted_scales,
+)
 from rbcv_core.estimation.statistics import Variance
 from rbcv_core.estimation.task import Task
 from rbcv_core.estimation.terms import Terms
 from rbcv_core.estimation.widths import Widths
+from rbcv_core.models.emulator import CorrectedModel
 from rbcv_core.records import EPSILON, Flags, Floats
 
 _LEAST_SPREAD = 1e-16  # relative: a smaller residual is round-off
@@ -62,6 +72,8 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
         calibration.heavy_tailed * calibration.worst_residual if with_bank and calibration.any_heavy_tailed else zero
     )
     found = measure(parts, terms.bounds, gradient, risk, factors, heavy * plain)
+    if plan.corrections and task.integrand.model.free_size is not None:
+        found = found._replace(correction=np.maximum(found.correction, _as_held_out(task, plan, risk)))
     unreached = _unreached(task, plan, terms, means, gradient) if task.rare.witnesses else zero
     if task.rare.stand_in:
         unreached = unreached + task.rare.stood_in(statistic, means, terms.origin)
@@ -97,6 +109,15 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
     return Round(
         plan, risk, means, value, half_width, widths, plain, found, reduction, constant, equal, unresolved, shape
     )
+
+
+def _as_held_out(task: Task, plan: Plan, risk: float) -> Floats | float:
+    """A few real runs may miss a jump that the many held-out runs met. So they count as scattering as much."""
+    integrand, model = task.integrand, task.integrand.model
+    if not (isinstance(integrand, OutputIntegrand) and isinstance(model, CorrectedModel)):
+        return 0.0
+    spreads = model.run_spreads(integrand.entries, integrand.parameters, task.statistic.power)
+    return quantile_terms(risk, plan.corrections)[0] * spreads / math.sqrt(plan.corrections)
 
 
 def _read_as_constant(task: Task) -> Flags | bool:

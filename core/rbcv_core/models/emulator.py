@@ -47,11 +47,13 @@ class Emulator(Record):
     log_scales: dict[str, Polynomial]
     fitted: Runs
     held_out: Runs  # group after group
-    # Shape (groups, all entries), each column ascending: the size of a group's mean error, and its root mean square.
+    # Shape (groups, all entries), each column ascending: the size of a group's mean error, and its errors' spread.
     # Both are divided by the scale at the group's parameters.
     mean_errors: Array
-    rms_errors: Array
+    spread_errors: Array
     pooled_errors: Array  # (all entries,): the size of the mean error over all groups
+    # Shape (2, all entries), over all groups: the spread of one run's error in the mean, and in the variance.
+    run_spreads: Array
     tail_shares: Array  # (all entries,): how much of the variance lies where held-out runs seldom fall
     identity: str = ""  # of the external model that made the runs
 
@@ -146,6 +148,7 @@ class CorrectedModel(Model):
 
     emulated: EmulatedModel
     real: Model
+    emulator: Emulator | None = None
 
     @property
     def widths(self) -> Mapping[str, int]:
@@ -172,6 +175,14 @@ class CorrectedModel(Model):
     @cached_property
     def domain(self) -> Domain:
         return self.real.domain
+
+    def run_spreads(self, entries: Entries, rows: Floats, power: int) -> Floats:
+        """For each row's entries: how one run's correction of the mean or variance scattered on the held-out runs."""
+        if self.emulator is None:
+            return np.zeros(len(rows) * len(entries))
+        wanted = [self.by_label[label] for label in entries]
+        scales = scales_at(self.emulator.log_scales[wanted[0].output], self.space.to_unit(rows))
+        return np.ravel(scales**power * self.emulator.run_spreads[power - 1, [entry.column for entry in wanted]])
 
     def constant(self, entries: Entries, row: Floats) -> Flags:
         return self.real.constant(entries, row)

@@ -1,6 +1,7 @@
 """Fits an emulator within a budget of runs, and measures its errors on runs that the fit never saw."""
 
 import functools
+import math
 from itertools import islice
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from rbcv_offline.prepared import PreparedModel
 _MOST_TERMS = 1000  # A fit then takes up to a minute.
 _SCALE_TERMS, _SCALE_ERROR, _SCALE_ENTRIES = 12, 0.1, 32  # A scale need only be rough.
 _LEAST_SCALE = 0.25  # of the mean one. Where an output hardly varies, its mean still has an error.
+_FEW_RUNS = 1.25  # The spread of three normal values is below their law's by this factor about half of the time.
 _FAR = 1e-3  # the probability of the draws that count as far: the held-out runs seldom have one
 _NOISE = 1e-6  # of an output's size: a smaller spread may be the fit's round-off
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 1)  # of the runs, from which the report shows the error
@@ -66,17 +68,22 @@ def emulate(prepared: PreparedModel, runs: int, context: BuildContext) -> Emulat
 
     bends = np.append(np.ones(space.parameter_count), bends)
     fits, log_scales = _fits(prepared, bends, points, space.to_unit(samples.parameters), values[:count], context)
-    unit = space.to_unit(held.parameters)
-    scales = np.hstack([scales_at(log_scales[name], unit).repeat(size, axis=1) for name, size in real.widths.items()])
     residuals = [values[count:] - each.table(tuple(each.by_label), *held, 0) for each in fits.values()]
-    errors, bounds = ((part / scales).reshape(groups, group_runs, -1) for part in (residuals[-1], bounds[count:]))
+    means, scales = _means_and_scales(fits[count], log_scales, held.parameters)
+    errors, bounds, deviations = (
+        (part / scales).reshape(groups, group_runs, -1)
+        for part in (residuals[-1], bounds[count:], values[count:] - residuals[-1] - means)
+    )
+    # An error that a group's runs share moves no variance.
+    own = (errors - errors.mean(axis=1, keepdims=True)) * math.sqrt(group_runs / max(group_runs - 1, 1))
     emulator = Emulator(
         polynomials=fits[count].polynomials,
         log_scales=log_scales,
         fitted=Runs(**samples._asdict(), values=values[:count]),
         held_out=Runs(**held._asdict(), values=values[count:]),
         mean_errors=np.sort(np.abs(errors.mean(axis=1)) + bounds.mean(axis=1), axis=0),
-        rms_errors=np.sort(_rms(np.abs(errors) + bounds, axis=1), axis=0),
+        spread_errors=np.sort(_FEW_RUNS * _rms(own, axis=1) + _rms(bounds, axis=1), axis=0),
+        run_spreads=np.array([_rms(np.vstack(term), axis=0) for term in (own, own * (2 * deviations + own))]),
         pooled_errors=np.abs(errors.mean(axis=(0, 1))) + bounds.mean(axis=(0, 1)),
         tail_shares=_tail_shares(fits[count], log_scales, samples, points.weights, values[:count]),
         identity=name,
@@ -131,15 +138,20 @@ def _tail_shares(
     """For each entry: the share of its variance that comes from the far draws, or from one run if that is more."""
     if not (dimension := model.space.dimension):
         return np.zeros(values.shape[1])
-    unit, deviations = model.space.to_unit(samples.parameters), []
-    for name, part in zip(model.widths, _by_output(model, values), strict=True):
-        means = model.conditionals[name].means(unit, list(range(part.shape[1])))
-        deviations.append((part - means) / scales_at(log_scales[name], unit))
-    sizes = np.abs(np.hstack(deviations))
+    means, scales = _means_and_scales(model, log_scales, samples.parameters)
+    sizes = np.abs(values - means) / scales
     varies = sizes.max(axis=0) > _NOISE * np.abs(values).max(axis=0)
     squares = weights[:, None] * (sizes / np.where(varies, sizes.max(axis=0), np.inf)) ** 2
     far = np.abs(samples.draws).max(axis=1) > -special.ndtri(_FAR / 2 / dimension)
     return np.asarray(np.maximum(squares[far].sum(axis=0), squares.max(axis=0)) / (squares.sum(axis=0) + ~varies))
+
+
+def _means_and_scales(model: EmulatedModel, log_scales: dict[str, Polynomial], rows: Floats) -> tuple[Floats, Floats]:
+    """Each of shape (rows, all entries)."""
+    unit, widths = model.space.to_unit(rows), model.widths.items()
+    means = [model.conditionals[name].means(unit, list(range(size))) for name, size in widths]
+    scales = [scales_at(log_scales[name], unit).repeat(size, axis=1) for name, size in widths]
+    return np.hstack(means), np.hstack(scales)
 
 
 def _by_output(model: Model, values: Floats) -> list[Floats]:
