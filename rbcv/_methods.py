@@ -189,11 +189,12 @@ class Queries(ABC):
         target: str | None = None,
         draws: int | None = None,
         max_samples: int | None = None,
+        runs: int | None = None,
         seed: int | None = None,
         version: int | None = None,
     ) -> Posterior:
         """Weighted draws of a posterior, the covariance of `target` (default: all inputs), and its highest point."""
-        fields = {"observations": observations, "target": target, "draws": draws}
+        fields = {"observations": observations, "target": target, "draws": draws, "runs": runs}
         return self._ask(
             posterior.KIND, parameters, {**fields, "max_samples": max_samples, "seed": seed, "version": version}
         )

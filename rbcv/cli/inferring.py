@@ -87,6 +87,7 @@ def mmse(
     rel_tol: options.RelTol = None,
     abs_tol: options.AbsTol = None,
     max_samples: options.MaxSamples = None,
+    runs: options.Runs = None,
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
@@ -110,6 +111,7 @@ def mmse(
         rel_tol=rel_tol,
         abs_tol=abs_tol,
         max_samples=max_samples,
+        runs=runs,
         seed=seed,
     )
     if as_json:
@@ -146,6 +148,7 @@ def posterior(
     cutoff: Bandwidth = None,
     draws: Annotated[int | None, Option(help="The most draws, up to 100,000. [default: 4096]")] = None,
     max_samples: options.MaxSamples = None,
+    runs: options.Runs = None,
     seed: options.QuerySeed = None,
     version: options.Version = None,
     store: options.Store = None,
@@ -162,6 +165,7 @@ def posterior(
         target=target,
         draws=draws,
         max_samples=max_samples,
+        runs=runs,
         seed=seed,
     )
     if out:

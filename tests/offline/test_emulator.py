@@ -191,3 +191,11 @@ def test_refusals(model, build):
         model.sensitivity(POINT, runs=32)
     with pytest.raises(rbcv.EvaluationError, match="outside its bounds"):
         build(emulated(formula({"expression": "p + w", "bounds": [0, 1]}), 100))
+
+
+def test_runs_that_miss_a_jump_which_the_build_saw_still_cover_it(build):
+    """32 runs miss it half of the time. At a true rate of 5%, over 6 of 30 intervals miss for one seed in 1,700."""
+    model = build(emulated(formula("where(u > 0.98, 3, 0) + p * x", random=RANDOM), 1000))
+    exact = math.sqrt(9 * 0.02 * 0.98 + 1.5**2 / 4)
+    answers = [model.expectation({"p": 1.5}, statistic="std", runs=32, seed=seed) for seed in range(30)]
+    assert sum(answer.certified and exact in answer.interval for answer in answers) >= 24

@@ -12,8 +12,6 @@ from rbcv_core.answering.risks import Risks
 from rbcv_core.contract.requests import Options
 from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.records import Floats
-from rbcv_core.risk.estimator import RiskEstimator
-from rbcv_core.risk.preparation import Preparation
 from rbcv_core.risk.sample import Sample
 from rbcv_core.risk.statistics import Cut, DistributionFunction
 
@@ -34,12 +32,13 @@ def distribution(
     risks: Risks, row: Floats, entry: str, values: Sequence[float] | None, count: int, options: Options
 ) -> Curve:
     """P(y <= v) at the ascending `values`; or at up to `count` quantiles, evenly spaced in their normal scores."""
-    cuts = [Cut(tail=share) for tail in _SEARCHED_TAILS for share in (tail, 1 - tail)]
+    goal = probability_goal(options, risks.bundle.defaults)._replace(of_rarer_side=True)
+    tails = _SEARCHED_TAILS[: goal.max_samples // risks.runs_per_tail if risks.runs_per_tail else None]
+    cuts = [Cut(tail=share) for tail in tails for share in (tail, 1 - tail)] or [Cut(tail=0.5)]
     statistic = DistributionFunction(np.array(values or [0.0]), cuts)
     question = risks.question(row, (entry,), statistic, options.seed)
     question = question._replace(samples=int(question.samples * _SAMPLES_PER_CUT * len(cuts)))
-    goal = probability_goal(options, risks.bundle.defaults)._replace(of_rarer_side=True)
-    estimator = RiskEstimator(Preparation(question, goal))
+    estimator = risks.estimator(question, goal)
     if values is None:
         scores = np.linspace(-1, 1, count) * special.ndtri(_OUTERMOST) if count > 1 else np.zeros(1)
         statistic = replace(statistic, thresholds=np.unique(estimator.preview().quantiles(special.ndtr(scores))))

@@ -1,14 +1,17 @@
 """An opened bundle that has an emulator. Only a request with `runs` reaches the real model."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from rbcv_core.answering.answerer import Answerer, Reply, Request
+from rbcv_core.answering.distributions import Curve
 from rbcv_core.answering.emulated_gradients import emulated_gradient
+from rbcv_core.answering.emulated_posteriors import EmulatedPosteriors, budgeted, without_runs
 from rbcv_core.answering.emulated_statistics import EmulatedStatistics
+from rbcv_core.answering.guided import Guided
 from rbcv_core.answering.sensitivities import around_emulator, sobol_goal, unknown_indices
 from rbcv_core.contract.answers import Answer
 from rbcv_core.contract.names import Promise
@@ -19,9 +22,7 @@ from rbcv_core.external.base import ExternalModel
 from rbcv_core.models.base import Entries, Model
 from rbcv_core.models.emulator import CorrectedModel, EmulatedModel
 from rbcv_core.records import Flags, Floats
-from rbcv_core.storage.bundle import Bundle
-
-Asked = TypeVar("Asked", bound=Options)
+from rbcv_core.storage.bundle import Bundle, QueryDefaults
 
 _FREE_SAMPLES = 8192  # of the polynomial in a first round, as for any cheap model
 
@@ -38,15 +39,23 @@ def _with_model(bundle: Bundle, model: Model, **bank: Any) -> Bundle:
 class Emulated(Answerer):
     """As an `Answerer`, its model is the emulator."""
 
-    def __init__(self, stored: Bundle, version: int, *, allow_code: bool = True) -> None:
+    def __init__(self, stored: Bundle, version: int, *, allow_code: bool = True, searching: bool = False) -> None:
+        """While `searching` for an optimum, a tail's estimate counts as certified if it is for the polynomial."""
         assert stored.emulator
-        self.stored, self._allow_code = stored, allow_code
+        self.stored, self._allow_code, self._searching = stored, allow_code, searching
         self.model = EmulatedModel(space=stored.model.space, polynomials=stored.emulator.polynomials)
-        super().__init__(_with_model(stored, self.model, direct_samples=_FREE_SAMPLES), version)
+        budget = {"max_samples": QueryDefaults().max_samples}  # The stored one is for the real model.
+        defaults = {
+            name: getattr(stored, name).model_copy(update=budget) for name in ("defaults", "inference_defaults")
+        }
+        super().__init__(
+            _with_model(stored.model_copy(update=defaults), self.model, direct_samples=_FREE_SAMPLES), version
+        )
+        self.posteriors = EmulatedPosteriors(self.bundle, version, lambda: self.guided.posteriors, searching=searching)
         self.statistics = EmulatedStatistics(stored.emulator, self.model, stored.defaults)
-        self._views: tuple[Answerer, Answerer] | None = None
+        self._views: tuple[Answerer, Answerer, Answerer] | None = None
 
-    def _opened(self) -> tuple[Answerer, Answerer]:
+    def _opened(self) -> tuple[Answerer, Answerer, Answerer]:
         """The real model is tried when it is first needed, and again after each failure."""
         if self._views is None:
             model, need = self.stored.model, "runs: this request needs the real model"
@@ -57,8 +66,12 @@ class Emulated(Answerer):
                 model.require_unchanged()
             except (BundleError, EvaluationError) as error:
                 raise QueryError(f"{need}, but {error}. Without `runs`, the emulator answers", "runs") from None
-            both = _with_model(self.stored, CorrectedModel(space=model.space, emulated=self.model, real=model))
-            self._views = Answerer(self.stored, self.version), Answerer(both, self.version)
+            both = _with_model(
+                self.stored,
+                CorrectedModel(space=model.space, emulated=self.model, real=model, emulator=self.stored.emulator),
+            )
+            guided = Guided(self.stored, self.version, self.bundle)
+            self._views = Answerer(self.stored, self.version), Answerer(both, self.version), guided
         return self._views
 
     @property
@@ -70,6 +83,11 @@ class Emulated(Answerer):
     def corrected(self) -> Answerer:
         """Samples the real model's difference from the emulator."""
         return self._opened()[1]
+
+    @property
+    def guided(self) -> Answerer:
+        """Samples the real model's tails and posteriors where the emulator finds them."""
+        return self._opened()[2]
 
     def run(self, function: Callable[[Answerer, Request], Reply], request: Request) -> Reply:
         if isinstance(request, Options) and request.guarantee == "proved" and not request.runs:
@@ -88,38 +106,77 @@ class Emulated(Answerer):
         return bool(getattr(options, "runs", None)) and not self.stored.model.cheap
 
     def half(self, part: int) -> Answerer:
-        return self
+        return self if part else Emulated(self.stored, self.version, searching=True)
 
     def _estimates(self, rows: Floats, entries: Entries, options: OutputOptions) -> Estimates:
         if options.runs:
-            return self._sampler(options)._estimates(rows, entries, budgeted(options))
-        if options.is_risk:
-            return super()._estimates(rows, entries, options)
-        return self.statistics.moments(rows, entries, options)
+            found = _counting_runs(self._sampler(options)._estimates(rows, entries, budgeted(options)))
+        elif options.is_risk:
+            found = self._of_tails(super()._estimates(rows, entries, options))
+        else:
+            found = self.statistics.moments(rows, entries, options)
+        return self._doubted(found, entries, options)
+
+    def _doubted(self, found: Estimates, entries: Entries, options: OutputOptions) -> Estimates:
+        """A CVaR is a mean too."""
+        if options.guarantee == "proved" or (options.is_risk and not (options.statistic == "cvar" and options.runs)):
+            return found
+        return self.statistics.doubted(found, entries, "mean" if options.is_risk else options.statistic)
+
+    def _of_tails(self, found: Estimates) -> Estimates:
+        """The polynomial's, as `as_emulated` gives a posterior's."""
+        found.numbers.samples[:] = found.numbers.unseen_probability[:] = 0
+        for place in () if self._searching else np.ndindex(found.table.shape[1], found.table.shape[2]):
+            found.numbers.certified[place] = 0
+            found.warnings[place] = without_runs(found.warnings.get(place, []))  # type: ignore[index,arg-type]
+        return found
 
     def _sampler(self, options: OutputOptions) -> Answerer:
-        return self.real if options.is_risk or options.guarantee == "proved" else self.corrected
+        return self.real if options.guarantee == "proved" else self.guided if options.is_risk else self.corrected
+
+    def distribution(self, row: Floats, entry: str, values: list[float] | None, count: int, options: Options) -> Curve:
+        if not options.runs:
+            curve = super().distribution(row, entry, values, count, options)
+            return curve._replace(estimates=self._of_tails(curve.estimates))
+        sampler = self.real if options.guarantee == "proved" else self.guided
+        curve = sampler.distribution(row, entry, values, count, budgeted(options))
+        return curve._replace(estimates=_counting_runs(curve.estimates))
 
     def answers(self, rows: Floats, options: OutputOptions) -> list[Answer]:
         if not (isinstance(options, PointOptions) and options.gradient):
             return self._answers(rows, options)
+        return [self._with_gradient(row, options) for row in rows[:, None]]
+
+    def _with_gradient(self, row: Floats, options: PointOptions) -> Answer:
         if options.runs:
-            return self._sampler(options).answers(rows, budgeted(options))
+            gradients, asked = self._sampler(options).gradients, budgeted(options)
+            value = options.model_copy(update={"runs": gradients.for_value(asked).max_samples})
+            answer = gradients.added(self._answers(row, value)[0], row, asked)
+            gradient = {
+                label: each.model_copy(update={"warnings": _in_runs(each.warnings)})
+                for label, each in (answer.gradient or {}).items()
+            }
+            return answer.model_copy(update={"gradient": gradient})
         if options.is_risk:
-            return super().answers(rows, options)
-        answers = self._answers(rows, options)
-        gradient = functools.partial(emulated_gradient, self.statistics, self.gradients, options)
-        pairs = zip(answers, rows[:, None], strict=True)
-        return [answer.model_copy(update={"gradient": gradient(answer, row)}) for answer, row in pairs]
+            (answer,) = self._answers(row, self.gradients.for_value(options))
+            return answer.model_copy(update={"gradient": self.gradients.added(answer, row, options).gradient})
+        (answer,) = self._answers(row, options)
+        found = emulated_gradient(self.statistics, self.gradients, options, answer, row)
+        return answer.model_copy(update={"gradient": found})
 
     def sobol_indices(self, row: Floats, entry: str, groups: Flags, options: Options) -> Estimates:
+        found: Estimates | None
         if options.runs:
             control = self.statistics.polynomial(row, entry)
-            return around_emulator(self.real.bundle, row, entry, groups, budgeted(options), control)
-        found = self.statistics.sobol_indices(row, entry, groups, sobol_goal(self.bundle, options))
-        return found or unknown_indices(2 * len(groups), "the emulator's error is as large as the output's spread")
+            found = _counting_runs(around_emulator(self.real.bundle, row, entry, groups, budgeted(options), control))
+        elif not (found := self.statistics.sobol_indices(row, entry, groups, sobol_goal(self.bundle, options))):
+            return unknown_indices(2 * len(groups), "the emulator's error is as large as the output's spread")
+        return self.statistics.doubted(found, (entry,), "variance")
 
 
-def budgeted(options: Asked) -> Asked:
-    """For a model without an emulator, whose budget is `max_samples`."""
-    return options.model_copy(update={"max_samples": options.runs, "runs": None})
+def _in_runs(warnings: list[str]) -> list[str]:
+    return [text.replace("max_samples", "runs") for text in warnings]
+
+
+def _counting_runs(found: Estimates) -> Estimates:
+    return replace(found, warnings={place: _in_runs(texts) for place, texts in found.warnings.items()})

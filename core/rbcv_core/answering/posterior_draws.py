@@ -15,8 +15,9 @@ from rbcv_core.inference.explorer import Explorer
 from rbcv_core.inference.most_probable import most_probable
 from rbcv_core.inference.pilot import Pilot, run_pilot
 from rbcv_core.inference.proposal import Proposal
-from rbcv_core.inference.question import MOST_ENTRIES, read_targets
+from rbcv_core.inference.question import MOST_ENTRIES, Data, TargetName, read_targets
 from rbcv_core.inference.search import Linearised, Search
+from rbcv_core.models.base import Model
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Key, Stream
@@ -30,15 +31,19 @@ _UNSAMPLED = 1e-3  # Modes that have no component may hold this share of the pos
 _STAGE = 1 << 8  # of the direct stream, beyond any round's
 
 
-def posterior_fields(posteriors: Posteriors, request: PosteriorRequest) -> dict[str, Any]:
-    """Those of the answer, but for its source."""
-    model, space = posteriors.model, posteriors.model.space
-    inputs = [label for name, variable in space.inputs.items() for label in entry_labels(name, variable.size)]
+def columns_of(model: Model, request: PosteriorRequest) -> tuple[list[TargetName], list[str]]:
+    """The target's entries, and the labels of all the inputs' entries."""
+    inputs = [label for name, variable in model.space.inputs.items() for label in entry_labels(name, variable.size)]
     if request.target is None and len(inputs) > MOST_ENTRIES:
         raise QueryError(f"target: is required, because the inputs have over {MOST_ENTRIES} entries", "target")
-    names = [] if request.target is None else read_targets(model, request.target)
+    return [] if request.target is None else read_targets(model, request.target), inputs
+
+
+def posterior_fields(posteriors: Posteriors, request: PosteriorRequest) -> dict[str, Any]:
+    """Those of the answer, but for its source."""
+    model = posteriors.model
+    names, inputs = columns_of(model, request)
     outputs = tuple(name.name for name in names if name.entry is None)
-    targets = [name.label(space) for name in names] or inputs
     most = _MOST_NUMBERS // (len(inputs) + len(outputs))
     if (request.draws or 0) > most:
         message = f"should be at most {most}, for a table of at most {_MOST_NUMBERS} numbers; got {request.draws}"
@@ -54,33 +59,43 @@ def posterior_fields(posteriors: Posteriors, request: PosteriorRequest) -> dict[
         search.pay(count * price)
         sample = _sample(search, proposal, Key(posteriors.stored.bank.seed, Stream.DIRECT, request.seed, _STAGE), count)
         draws, weights = sample.draws[sample.shares > 0], sample.shares[sample.shares > 0]
-        table = _inputs(space, data.parameters, draws)
+        table = draws[:, :0]
         if outputs:
-            table = np.hstack([table, in_batches(lambda at: model.table(outputs, data.parameters, at, size), draws)])
+            table = in_batches(lambda at: model.table(outputs, data.parameters, at, size), draws)
         climber = dataclasses.replace(search, size=size, failed_checks=[])
-        point, notes = _most_probable(climber, found.modes, draws[np.argsort(-weights)[:_CANDIDATES]])
+        point, notes = most_probable_inputs(climber, found.modes, draws[np.argsort(-weights)])
 
-    values = table[:, len(inputs) :] if outputs else table[:, [inputs.index(label) for label in targets]]
-    mean = values[0] + weights @ (values - values[0])
-    spread, effective = np.sqrt(weights)[:, None] * (values - mean), 1 / float(weights @ weights)
+    fields = draw_fields(model, request, data, draws, weights, table)
+    effective = fields["effective_sample_size"]
     checks = {
         f"they are worth only {effective:.0f} equally weighted ones; raise draws": effective < _LEAST_EFFECTIVE,
         "the posterior has more modes than the budget can sample; raise max_samples": proposal.unsampled > _UNSAMPLED,
     }
     failed_checks = search.failed_checks + [check for check, failed in checks.items() if failed]
+    warnings = [*(f"the draws are unreliable: {check}" for check in failed_checks), *found.warnings, *notes]
+    return fields | {"most_probable": point, "samples": climber.spent, "warnings": warnings}
+
+
+def draw_fields(
+    model: Model, request: PosteriorRequest, data: Data, draws: Floats, weights: Floats, outputs: Floats
+) -> dict[str, Any]:
+    """Those that weighted draws give. `outputs` holds the target there if it is an output, and else has no columns."""
+    space, (names, inputs) = model.space, columns_of(model, request)
+    targets, table = [name.label(space) for name in names] or inputs, _inputs(space, data.parameters, draws)
+    labels = [name.name for name in names if name.entry is None]
+    values = outputs if labels else table[:, [inputs.index(label) for label in targets]]
+    mean = values[0] + weights @ (values - values[0])
+    spread = np.sqrt(weights)[:, None] * (values - mean)
     return {
         "parameters": space.unpack(data.parameters),
         "likelihood": likelihood_of(data),
-        "most_probable": point,
         "targets": targets,
         "estimated_mean": mean.tolist(),
         "estimated_covariance": (spread.T @ spread).tolist(),
-        "columns": inputs + [f"outputs.{label}" if label in inputs else label for label in outputs],
-        "draws": table.tolist(),
+        "columns": inputs + [f"outputs.{label}" if label in inputs else label for label in labels],
+        "draws": np.hstack([table, outputs]).tolist(),
         "weights": weights.tolist(),
-        "effective_sample_size": effective,
-        "samples": climber.spent,
-        "warnings": [*(f"the draws are unreliable: {check}" for check in failed_checks), *found.warnings, *notes],
+        "effective_sample_size": 1 / float(weights @ weights),
     }
 
 
@@ -99,14 +114,14 @@ def _inputs(space: Space, parameters: Floats, draws: Floats) -> Floats:
     return np.hstack([np.broadcast_to(values[name], (len(draws), space.widths[name])) for name in space.inputs])
 
 
-def _most_probable(
+def most_probable_inputs(
     explorer: Explorer, modes: Linearised, sample: Floats
 ) -> tuple[dict[str, float | list[float]] | None, list[str]]:
-    """The inputs by name, and warnings."""
+    """The inputs by name, and warnings. `sample` has its heaviest draws first."""
     space, parameters = explorer.posterior.model.space, explorer.posterior.data.parameters
     if space.discrete:
         return None, [f"there is no most probable point: the discrete input {space.discrete[0]} has no density"]
-    row = _inputs(space, parameters, most_probable(explorer, modes, sample))[0].tolist()
+    row = _inputs(space, parameters, most_probable(explorer, modes, sample[:_CANDIDATES]))[0].tolist()
     point = {
         name: row[span] if space.widths[name] > 1 else row[span.start] for name, span in space.input_columns.items()
     }

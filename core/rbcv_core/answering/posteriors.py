@@ -22,6 +22,7 @@ from rbcv_core.contract.posteriors import (
     MmseRequest,
     NoiseLaw,
     ObservationGroup,
+    PosteriorRequest,
 )
 from rbcv_core.contract.requests import Options, Parameters
 from rbcv_core.errors import EvaluationError, QueryError, UpstreamError
@@ -97,9 +98,17 @@ class Posteriors:
         """log p(observations | parameters). The tolerances apply to that logarithm."""
         if options.guarantee == "proved":
             raise QueryError("guarantee: the evidence has no proved interval", "guarantee", "proved", "calibrated")
-        request = as_mmse(options, observations, parameters).model_copy(update={"evidence": True})
+        return self.evidence(as_mmse(options, observations, parameters).model_copy(update={"evidence": True}))
+
+    def evidence(self, request: MmseRequest) -> Estimate:
         with self.searched(request) as found:
             return self._evidence(request, found)
+
+    def draws(self, request: PosteriorRequest) -> dict[str, Any]:
+        """The fields of a `Posterior`, but for its source."""
+        from rbcv_core.answering.posterior_draws import posterior_fields
+
+        return posterior_fields(self, request)
 
     @contextmanager
     def searched(self, request: MmseRequest) -> Iterator[Searched]:
@@ -174,7 +183,7 @@ class Posteriors:
         fields, failed_checks = log_evidence(task, proposal, found.modes, goal, search.spent, count)
         missing = proposal.unsampled > _LEFT_OUT * fields["interval"].half_width
         failed_checks += _failed_checks(cast(RoundedPosteriorMean, task.statistic), missing)
-        _qualify(fields, search.failed_checks + failed_checks, found.warnings)
+        qualify(fields, search.failed_checks + failed_checks, found.warnings)
         return Estimate(**fields, estimated_model_error=error)
 
     def _entry(self, request: MmseRequest, found: Searched, name: TargetName, evidence: Estimate | None) -> MmseAnswer:
@@ -190,15 +199,28 @@ class Posteriors:
             fields, failed_checks = self._risk(request, risk, search, modes, proposal, task, goal)
         else:
             fields, failed_checks = self._mean(request, search, modes, proposal, task, goal)
-        _qualify(fields, search.failed_checks + failed_checks, found.warnings)
+        qualify(fields, search.failed_checks + failed_checks, found.warnings)
+        return self.described(request, posterior.data, name, values, shares, evidence, fields)
+
+    def described(
+        self,
+        request: MmseRequest,
+        data: Data,
+        name: TargetName,
+        values: Floats,
+        shares: Floats,
+        evidence: Estimate | None,
+        fields: dict[str, Any],
+    ) -> MmseAnswer:
+        """An estimate's `fields`, with what the target's values and their shares of the posterior show."""
         tail = (1 - request.credible_probability) / 2
         low, high = _quantiles(values, shares, [tail, 1 - tail])
         return MmseAnswer(
             model=self.bundle.name,
             version=self.version,
             target=name.label(self.model.space),
-            parameters=self.model.space.unpack(posterior.data.parameters),
-            likelihood=likelihood_of(posterior.data),
+            parameters=self.model.space.unpack(data.parameters),
+            likelihood=likelihood_of(data),
             statistic=request.statistic,
             estimated_credible_range=CredibleRange(low=low, high=high, probability=request.credible_probability),
             estimated_density=_density(values, shares) if request.density else None,
@@ -265,7 +287,7 @@ def likelihood_of(data: Data) -> Literal[NoiseLaw, "kernel"]:
     return "student_t" if any(readings.dof for readings in data.readings) else "gaussian"
 
 
-def _qualify(fields: dict[str, Any], failed_checks: list[str], warnings: list[str]) -> None:
+def qualify(fields: dict[str, Any], failed_checks: list[str], warnings: list[str]) -> None:
     fields["certified"] &= not failed_checks
     warnings = [*(f"not certified: {check}" for check in failed_checks), *warnings, *fields["warnings"]]
     fields["warnings"] = sorted(warnings, key=lambda warning: not warning.startswith("not certified"))

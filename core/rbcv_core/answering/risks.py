@@ -15,6 +15,7 @@ from rbcv_core.models.base import Entries
 from rbcv_core.records import Floats
 from rbcv_core.risk.bank import AlongLines
 from rbcv_core.risk.estimator import RiskEstimator, exact
+from rbcv_core.risk.guided import GuidedEstimator
 from rbcv_core.risk.preparation import Preparation
 from rbcv_core.risk.question import Question
 from rbcv_core.risk.statistics import Probability, RiskStatistic, Support
@@ -54,6 +55,8 @@ def reliability(space: Space, row: Floats, options: StatisticOptions, found: Est
 class Risks:
     """Any number of threads may use one."""
 
+    runs_per_tail = 0  # that a distribution must have for each depth of its tails at which it searches
+
     def __init__(self, bundle: Bundle) -> None:
         self.bundle, self.model = bundle, bundle.model
 
@@ -80,6 +83,15 @@ class Risks:
             max(model.sizes) if model.features(entries) else bank.first.fine,
             bank.direct_samples,
         )
+
+    def prepared(self, question: Question, goal: Goal) -> Preparation:
+        """Searched, and tried on pilots."""
+        found = Preparation(question, goal)
+        found.try_out()
+        return found
+
+    def estimator(self, question: Question, goal: Goal) -> RiskEstimator | GuidedEstimator:
+        return RiskEstimator(Preparation(question, goal))
 
     def line_quotients(
         self, row: Floats, entry: str, event: Probability, options: Options, search: Callable[[], Preparation]

@@ -93,7 +93,7 @@ class MmseRequest(StatisticOptions):
 
 
 class PosteriorRequest(Options):
-    """Of the options it takes `max_samples`, `seed` and `version`: its figures have no interval."""
+    """Of the options it takes `max_samples`, `runs`, `seed` and `version`: its figures have no interval."""
 
     observations: Groups
     """With none, the answer describes the prior."""

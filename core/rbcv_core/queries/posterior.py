@@ -41,9 +41,7 @@ class Posterior(Source):
 
 def answer(model: "Answerer", request: PosteriorRequest) -> Posterior:
     """Weighted draws from the posterior given measurements, a target's covariance, and the most probable inputs."""
-    from rbcv_core.answering.posterior_draws import posterior_fields
-
-    return Posterior(**model.source, **posterior_fields(model.posteriors, request))
+    return Posterior(**model.source, **model.posteriors.draws(request))
 
 
 def example(model: "Answerer") -> dict[str, Any] | None:
