@@ -189,3 +189,10 @@ def test_a_root_of_a_kink_counts_as_a_jump(build):
     """Nearly all of its derivative lies within 1e-9 of the kink, where no draw falls."""
     exact = 1 - quad(lambda x: (x + 1.5) * x**0.02 * norm.pdf(x + 1.5), 0, 12)[0]
     assert holds(slope(build(formula("max(w - p, 0)**0.02 + p * w * w")), 1.5), exact, 0.1)
+
+
+def test_a_peak_far_narrower_than_the_range_of_a_black_box(build, tmp_path):
+    (source := tmp_path / "peak.py").write_text("from numpy import *\ndef f(p, w): return exp(-p * p) + w / 10")
+    model = {"kind": "python", "function": f"{source}:f", "vectorised": True, "outputs": ["y"]}
+    found = slope(build(formula("", {"p": {"min": -1000, "max": 1000}}) | {"model": model}), 3)
+    assert holds(found, -6 * math.exp(-9), 5e-4)

@@ -142,7 +142,7 @@ def find_optimum(model: Answerer, request: OptimumRequest) -> Optimum:
         if isinstance(failure, DeadlineError):
             search.cut_short = "the deadline"
             break
-        if failure or not all(answer.certified for answer in answers):
+        if failure or (optimiser.wary and not all(answer.certified for answer in answers)):
             optimiser.avoided.append((point, radius))
         elif all(answer.met for answer in answers[1:]) or (optimiser.seen.values[place, 1:] > 0).any():
             break

@@ -51,14 +51,14 @@ class Optimiser:
         self._ends: list[Floats] = []
         self.avoided: list[tuple[Floats, float]] = []  # centres and radii
         # An uncertified estimate can be any number, and would attract the search. It serves only if all are.
-        self._wary = bool(self.seen.certified.any())
+        self.wary = bool(self.seen.certified.any())
         usable = self.seen.values[self.usable()]
         spread = np.ptp(np.quantile(usable, [0.25, 0.75], axis=0), axis=0) if len(usable) else 0.0
         self._spread = np.where(spread > 0, spread, np.abs(usable).max(axis=0, initial=0.0))
         self._spread[self._spread == 0] = 1.0
 
     def usable(self, places: list[int] | slice = slice(None)) -> Flags:
-        found = np.isfinite(self.seen.values[places]).all(axis=1) & (self.seen.certified[places] | (not self._wary))
+        found = np.isfinite(self.seen.values[places]).all(axis=1) & (self.seen.certified[places] | (not self.wary))
         for centre, radius in self.avoided:
             found &= np.abs(self.points[places] - centre).max(axis=1) > radius
         return np.asarray(found)

@@ -155,7 +155,7 @@ def _findings(output: OutputIntegrand, stored: Bank, key: Key, budget: int) -> t
 def _control(output: OutputIntegrand, stored: Bank, key: Key, goal: Goal, runs_a_point: int) -> _Control:
     """A polynomial that is close to the output."""
     bends = law_bends(output.model.space, output.parameters)[output.columns]
-    enough = (goal.abs_tol or DEFAULT_TOLERANCE) * _LEAST_POINTS**0.5 / _WIDTH  # for the least round
+    enough = min(goal.abs_tol or DEFAULT_TOLERANCE, 1.0) * _LEAST_POINTS**0.5 / _WIDTH  # for the least round
     values, before = np.empty((0, 1)), math.inf
     for count in sorted({min(count, goal.max_samples // _PART) for count in _FIT_SIZES}):
         draws = streams.sobol(key, count, output.dimension, widen=_have_tails(bends))  # A longer one starts the same.
@@ -176,7 +176,7 @@ def _have_tails(bends: Floats) -> bool:
 
 
 def _task(integrand: PickFreeze, stored: Bank, goal: Goal, seed: int | None, points: int) -> Task:
-    share = Share(_LEAST_WIDTH * (goal.abs_tol or 0.0))
+    share = Share(_LEAST_WIDTH * min(goal.abs_tol or 0.0, 1.0))
     bank = stored.for_direct(share.name, integrand.dimension)
     bank = bank.replaced(direct_samples=points, widen_sobol=_have_tails(integrand.control.bends))
     calibration = bank.calibration(share.name).of(np.zeros(integrand.cases, dtype=np.int64))

@@ -27,6 +27,8 @@ _FINEST = 1e-11  # of its value: the nodes then still differ in five digits
 LEAST_DRAWS = 32  # With fewer, a try says nothing.
 _MOST_TRIES = 7
 _FARTHEST, _FARTHEST_WIDE = 64.0, 8.0  # the most that one try changes a step by
+_CONFIRMING = 32.0  # times narrower, the try that checks a wide step
+_TRY_SHARE = 3  # A try without a tolerance takes one in so many of the runs left, unless its first round needs more.
 _DOMINANT = 3.0  # times the other errors. At a jump, the estimate of the step error has about their size by chance.
 _FINE, _FINE_WIDE = 1e-6, 3e-3  # of the derivative: an error below this repays no further try, unless one is asked for
 _MOST_CHANGE = 1.5  # of a probability over a stencil, relative to its rarer side. Its draws are placed for the centre.
@@ -90,6 +92,8 @@ class StepSearch:
             wanted = goal.tolerances(own.estimate)
             if ((steps < own.steps) | (steps >= 2 * own.steps)).any():
                 widest = np.where(steps < own.steps, steps, widest)
+            elif not precise and (finer := self._contradicting(tried[-1], count)):
+                tried, steps, widest = [finer], finer.slopes.steps, finer.slopes.steps
             elif precise or wanted is None or (own.reach + own.step_error <= wanted).all():
                 break
             else:
@@ -97,6 +101,22 @@ class StepSearch:
             if goal.max_samples - self.spent < max(self.spent // len(tried), LEAST_DRAWS * NODES * len(steps)):
                 break
         return self._judged(tried)
+
+    def _contradicting(self, found: _Try, tries: int) -> _Try | None:
+        """A far narrower try, if it shows what a wide step passed over: a peak, or a wave that it met in phase.
+
+        Such a try may miss every crossing of a jump, so it must differ by more than a few of those could explain.
+        """
+        own, left = found.slopes, self.goal.max_samples - self.spent
+        if not self.wide or self.rarer < np.inf or left < self.spent // (tries + 1):
+            return None
+        finer = self._try(own.steps / _CONFIRMING, _MOST_TRIES + tries, precise=False)
+        other, jump = finer.slopes, self.task.calibration.widest_range**self.task.statistic.power
+        explained = (
+            _DOMINANT * (other.reach + own.reach + own.step_error) + jump * other.unseen_probability / other.steps
+        )
+        differs = np.abs(other.estimate - own.estimate) + other.step_error > explained
+        return finer if differs.any() else None
 
     def _try(self, steps: Floats, tries: int, *, precise: bool) -> _Try:
         """Each has draws of its own, so that the choice of a step does not select among their errors."""
@@ -108,6 +128,9 @@ class StepSearch:
         if task.rare.witnesses:
             task = task._replace(rare=self._witnessed(task.rare, integrand))
         share, budget = _SAMPLING_SHARE_WIDE if self.wide else _SAMPLING_SHARE, goal.max_samples - self.spent
+        if not precise:
+            first_round = max(task.rare.least_samples, task.bank.direct_samples) * integrand.evaluations
+            budget = min(budget, max(budget // _TRY_SHARE, first_round))
         rel_tol, abs_tol = (share * each if each and precise else None for each in (goal.rel_tol, goal.abs_tol))
         found, round = estimate(task, Goal(goal.confidence, rel_tol, abs_tol, budget))
         numbers = Numbers(*found.table[:, 0])
