@@ -110,6 +110,7 @@ class Bank(Record):
     first: Plan  # what a query does before anything is known about it
     direct_samples: int  # the least that direct sampling starts with
     calibrations: dict[str, Calibration]
+    sharpening: float = 1.0  # So many times wider would the means' error be from their draws alone, with no polynomial.
 
     @property
     def draws_behind_means(self) -> int:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.contract.catalogue import BankHistory
-from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
-from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.bank import Bank, Calibration, Plan
+from rbcv_core.estimation.integrands import Integrand
 from rbcv_core.estimation.planning import LEAST_CORRECTIONS
 from rbcv_core.estimation.rare_parts import SCOUTING_POINTS
 from rbcv_core.estimation.statistics import Statistic
@@ -20,12 +20,12 @@ from rbcv_core.estimation.terms import sample
 from rbcv_core.estimation.widths import Widths
 from rbcv_core.records import Flags, Floats, Integers
 from rbcv_core.sampling import streams
-from rbcv_core.sampling.streams import Draws, Key, Stream
+from rbcv_core.sampling.streams import Draws, Stream
 from rbcv_offline.bank.calibration import NEGLIGIBLE_RESIDUAL, Evidence, Pool, calibrate, examine, resamples, too_heavy
 from rbcv_offline.bank.family import Family, TrainingValues, coarse_size, training_values
+from rbcv_offline.bank.means import fit_controls, polynomial_error, sampled_products, sharpened
 from rbcv_offline.bank.selection import Selection, Source, choose_fit, nested_variances, select, summarise
 from rbcv_offline.bank.steepness import SCOUTED_QUERIES, tails_allow_controls
-from rbcv_offline.bank.trend import fit_trend, hermite_terms
 from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.settings import BankSettings
 
@@ -195,12 +195,8 @@ class _Trainer:
         widen_sobol = settings.widen and training.tails_matter(family.main_component)
         # A bank that no statistic would use is not worth its means.
         useful = any(calibration.use_controls.any() for calibration in calibrations.values())
-        keys = [self.context.key(Stream.BANK, replicate=index) for index in range(settings.replicates * useful)]
-        trend = fit_trend(pool.draws, pool.controls) if family.smoothed else None
-        work = functools.partial(
-            _products, controls, chosen.sources, settings, family.example.dimension, widen_sobol, trend
-        )
-        products = self.context.map(f"{family.label}: means", work, keys)
+        nothing = np.empty((0, 1 + len(controls), 1 + len(controls))), 1.0
+        products, sharpening = self._means(chosen, pool, widen_sobol) if useful else nothing
         spare = min(settings.calibration_samples, _STORED_NUMBERS // max(family.example.dimension, 1))
         test, corrections = (
             self._draw(Stream.TEST, max(settings.test_samples, spare) * useful),
@@ -215,13 +211,31 @@ class _Trainer:
             pseudo_inverse=pool.pseudo_inverse,
             test=test,
             test_controls=controls.at(chosen.sources, test.points) if useful else np.empty((0, 1)),
-            products=np.array(products).reshape(len(keys), 1 + len(controls), 1 + len(controls)),
+            products=products,
             replicate_samples=settings.replicate_samples,
             first=Plan(method="bank", samples=settings.test_samples, coarse=coarse, fine=top, corrections=corrections),
             direct_samples=settings.direct_samples,
             calibrations=calibrations,
+            sharpening=sharpening,
         )
         return bank.replaced(first=_balanced(family, bank)) if corrections and useful else bank
+
+    def _means(self, chosen: _Chosen, pool: Pool, widen: bool) -> tuple[Floats, float]:
+        """As `Bank.products` and `Bank.sharpening`."""
+        family, settings, context, controls = self.family, self.settings, self.context, chosen.selection.controls
+        draw = functools.partial(
+            streams.sobol if settings.sampling == "sobol" else streams.independent,
+            count=settings.replicate_samples,
+            dimension=family.example.dimension,
+            widen=widen,
+        )
+        keys = [context.key(Stream.BANK, replicate=index) for index in range(settings.replicates)]
+        work = functools.partial(sampled_products, controls, chosen.sources, draw)
+        products = np.array(context.map(f"{family.label}: means", work, keys))
+        if not (polynomial := fit_controls(family, controls, pool, products, settings.replicate_samples)):
+            return products, 1.0
+        errors = context.map(f"{family.label}: polynomial", functools.partial(polynomial_error, polynomial, draw), keys)
+        return sharpened(controls, products, np.array(errors))
 
     def _runs_before_means(self, chosen: _Chosen, pool: Pool, tests: int) -> int:
         family, settings, fit, pooled = self.family, self.settings, len(pool.fit_points), len(pool.draws.points)
@@ -251,29 +265,6 @@ def _held_out(
 ) -> tuple[list[Evidence], Floats]:
     evidence, values = examine(pool, statistics, query)
     return evidence, nested_variances(pool.controls, values[:, cases, component], pool.draws.weights)
-
-
-def _products(
-    controls: Controls,
-    sources: Sequence[Integrand],
-    settings: BankSettings,
-    dimension: int,
-    widen: bool,
-    trend: Floats | None,
-    key: Key,
-) -> Floats:
-    """One replicate's means of the controls and of their products."""
-    draw = streams.sobol if settings.sampling == "sobol" else streams.independent
-    draws = draw(key, settings.replicate_samples, dimension, widen=widen)
-    table = in_batches(functools.partial(controls.at, sources), draws.points)
-    products: Floats = table.T @ (draws.weights[:, None] * table) / len(table)
-    if trend is not None:  # The Hermite terms have the mean zero.
-        products[0] = products[:, 0] = products[0] - draws.weights @ hermite_terms(draws.points) @ trend / len(table)
-    # What is known exactly is not estimated: the mean of 1, and of each coordinate, which is 0.
-    known = 1 + controls.coordinates
-    exact = np.concatenate([[1.0], (-controls.centre @ controls.whitening)[: controls.coordinates]])
-    products[0, :known] = products[:known, 0] = exact
-    return products
 
 
 def _balanced(family: Family, bank: Bank) -> Plan:
