@@ -206,7 +206,7 @@ class Answerer:
         label = target.label(self.space)
         if others:
             raise QueryError(f"target: a surface takes one entry, such as {label}", "target", request.target)
-        found = Estimates(np.zeros((len(Numbers._fields), len(rows), 1)), {})
+        found = Estimates.blank(len(rows), 1)
         for point, row in enumerate(rows):
             asked = request.model_copy(update={"parameters": self.space.unpack(row)})
             answer = cast(MmseAnswer, self.posteriors.answer(asked))

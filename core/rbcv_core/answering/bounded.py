@@ -10,7 +10,7 @@ from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import OutputOptions
 from rbcv_core.errors import EvaluationError, QueryError
 from rbcv_core.estimation.caveats import shortfall
-from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.proved import PROVABLE, Enclosure, Proved, prove, proved_limit, round_off
 from rbcv_core.models.base import Bounded, Entries, Model
 from rbcv_core.models.domain import SAFETY, Part
@@ -76,7 +76,7 @@ def proved_estimates(bundle: Bundle, rows: Floats, entries: Entries, options: Ou
         wanted = goal.tolerances(estimates)
         return np.full_like(estimates, np.inf) if wanted is None else wanted
 
-    estimates = Estimates(np.zeros((len(Numbers._fields), len(rows), len(entries))), {})
+    estimates = Estimates.blank(len(rows), len(entries))
     numbers = estimates.numbers
     numbers.certified[:], numbers.basis_size[:] = True, max(model.sizes)
     for point, row in enumerate(rows):

@@ -13,7 +13,7 @@ from rbcv_core.contract.requests import Options
 from rbcv_core.errors import EvaluationError, QueryError
 from rbcv_core.estimation.caveats import shortfall
 from rbcv_core.estimation.counting import Counter, Hits, Ranks, looks
-from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.proved import proved_limit
 from rbcv_core.estimation.task import Goal
 from rbcv_core.models.base import Entries
@@ -80,7 +80,7 @@ class _Draws:
         if not np.isfinite(reach).all():
             cause = f"the model's error has no bound where {self.model.why_unbounded}, or too much is left out"
             raise EvaluationError(f"no finite limit is proved for the quantile: {cause}. Give the output's bounds")
-        estimates = Estimates(np.zeros((len(Numbers._fields), 1, len(reach))), {})
+        estimates = Estimates.blank(1, len(reach))
         fields = found._asdict() | {"sampling": sampling, "certified": True, "converged": reach <= wanted}
         fields |= {"variance_reduction": 1, "basis_size": max(self.model.sizes), "samples": self.spent}
         for name, value in (fields | {"left_out_probability": left_out}).items():
@@ -95,7 +95,7 @@ def proved_risks(
     bundle: Bundle, rows: Floats, entries: Entries, statistic: Probability | Quantile, options: Options
 ) -> Estimates:
     """Of entries of one output, at each row of parameters."""
-    found = Estimates(np.empty((len(Numbers._fields), len(rows), len(entries))), {})
+    found = Estimates.blank(len(rows), len(entries))
     for point, row in enumerate(rows[:, None]):
         draws = _Draws(bundle, row, entries, options.seed)
         if isinstance(statistic, Quantile):

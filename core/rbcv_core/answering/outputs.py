@@ -7,7 +7,7 @@ import numpy as np
 
 from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import OutputOptions
-from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.estimator import estimate, first_round, surveyed
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.smoothing import SmoothedIntegrand
@@ -35,7 +35,7 @@ class Outputs:
         goal = goal_of(options, self.bundle.defaults)
         if len(rows) == 1:
             return estimate(self._surveyed(rows, entries, options, goal), goal).estimates
-        found = Estimates(np.empty((len(Numbers._fields), len(rows), len(entries))), {})
+        found = Estimates.blank(len(rows), len(entries))
         bank = self.bundle.bank_for(entries[0]).bank
         width = (len(bank.fit_points) + bank.first.samples) * (self.model.space.dimension + len(entries))
         step = max(1, _BATCH_NUMBERS // max(width, 1))

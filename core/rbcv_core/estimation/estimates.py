@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rbcv_core.contract.answers import ErrorBudget, Interval
 from rbcv_core.records import Floats
 
@@ -34,6 +36,11 @@ class Estimates:
     warnings: dict[tuple[int, int], list[str]]  # by point and entry, for those that have any
     # Likewise: the likeliest draw that was met on the rarer side of a threshold, of shape (1, dimension).
     design_draws: dict[tuple[int, int], Floats] = field(default_factory=dict)
+
+    @classmethod
+    def blank(cls, points: int, entries: int) -> "Estimates":
+        """All zeros, to be filled in."""
+        return cls(np.zeros((len(Numbers._fields), points, entries)), {})
 
     @property
     def numbers(self) -> Numbers:

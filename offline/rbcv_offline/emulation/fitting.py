@@ -9,23 +9,19 @@ import numpy as np
 from scipy import special
 
 from rbcv_core.contract.catalogue import EmulatorHistory
-from rbcv_core.contract.requests import LEAST_RUNS
 from rbcv_core.errors import BuildError
-from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
-from rbcv_core.estimation.intervals import CALIBRATED_RISKS, LARGEST_FACTOR, Multiplier, spread_along
-from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.external.base import ExternalModel
 from rbcv_core.models.base import Model
 from rbcv_core.models.emulator import GROUP_RUNS, Conditional, EmulatedModel, Emulator, Runs, group_count, scales_at
 from rbcv_core.models.polynomial import Polynomial, law_bends
 from rbcv_core.models.polynomial_fit import fit_polynomial
 from rbcv_core.records import Floats
-from rbcv_core.sampling.streams import Draws, Stream
+from rbcv_core.sampling.streams import Draws
 from rbcv_core.storage.bundle import OutputBank
-from rbcv_offline.bank.calibration import heaviest, resamples
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples
 from rbcv_offline.emulation.design import fitting_design, held_out_design, run
+from rbcv_offline.emulation.sampling import NOISE, empty_bank
 from rbcv_offline.external.dispatch import identity
 from rbcv_offline.prepared import PreparedModel
 
@@ -34,11 +30,7 @@ _SCALE_TERMS, _SCALE_ERROR, _SCALE_ENTRIES = 12, 0.1, 32  # A scale need only be
 _LEAST_SCALE = 0.25  # of the mean one. Where an output hardly varies, its mean still has an error.
 _FEW_RUNS = 1.25  # The spread of three normal values is below their law's by this factor about half of the time.
 _FAR = 1e-3  # the probability of the draws that count as far: the held-out runs seldom have one
-_NOISE = 1e-6  # of an output's size: a smaller spread may be the fit's round-off
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 1)  # of the runs, from which the report shows the error
-# The held-out runs are too few to show how heavy the errors' tails are, so a factor is never below this.
-_LEAST_FACTOR = 1.5
-_DIRECT_SAMPLES = 1024  # of the real model, in a first round that has no control
 
 
 class Emulation(NamedTuple):
@@ -88,7 +80,7 @@ def emulate(prepared: PreparedModel, runs: int, context: BuildContext) -> Emulat
         tail_shares=_tail_shares(fits[count], log_scales, samples, points.weights, values[:count]),
         identity=name,
     )
-    bank = _bank(prepared, held, values[count:], residuals[-1] / scales, context)
+    bank = empty_bank(prepared, held, values[count:], residuals[-1] / scales, context)
     return Emulation(emulator, fits[count], bank, _history(emulator, fits, residuals))
 
 
@@ -140,7 +132,7 @@ def _tail_shares(
         return np.zeros(values.shape[1])
     means, scales = _means_and_scales(model, log_scales, samples.parameters)
     sizes = np.abs(values - means) / scales
-    varies = sizes.max(axis=0) > _NOISE * np.abs(values).max(axis=0)
+    varies = sizes.max(axis=0) > NOISE * np.abs(values).max(axis=0)
     squares = weights[:, None] * (sizes / np.where(varies, sizes.max(axis=0), np.inf)) ** 2
     far = np.abs(samples.draws).max(axis=1) > -special.ndtri(_FAR / 2 / dimension)
     return np.asarray(np.maximum(squares[far].sum(axis=0), squares.max(axis=0)) / (squares.sum(axis=0) + ~varies))
@@ -172,39 +164,3 @@ def _history(emulator: Emulator, fits: dict[int, EmulatedModel], residuals: list
         terms={name: len(polynomial.factors) for name, polynomial in model.polynomials.items()},
         max_confidence=groups / (groups + 1),
     )
-
-
-def _bank(
-    prepared: PreparedModel, held: Samples, values: Floats, residuals: Floats, context: BuildContext
-) -> OutputBank:
-    """With the factor that a t interval of the emulator's errors needs, if they are like the held-out ones."""
-    model, (count, entries) = prepared.model, values.shape
-    picks, along = resamples(context.key(Stream.CALIBRATION).generator(), count, LEAST_RUNS), np.ones((entries, 1))
-    noise = _NOISE * np.abs(values).max(axis=0)
-    factors = np.clip(heaviest(residuals[..., None], along, noise, picks, np.inf)[1], _LEAST_FACTOR, LARGEST_FACTOR)
-    calibration = Calibration(
-        residual=Multiplier(factors=[1.0] * len(CALIBRATED_RISKS)),
-        correction=Multiplier(factors=factors.tolist()),
-        use_controls=np.zeros(entries, dtype=bool),
-        heavy_tailed=np.zeros(entries, dtype=bool),
-        worst_residual=np.ones(entries),
-        worst_skewness=spread_along(values[..., None], along).skewness,
-        widest_range=np.ptp(values, axis=0),
-    )
-    size, nothing = max(model.sizes), np.empty((0, len(model.columns(tuple(model.by_label)))))
-    bank = Bank(
-        seed=context.seed,
-        widen=False,
-        widen_sobol=False,
-        controls=Controls(size=size, coordinates=0, picks=[], centre=np.empty(0), whitening=np.empty((0, 0))),
-        fit_points=nothing,
-        pseudo_inverse=np.empty((1, 0)),
-        test=Draws(points=nothing, weights=np.empty(0)),
-        test_controls=np.empty((0, 1)),
-        products=np.empty((0, 1, 1)),
-        replicate_samples=0,
-        first=Plan(method="direct", samples=0, coarse=size, fine=size),
-        direct_samples=_DIRECT_SAMPLES,
-        calibrations={statistic.name: calibration for statistic in STATISTICS.values()},
-    )
-    return OutputBank(entries=list(model.by_label), bank=bank, sources=held.parameters[:0], source_entries=[])
