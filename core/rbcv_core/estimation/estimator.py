@@ -77,7 +77,7 @@ def planner_for(task: Task) -> Planning:
         least_size=max(sizes) if rare.matter or not dimension else 0,
         fit_draws=len(bank.fit_points) + witnessed + isinstance(integrand, SmoothedIntegrand),
         stored_draws=len(bank.test_controls),
-        bank_draws=bank.draws_behind_means,
+        bank_draws=round(bank.draws_behind_means * bank.sharpening),
         control_runs=0 if task.seed is None else sum(source.evaluations for source in task.sources),
     )
 

@@ -66,7 +66,7 @@ class Planner(NamedTuple):
     least_size: int = 0  # of the surrogate, in a direct round
     fit_draws: int = 0  # and whatever else a round with the bank evaluates
     stored_draws: int = 0  # on which the bank knows the controls
-    bank_draws: int = 0  # behind the controls' means
+    bank_draws: int = 0  # Sobol draws that the controls' means are worth
     control_runs: int = 0  # for each test draw, if those are fresh
     most_growth: float = math.inf  # of a direct round over the last
 

@@ -1,18 +1,20 @@
-"""Reference values by brute force: no controls, the whole basis, and streams that no build uses."""
+"""Reference values by brute force: no bank, the whole basis, and streams that no build uses."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rbcv_core.errors import QueryError
-from rbcv_core.estimation.integrands import Integrand, in_batches
+from rbcv_core.estimation.integrands import OutputIntegrand, in_batches
 from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
 from rbcv_core.sampling.streams import Key, Stream
+from rbcv_offline.bank.means import fit_outputs, shares_taken
 
 REPLICATES = 16
 _MOST_NUMBERS = 1 << 24
+_FIT_DRAWS, _DRAWS_A_TERM = 2048, 8  # as for a default bank
 
 
 class Reference(NamedTuple):
@@ -29,7 +31,7 @@ def from_replicates(values: Floats) -> Reference:
     return Reference(float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))
 
 
-def output_reference(integrand: Integrand, name: str, samples: int, seed: int, *, widen: bool) -> Reference:
+def output_reference(integrand: OutputIntegrand, name: str, samples: int, seed: int, *, widen: bool) -> Reference:
     """For any statistic that reports a function of the mean or of the variance."""
     statistic, moments = STATISTICS[name], output_moments(integrand, samples, seed, widen=widen)
     if statistic.name not in moments:
@@ -39,7 +41,7 @@ def output_reference(integrand: Integrand, name: str, samples: int, seed: int, *
     return Reference(middle, (upper - lower) / 2)
 
 
-def output_moments(integrand: Integrand, samples: int, seed: int, *, widen: bool) -> dict[str, Reference]:
+def output_moments(integrand: OutputIntegrand, samples: int, seed: int, *, widen: bool) -> dict[str, Reference]:
     """The mean and the variance. Plain draws can miss a rare event, so they count only if widened ones agree."""
     plain = _moments(integrand, samples, seed, widen=False)
     if not widen or integrand.dimension > streams.WIDENED_SOBOL_DIMENSIONS:
@@ -51,14 +53,28 @@ def output_moments(integrand: Integrand, samples: int, seed: int, *, widen: bool
     return chosen
 
 
-def _moments(integrand: Integrand, samples: int, seed: int, *, widen: bool) -> dict[str, Reference]:
-    size, count = max(integrand.model.sizes), per_replicate(samples, integrand.dimension)
-    shift = integrand.approximate(np.zeros((1, integrand.dimension)), size).item()
-    moments = np.empty((REPLICATES, 2))
+def _moments(integrand: OutputIntegrand, samples: int, seed: int, *, widen: bool) -> dict[str, Reference]:
+    """A bank's means lose a polynomial's error, so a reference must too, or it would be the less accurate."""
+    dimension, size = integrand.dimension, max(integrand.model.sizes)
+    count, shift = per_replicate(samples, dimension), integrand.approximate(np.zeros((1, dimension)), size).item()
+
+    def values(points: Floats) -> Floats:
+        return in_batches(lambda part: integrand.approximate(part, size), points)[:, 0] - shift
+
+    own = streams.independent(
+        Key(seed, Stream.VERIFY, None, 1, REPLICATES), min(count, _FIT_DRAWS), dimension, widen=True
+    )
+    polynomial = fit_outputs(integrand, own, values(own.points), len(own.points) // _DRAWS_A_TERM)
+    moments = np.empty((REPLICATES, 2, 2))  # the mean and the variance, of the output and of the polynomial
     for replicate in range(REPLICATES):
-        draws = streams.sobol(Key(seed, Stream.VERIFY, None, 1, replicate), count, integrand.dimension, widen=widen)
-        values = in_batches(lambda points: integrand.approximate(points, size), draws.points).ravel() - shift
-        mean = float(np.average(values, weights=draws.weights))
-        moments[replicate] = mean, np.average((values - mean) ** 2, weights=draws.weights)
-    mean, error = from_replicates(moments[:, 0])
-    return {"mean": Reference(shift + mean, error), "variance": from_replicates(moments[:, 1] + moments[:, 0].var())}
+        draws = streams.sobol(Key(seed, Stream.VERIFY, None, 1, replicate), count, dimension, widen=widen)
+        both = np.hstack([values(draws.points), polynomial.at_points(draws.points[:, : len(polynomial.bends)])])
+        mean = np.average(both, 0, draws.weights)
+        moments[replicate] = mean, np.average((both - mean) ** 2, 0, draws.weights)
+    moments[:, 1] += moments[:, 0].var(axis=0)
+    errors = moments[..., 1] - [polynomial.coefficients[0, 0], (polynomial.coefficients[1:] ** 2).sum()]
+    means, variances = (
+        moments[:, k, 0] - shares_taken(moments[:, k, :1], errors[:, [k]]) * errors[:, k] for k in range(2)
+    )
+    mean, error = from_replicates(means)
+    return {"mean": Reference(shift + mean, error), "variance": from_replicates(variances)}
