@@ -91,7 +91,7 @@ def polynomial_error(polynomial: Polynomial, draw: Callable[[Key], Draws], key: 
         _products(polynomial.at_points(draws.points[:, : len(polynomial.bends)]), draws) - coefficients.T @ coefficients
     )
     error[0, 0] = 0.0
-    return error
+    return np.asarray(error)
 
 
 def sharpened(controls: Controls, products: Floats, errors: Floats) -> tuple[Floats, float]:
@@ -122,4 +122,4 @@ def shares_taken(means: Floats, errors: Floats) -> Floats:
     """
     count = len(means)
     others = (np.arange(count)[:, None] + np.arange(1, min(count, _MOST_JUDGES))) % count
-    return (1 - _LEAST_LEFT) * (_LEAST_GAIN * _left(means[others], (means - errors)[others]) < 1)
+    return np.where(_LEAST_GAIN * _left(means[others], (means - errors)[others]) < 1, 1 - _LEAST_LEFT, 0.0)
