@@ -187,3 +187,10 @@ def test_the_service_and_the_commands_take_runs(build, tmp_path):
     flags = ("--values", "2", "--noise-std", "0.5", "--runs", "128", "--json", "--store", tmp_path / "store")
     for command in ("mmse", "posterior"):
         assert json.loads(cli(command, "model", "p=1.5", *flags).stdout)["samples"] == 128
+
+
+def test_a_model_without_inputs_has_nothing_to_infer(build):
+    model = build(emulated("p", {}))
+    for runs in (None, 128):
+        with pytest.raises(rbcv.QueryError, match="nothing to infer"):
+            model.posterior(POINT, **DATA, runs=runs)

@@ -128,7 +128,7 @@ class Emulated(Answerer):
         found.numbers.samples[:] = found.numbers.unseen_probability[:] = 0
         for place in () if self._searching else np.ndindex(found.table.shape[1], found.table.shape[2]):
             found.numbers.certified[place] = 0
-            found.warnings[place] = without_runs(found.warnings.get(place, []))  # type: ignore[index,arg-type]
+            found.warnings[place] = without_runs(found.warnings.get(place, []))
         return found
 
     def _sampler(self, options: OutputOptions) -> Answerer:

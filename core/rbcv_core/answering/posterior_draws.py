@@ -44,7 +44,7 @@ def posterior_fields(posteriors: Posteriors, request: PosteriorRequest) -> dict[
     model = posteriors.model
     names, inputs = columns_of(model, request)
     outputs = tuple(name.name for name in names if name.entry is None)
-    most = _MOST_NUMBERS // (len(inputs) + len(outputs))
+    most = _MOST_NUMBERS // max(len(inputs) + len(outputs), 1)
     if (request.draws or 0) > most:
         message = f"should be at most {most}, for a table of at most {_MOST_NUMBERS} numbers; got {request.draws}"
         raise QueryError(f"draws: {message}", "draws", request.draws, f"at most {most}")
