@@ -30,6 +30,9 @@ def verify(
     chosen for each of `statistics`, by default the mean and the variance. `known` takes a request and returns its exact
     answer, or None to have a reference computed by brute force. `guarantee` is for requests that name none; with
     "proved", the chosen moments are those of the outputs that have bounds.
+
+    With `[emulator]` and no `requests`, each rebuild is asked at random parameters of its own. A model that runs code
+    or calls out is then refused unless its `max_evaluations` covers the whole study.
     """
     if rebuilds < 1 or solves < 0:
         raise RbcvError(f"rebuilds must be at least 1 and solves at least 0, got {rebuilds} and {solves}")

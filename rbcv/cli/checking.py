@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def verify(
     spec: options.Spec,
-    rebuilds: Annotated[int, Option(min=1, help="Independent rebuilds of the banks.")] = 100,
+    rebuilds: Annotated[int, Option(min=1, help="Independent rebuilds of the banks or the emulator.")] = 100,
     request: Annotated[
         list[str] | None,
         Option(help="A JSON body to check, with any `exact` value; repeat it. [default: a few are chosen]"),
@@ -70,12 +70,14 @@ def _coverage_cell(coverage: "Coverage") -> str:
 
 
 def coverage_table(checks: "list[CoverageCheck]") -> str:
-    levels = [f"{100 * coverage.confidence:g}%" for coverage in checks[0].coverages]
+    # An emulator may not give the highest confidence.
+    levels = [f"{100 * each.confidence:g}%" for each in max((check.coverages for check in checks), key=len)]
     rows = [
         [
             check.query + " *" * (not check.conclusive),
             f"{check.abs_tol:g}" if check.abs_tol else "none",
             *map(_coverage_cell, check.coverages),
+            *["-"] * (len(levels) - len(check.coverages)),
             f"{check.uncertified_share:.1%}",
             f"{check.median_width_ratio:.1f}" if check.median_width_ratio else "-",
         ]

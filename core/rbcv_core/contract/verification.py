@@ -19,6 +19,7 @@ class CoverageCheck(Reply):
     query: str
     abs_tol: float | None
     reference: float
+    """The median, if each rebuild is asked at parameters of its own."""
     reference_error: float
     """The reference's own standard error."""
     coverages: list[Coverage]

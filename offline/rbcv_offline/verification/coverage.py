@@ -73,32 +73,35 @@ def _answers(
 
 
 def judge(case: Case, tolerance: float | None, answers: Floats, level: float) -> CoverageCheck:
-    """`answers` has shape (rebuilds, confidences, 4). A count fails if its chance is below `level`."""
-    value, error = case.reference
+    """`answers` has shape (rebuilds, confidences, 4). A count fails if its chance is below `level`.
+
+    The higher confidences may be left out, and the reference may have a value for each rebuild.
+    """
     estimates, lower, upper, certified = np.moveaxis(answers, 2, 0)
+    value, error = (np.broadcast_to(np.reshape(part, (-1, 1)), estimates.shape) for part in case.reference)
     certified = certified.astype(bool)
     reach = np.where(value > estimates, upper - estimates, estimates - lower)
     # The reference's error is common to all rebuilds, so it must be small; what there is of it is allowed for.
     covered = certified & (np.abs(value - estimates) <= np.hypot(reach, 3 * error))
     coverages = []
-    for j, confidence in enumerate(CONFIDENCES):
+    for j, confidence in enumerate(CONFIDENCES[: answers.shape[1]]):
         count, hits = int(certified[:, j].sum()), int(covered[:, j].sum())
         passed = not count or stats.binom.cdf(hits, count, confidence) >= level
         coverages.append(Coverage(confidence=confidence, certified=count, covered=hits, passed=bool(passed)))
 
     usual = certified[:, _USUAL]
     widths, errors = ((upper - lower) / 2)[usual, _USUAL], np.abs(value - estimates)[usual, _USUAL]
-    round_off = 1e3 * EPSILON * abs(value)
+    round_off = 1e3 * EPSILON * np.abs(value).max()
     ratio = None
     if usual.any() and np.median(errors) > round_off:
         ratio = float(np.median(widths / np.maximum(errors, 1e-300)))
     return CoverageCheck(
         query=case.label,
         abs_tol=tolerance,
-        reference=value,
-        reference_error=error,
+        reference=float(np.median(value)),
+        reference_error=float(np.median(error)),
         coverages=coverages,
         uncertified_share=float(1 - certified.mean()),
         median_width_ratio=ratio,
-        conclusive=bool(usual.any() and 6 * error <= np.median(widths) + round_off),
+        conclusive=bool(usual.any() and np.median(6 * error[usual, _USUAL] - widths) <= round_off),
     )

@@ -23,7 +23,7 @@ from rbcv_core.inference.question import read_data, read_targets
 from rbcv_core.queries import expectation, mmse
 from rbcv_core.records import Floats
 from rbcv_core.sampling import streams
-from rbcv_core.sampling.streams import Stream
+from rbcv_core.sampling.streams import Key, Stream
 from rbcv_core.validation import Number, Strict
 from rbcv_offline.bank.undefined import with_threshold
 from rbcv_offline.builder import bundle_model
@@ -35,6 +35,7 @@ from rbcv_offline.prepared import PreparedModel
 from rbcv_offline.spec.reading import LoadedSpec
 from rbcv_offline.verification.bounds import check_bounds
 from rbcv_offline.verification.coverage import Case, measure_coverage
+from rbcv_offline.verification.emulated import emulated_coverage, reference_samples, require_agreed
 from rbcv_offline.verification.posterior_reference import posterior_reference
 from rbcv_offline.verification.reference import Reference, output_reference
 from rbcv_offline.verification.risk_reference import risk_reference
@@ -79,23 +80,35 @@ def verify_spec(
     ]
     if not chosen and not asked:
         raise QueryError("guarantee: a proved interval needs an output with bounds = [low, high]", "guarantee")
+    if loaded.spec.emulator:
+        if not asked and (choices.guarantee == "proved" or set(choices.statistics) & set(get_args(RiskName))):
+            raise QueryError("an emulator certifies only moments, and proves nothing: verify a request that has `runs`")
+        references = sum(exact is None for _, exact in asked) if asked else rebuilds * len(chosen)
+        require_agreed(loaded.spec, rebuilds, references, [request for request, _ in asked])
     with threadpool_limits(1):
         prepared = with_threshold(make_model(loaded, context, estimate_error=False))
-        spec = prepared.spec
-        asked = asked or [(request, None) for request in _chosen_requests(prepared, context, chosen, choices.guarantee)]
-        samples = _REFERENCE_FACTOR * max(spec.bank.replicates * spec.bank.replicate_samples, spec.bank.direct_samples)
+        spec, bank = prepared.spec, prepared.spec.bank
+        samples = _REFERENCE_FACTOR * max(bank.replicates * bank.replicate_samples, bank.direct_samples)
+        widen = bank.widen
+        if spec.emulator:
+            samples, widen = reference_samples(spec), widen and prepared.model.cheap
         if not prepared.model.cheap:
             context.announce(
                 f"Verifying repeats that build {rebuilds} times, and takes {samples:,} for each reference."
             )
-        cases = context.map("References", _Cases(prepared, samples, context.seed, spec.bank.widen, known).case, asked)
+        if not (asked or spec.emulator):
+            asked = [(request, None) for request in _chosen_requests(prepared, context, chosen, choices.guarantee)]
+        plain = PreparedModel(spec, prepared.model, likelihood=prepared.likelihood)
+        maker = _Cases(plain, samples, context.seed, widen, known)
+        cases = context.map("References", maker.case, asked)
         bounds = check_bounds(prepared.model, prepared.system, solves, context) if prepared.system and solves else []
-        rebuild = functools.partial(
-            _rebuild,
-            PreparedModel(spec, prepared.model, likelihood=prepared.likelihood),
-            [case.request for case in cases],
-        )
-        coverage = measure_coverage(rebuild, cases, rebuilds, context)
+        rebuild = functools.partial(_rebuild, plain, [case.request for case in cases])
+        if spec.emulator:
+            coverage = emulated_coverage(
+                rebuild, lambda seed: cases or maker.at_random(chosen, seed), rebuilds, context
+            )
+        else:
+            coverage = measure_coverage(rebuild, cases, rebuilds, context)
     passed = all(c.passed for check in coverage for c in check.coverages) and not any(b.violations for b in bounds)
     return Verification(model=spec.name, rebuilds=rebuilds, coverage=coverage, bounds=bounds, passed=passed)
 
@@ -151,6 +164,18 @@ class _Cases:
         cases = self if exact is None else replace(self, known=lambda _: exact)
         return cases._posterior(request) if isinstance(request, MmseRequest) else cases._expectation(request)
 
+    def at_random(self, chosen: list[tuple[str, StatisticName]], seed: int) -> list[Case]:
+        """At parameters that are uniform on their ranges' scales. The middle entry stands for an array."""
+        model, cases = self.prepared.model, []
+        unit = Key(seed, Stream.VERIFY, stage=3).generator().random((1, model.space.parameter_count))
+        for output, statistic in chosen:
+            entry = model.output_entries[output][model.widths[output] // 2]
+            parameters = model.space.unpack(model.space.from_unit(unit)[0])
+            request = ExpectationRequest(parameters=parameters, output=entry, statistic=statistic)
+            label = f"emulated {quantity(entry, statistic, request.levels)} at random parameters"
+            cases.append(replace(replace(self, seed=seed)._expectation(request), label=label))
+        return cases
+
     def _exact(self, request: Request, row: Floats, **filled: str) -> Reference | None:
         body = request.model_dump() | {"parameters": self.prepared.model.space.unpack(row), **filled}
         value = self.known(body) if self.known else None
@@ -199,4 +224,4 @@ def _rebuild(prepared: PreparedModel, asked: list[StatisticOptions], seed: int) 
     bundle = bundle_model(
         prepared, BuildContext(seed), time.perf_counter(), list(dict.fromkeys(outputs)), infer=infer, tails=tails
     )
-    return Answerer(bundle, 1)
+    return Answerer.of(bundle, 1)
