@@ -18,7 +18,6 @@ Result = TypeVar("Result")
 
 _Z = 1.959964  # at 95%
 _TIMED_SAMPLES = 256
-_MOST_OUTPUTS = 6  # Each takes several queries and a section of the page.
 
 
 @dataclass(frozen=True)
@@ -50,16 +49,7 @@ def _timed(function: Callable[[], Result]) -> tuple[Result, float]:
     return function(), time.perf_counter() - start
 
 
-def measure_costs(answerer: Answerer) -> list[Cost]:
-    """Of the first few outputs. The middle entry stands for an array."""
-    bundle, outputs = answerer.bundle, list(answerer.bundle.model.output_entries.values())
-    costs = [_output_cost(answerer, entries[len(entries) // 2]) for entries in outputs[:_MOST_OUTPUTS]]
-    if bundle.posterior and bundle.example_mmse:
-        costs.append(_posterior_cost(answerer, bundle.example_mmse))
-    return costs
-
-
-def _posterior_cost(answerer: Answerer, request: MmseRequest) -> Cost:
+def posterior_cost(answerer: Answerer, request: MmseRequest) -> Cost:
     """Plain Monte Carlo is granted exact draws from the posterior, each for one evaluation."""
 
     def ask(tolerance: float | None) -> MmseAnswer:
@@ -81,7 +71,7 @@ def _sample_seconds(answerer: Answerer, output: str) -> dict[str, float]:
     return {"full model": truth, "surrogate": seconds} if truth else {"model": seconds}
 
 
-def _output_cost(answerer: Answerer, output: str) -> Cost:
+def output_cost(answerer: Answerer, output: str) -> Cost:
     request = ExpectationRequest(parameters=answerer.space.typical_parameters, output=output)
     std = expectation.KIND.ask(answerer, request.model_copy(update={"statistic": "std"})).estimate
     settings = ", ".join(f"{name} = {np.ravel(value)[0]:g}" for name, value in request.parameters.items())

@@ -1,8 +1,8 @@
 "use strict";
 
 (() => {
-  const { axis, buildFacts, convergenceCards, draw, duration, element, line, onThemeChange, plotCard, short } = rbcvPlots;
-  const { info, costs } = JSON.parse(document.getElementById("data").textContent);
+  const { axis, buildFacts, colour, convergenceCards, draw, duration, element, line, onThemeChange, plotCard, short } = rbcvPlots;
+  const { info, costs, predictions } = JSON.parse(document.getElementById("data").textContent);
   const main = document.querySelector("main");
 
   function section(title) {
@@ -19,6 +19,13 @@
       line("plain Monte Carlo", range, range.map((count) => cost.plain_half_width / Math.sqrt(count)), "second"),
     ];
     return draw(node, traces, axis("model evaluations", { type: "log", dtick: 1 }), axis("half-width at 95%", { type: "log" }));
+  }
+
+  /** Points over the actual values, and the line on which they would lie if the emulator were exact. */
+  function heldOutPlot(node, { entry, actual }, title, values, exact) {
+    const ends = [Math.min(...actual), Math.max(...actual)];
+    const points = { name: "held-out runs", x: actual, y: values, type: "scatter", mode: "markers", marker: { color: colour("accent"), size: 6, opacity: 0.6 } };
+    return draw(node, [points, line("exact", ends, ends.map(exact), "second", { width: 1 })], axis(`actual ${entry}`), axis(title));
   }
 
   function payoffCard(cost) {
@@ -49,8 +56,16 @@
     painters.push(plotCard(cards, "Interval width against cost", caption, (node) => widthPlot(node, cost)));
     cards.append(payoffCard(cost));
   }
-  const unmeasured = Object.keys(info.outputs).length - costs.filter((cost) => cost.label.startsWith("mean of")).length;
-  if (unmeasured) main.append(element("p", { class: "card muted" }, `The costs of the other ${unmeasured} outputs were not measured.`));
+  for (const found of predictions) {
+    const cards = section(`Held-out runs: ${found.entry}`);
+    const errors = found.predicted.map((value, i) => value - found.actual[i]);
+    const about = `The emulator was fitted to none of these ${errors.length.toLocaleString("en")} runs. They set the widths of its intervals.`;
+    const hint = "These are errors of single runs. In a mean over the inputs, they partly cancel.";
+    painters.push(plotCard(cards, "Predicted against actual", about, (node) => heldOutPlot(node, found, "predicted", found.predicted, (value) => value)));
+    painters.push(plotCard(cards, "Errors", hint, (node) => heldOutPlot(node, found, "predicted - actual", errors, () => 0)));
+  }
+  const unmeasured = Object.keys(info.outputs).length - predictions.length - costs.filter((cost) => cost.label.startsWith("mean of")).length;
+  if (unmeasured) main.append(element("p", { class: "card muted" }, `The ${predictions.length ? "predictions" : "costs"} of the other ${unmeasured} outputs were not measured.`));
   const paint = () => painters.forEach((painter) => painter());
   paint();
   onThemeChange(paint);

@@ -100,6 +100,17 @@ const rbcvPlots = (() => {
     return draw(node, traces, axis("controls", counting(bank.controls)), axis("residual variance", { type: "log" }));
   }
 
+  function emulatorPlot(node, { fitted_runs: runs, errors }) {
+    const shades = ["accent", "second", "third"];
+    const dashes = ["solid", "dash", "dot", "dashdot"];
+    const traces = Object.entries(errors).slice(0, MOST_BANKS).map(([output, values], i) => ({
+      ...curve(output, values, shades[i % 3], { dash: dashes[Math.floor(i / 3)] }),
+      x: runs,
+      mode: "lines+markers",
+    }));
+    return draw(node, traces, axis("runs fitted", { type: "log", tickvals: runs }), axis("error / spread", { type: "log" }), { showlegend: true });
+  }
+
   /** Outputs that share a bank have equal histories. Returns a title and the history for each bank. */
   function distinctBanks(banks) {
     const groups = new Map();
@@ -112,11 +123,16 @@ const rbcvPlots = (() => {
     return [...groups.values()].map(({ bank, outputs }) => [`Bank for ${named(outputs)}`, bank]);
   }
 
-  /** Adds a card for each greedy of a build record. Returns the functions that paint them. */
+  /** Adds a card for each greedy or emulator of a build record. Returns the functions that paint them. */
   function convergenceCards(parent, build) {
     const painters = [];
     if (build.basis) {
       painters.push(plotCard(parent, "Reduced basis", `It ${build.basis.stopped}.`, (node) => basisPlot(node, build.basis)));
+    }
+    if (build.emulator) {
+      const some = Object.keys(build.emulator.errors).length > MOST_BANKS ? ` The first ${MOST_BANKS} outputs are drawn.` : "";
+      const caption = `The root mean square error on the held-out runs, over their spread. While it falls, more runs will help.${some}`;
+      painters.push(plotCard(parent, "Emulator: error against runs", caption, (node) => emulatorPlot(node, build.emulator)));
     }
     const banks = distinctBanks(build.banks);
     const hidden = banks.splice(MOST_BANKS).length;
@@ -130,7 +146,7 @@ const rbcvPlots = (() => {
   }
 
   function buildFacts(info) {
-    const build = info.build;
+    const { build, build: { emulator } } = info;
     return facts([
       ["Kind", info.kind],
       ["Version", info.version],
@@ -139,6 +155,10 @@ const rbcvPlots = (() => {
       ["Seed", build.seed],
       build.unknowns && ["Unknowns", build.unknowns.toLocaleString("en")],
       build.truth_solve_seconds && ["One full solve", duration(build.truth_solve_seconds)],
+      emulator && ["Runs fitted", emulator.fitted_runs.at(-1).toLocaleString("en")],
+      emulator && ["Runs held out", emulator.held_out_runs.toLocaleString("en")],
+      emulator && ["Terms", Math.max(...Object.values(emulator.terms)).toLocaleString("en")],
+      emulator && ["Highest confidence", `${Math.floor(1000 * emulator.max_confidence) / 10}%`],
     ]);
   }
 

@@ -18,13 +18,15 @@ export function bandTraces(x, { estimate, lower, upper, certified }) {
   ];
 }
 
-/** Fills the heading and the notes of a reply with `simultaneous` set. `places` says what its estimates are of. */
+/** Fills the heading and the notes of a reply with many intervals. `places` says what its estimates are of. */
 export function showBand(heading, notes, found, title, places, hint) {
   const [lower, upper, certified, converged] = ["lower", "upper", "certified", "converged"].map((key) => found[key].flat());
   const doubts = certified.filter((good) => !good).length;
   const widest = Math.max(...upper.map((value, i) => (value - lower[i]) / 2));
   const status = badge(!doubts, converged.every(Boolean), found.guarantee, `${doubts} of ${certified.length} not certified`);
   heading.replaceChildren(element("h2", {}, title), status);
-  const band = `One band holds at all ${certified.length} ${places} with ${percent(found.confidence)} confidence; its half-width is at most ${short(widest)}.`;
+  const promise = found.simultaneous === false ? `Each of the ${certified.length} ${places} has its own interval` : `One band holds at all ${certified.length} ${places}`;
+  const unchecked = found.guarantee === "emulated" && doubts === certified.length;
+  const band = unchecked ? "The band leaves out the emulator's own error." : `${promise} with ${percent(found.confidence)} confidence; its half-width is at most ${short(widest)}.`;
   notes.replaceChildren(element("p", { class: "muted" }, `${band} ${hint}`), ...caveats(found), ...warnings(found.warnings));
 }

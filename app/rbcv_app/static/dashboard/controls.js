@@ -1,6 +1,6 @@
 // The form controls, made from the catalogue.
 
-import { CONFIDENCES, DEFAULT_LEVEL, fromShare, GUARANTEES, LEVELS, parse, STATISTICS, TAILS, TOLERANCES, toShare } from "./query.js";
+import { DEFAULT_LEVEL, fromShare, GUARANTEES, LEVELS, parse, STATISTICS, TAILS, TOLERANCES, toShare } from "./query.js";
 import * as state from "./state.js";
 
 const { element, short } = rbcvPlots;
@@ -89,21 +89,21 @@ function parameterControl(query, name, changed, slow) {
 
 /** Fills the side panel. Returns a function that shows values which were set elsewhere. */
 export function mountControls(parent, query, uses, changed) {
-  const slow = () => (uses.includes("statistic") ? query.slow : query.dear || uses.includes("tails"));
+  const slow = () => !query.emulator && (uses.includes("statistic") ? query.slow : query.dear || uses.includes("tails"));
   const parameters = query.free.map((name) => parameterControl(query, name, changed, slow));
   const constants = Object.entries(query.info.parameters)
     .filter(([, p]) => p.min === p.max)
     .map(([name, p]) => element("p", { class: "muted constant" }, `${query.label(name)} = ${p.min}, a constant`));
   const arrays = Object.keys(query.info.outputs).filter((name) => uses.includes("arrays") && query.info.outputs[name].size > 1);
   const outputs = [...arrays, ...query.outputs].map((name) => [name, query.label(name)]);
-  const confidences = CONFIDENCES.map((value) => [value, `${Number((100 * value).toFixed(1))}%`]);
+  const confidences = query.confidences.map((value) => [value, `${Number((100 * value).toFixed(1))}%`]);
   const tolerances = TOLERANCES.map((value) => [value, value || "default"]);
   const group = (title, ...children) => [element("h2", {}, title), ...children];
   const pair = (...fields) => element("div", { class: "fields" }, fields);
   const guarantee = pair(select("Guarantee", "guarantee", Object.entries(GUARANTEES), state.choice("guarantee", Object.keys(GUARANTEES)), changed));
   const levels = levelControls(query, changed);
   function offer() {
-    guarantee.hidden = !(uses.includes("tails") || (uses.includes("statistic") && query.provable(query.statistic)));
+    guarantee.hidden = !(uses.includes("tails") ? query.provable("probability") : uses.includes("statistic") && query.provable(query.statistic));
     levels.show();
   }
   function outputChanged() {
@@ -117,7 +117,7 @@ export function mountControls(parent, query, uses, changed) {
     uses.includes("statistic") && select("Statistic", "statistic", Object.entries(STATISTICS), query.statistic, () => (offer(), changed())),
   );
   const accuracy = pair(
-    select("Confidence", "confidence", confidences, state.choice("confidence", CONFIDENCES, "0.95"), changed),
+    select("Confidence", "confidence", confidences, state.choice("confidence", query.confidences, "0.95"), changed),
     select("Relative tolerance", "rel_tol", tolerances, state.choice("rel_tol", TOLERANCES), changed),
   );
   parent.replaceChildren(

@@ -1,14 +1,15 @@
 // The estimate at one point, its error budget and its cost; or the field of an array output.
 
 import { json } from "./api.js";
+import { CHECKED, mountCheck } from "./check.js";
 import { mountField } from "./field.js";
 import { reach, showAnswer, titleOf } from "./readout.js";
 
 const { element, facts, short } = rbcvPlots;
 const NORMAL_QUANTILES = { 0.9: 1.6449, 0.95: 1.96, 0.99: 2.5758, 0.999: 3.2905 };
 
-function budgetBars({ error_budget: budget, estimated_model_error: model }) {
-  const inside = [["Sampling", budget.sampling], ["Bank", budget.bank], ["Surrogate", budget.surrogate]];
+function budgetBars({ error_budget: budget, estimated_model_error: model, guarantee }) {
+  const inside = [["Sampling", budget.sampling], ["Bank", budget.bank], [guarantee === "emulated" ? "Emulator" : "Surrogate", budget.surrogate]];
   const outside = [["Mesh", model?.mesh], ["Truncation", model?.truncation]].filter(([, size]) => typeof size === "number");
   const logs = [...inside, ...outside].filter(([, size]) => size > 0).map(([, size]) => Math.log10(size));
   const [low, high] = [Math.min(...logs) - 1, Math.max(...logs)];
@@ -28,7 +29,8 @@ function budgetBars({ error_budget: budget, estimated_model_error: model }) {
   );
 }
 
-function costFacts(answer, spread) {
+function costFacts(answer, spread, emulator) {
+  if (emulator) return facts([["Model runs", 0], ["Method", "Emulator"], ["Runs of the build", (emulator.fitted_runs.at(-1) + emulator.held_out_runs).toLocaleString("en")]]);
   const plain = spread && ((NORMAL_QUANTILES[answer.interval.confidence] * spread.estimate) / reach(answer)) ** 2;
   return facts([
     ["Model evaluations", answer.samples.toLocaleString("en")],
@@ -42,20 +44,24 @@ function costFacts(answer, spread) {
 function mountScalar(parent, query) {
   const [reading, budget, cost] = [0, 1, 2].map(() => element("section", { class: "card result" }));
   reading.setAttribute("aria-live", "polite");
-  parent.append(reading, element("div", { class: "cards" }, budget, cost));
+  parent.append(reading);
+  const offerCheck = mountCheck(parent, query);
+  parent.append(element("div", { class: "cards" }, budget, cost));
 
   return async (announce) => {
     const request = announce(query.request("expectation"));
+    const checking = query.request("expectation", CHECKED);
     const { unit, about: { description } } = query;
     // The gain over plain sampling needs the output's spread, which may overflow where the mean does not.
-    const compared = query.statistic === "mean" && !query.dear;
+    const compared = query.statistic === "mean" && !query.dear && !query.emulator;
     const rough = { statistic: "std", rel_tol: 1, guarantee: "calibrated" };
     const [answer, spread] = await Promise.all([json(request), compared && json(query.request("expectation", rough)).catch(() => null)]);
     return () => {
       const about = element("p", { class: "muted" }, description);
       showAnswer(reading, answer, titleOf(answer), unit, "confidence interval", about);
+      offerCheck(answer, checking);
       budget.replaceChildren(element("h2", {}, "Error budget"), budgetBars(answer), element("p", { class: "muted" }, "Bars are on a log scale."));
-      cost.replaceChildren(element("h2", {}, "Cost"), costFacts(answer, spread));
+      cost.replaceChildren(element("h2", {}, "Cost"), costFacts(answer, spread, query.emulator));
     };
   };
 }

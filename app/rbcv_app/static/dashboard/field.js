@@ -2,25 +2,28 @@
 
 import { download, json } from "./api.js";
 import { bandTraces, showBand } from "./band.js";
+import { CHECKED, mountCheck } from "./check.js";
 import { titleOf } from "./readout.js";
 
 const { axis, draw, element } = rbcvPlots;
 
 /** Fills `parent`, and returns an update as a view's `mount` does. */
 export function mountField(parent, query, { failed }) {
-  const request = (options) => query.request("field", { output: query.array, simultaneous: true, ...options });
+  const request = (options) => query.request("field", { output: query.array, ...query.band, ...options });
   const save = () => download(request({ format: "csv" }), `${query.info.name}-field.csv`).catch(failed);
   const [heading, notes] = [element("div", { class: "row" }), element("div", { class: "stack" })];
   const plot = element("div", { class: "plot tall", role: "img" });
   const actions = element("div", { class: "fields" }, element("button", { type: "button", click: save }, "Download CSV"));
   parent.append(element("section", { class: "card result" }, heading, plot, notes, actions));
+  const offerCheck = mountCheck(parent, query);
 
   return async (announce) => {
-    const { unit } = query;
+    const [{ unit }, checking] = [query, request(CHECKED)];
     const field = await json(announce(request()));
     return () => {
       const title = titleOf(field);
-      showBand(heading, notes, field, title, "entries", `They share ${field.samples.toLocaleString("en")} model runs.`);
+      showBand(heading, notes, field, title, "entries", query.emulator ? "" : `They share ${field.samples.toLocaleString("en")} model runs.`);
+      offerCheck(field, checking);
       document.getElementById("glance").replaceChildren();
       plot.setAttribute("aria-label", `${title} at each entry`);
       const traces = bandTraces([...field.estimate.keys()], field).filter((trace) => trace.x.length);

@@ -106,6 +106,7 @@ async function openModel(always) {
   document.title = `${name}: rbcv`;
   node("version").textContent = `version ${info.version}`;
   node("description").textContent = info.description || name;
+  node("emulated").hidden = !query.emulator;
   mountView();
 }
 

@@ -59,9 +59,10 @@ function describe(found, go) {
     return [titleOf(answer), plusMinus(answer), side ? `${SIDES[side]} ${answer[side]}: ${answer.met ? "met" : "NOT MET"}` : found.sense];
   };
   const place = found.over.map((name) => `${name} = ${[found.parameters[name]].flat().map((value) => short(value, 6)).join(", ")}`);
+  const emulated = found.objective.guarantee === "emulated";
   // Not a bare "Certified", which could be read as a claim about the optimum.
-  const status = found.certified && found.feasible ? element("span", { class: "badge good" }, "✓ Intervals certified") : badge(false, false, "", found.certified ? "Not feasible" : undefined);
-  const cost = `The intervals are at ${percent(found.objective.interval.confidence)} confidence, from fresh draws, after ${found.evaluations} points were tried.`;
+  const status = found.certified && found.feasible ? element("span", { class: "badge good" }, emulated ? "≈ Intervals emulated" : "✓ Intervals certified") : badge(false, false, found.objective.guarantee, found.certified ? "Not feasible" : undefined);
+  const cost = `The intervals are at ${percent(found.objective.interval.confidence)} confidence, from ${emulated ? "the emulator" : "fresh draws"}, after ${found.evaluations} points were tried.`;
   return [
     element("div", { class: "row" }, element("h3", {}, `${found.feasible ? "Best found" : "Nearest found"}: ${place.join("; ")}`), status),
     table(["Statistic", "Value", "Aim"], answers.map(row)),

@@ -8,7 +8,7 @@ export const LEVELS = { probability: ["above", "below"], quantile: ["level"], cv
 export const TAILS = ["upper", "lower"];
 export const DEFAULT_LEVEL = "0.99";
 export const GUARANTEES = { calibrated: "Calibrated", proved: "Proved (wider)" };
-export const CONFIDENCES = ["0.9", "0.95", "0.99", "0.999"];
+const CONFIDENCES = ["0.9", "0.95", "0.99", "0.999"];
 export const TOLERANCES = ["", "1e-1", "1e-2", "1e-3", "1e-4", "1e-5", "1e-6", "1e-7", "1e-8"];
 
 export const toShare = (p, value) => (p.scale === "log" ? Math.log(value / p.min) / Math.log(p.max / p.min) : (value - p.min) / (p.max - p.min));
@@ -57,6 +57,10 @@ export class Query {
     this.path = `v1/models/${encodeURIComponent(info.name)}`;
     // Each of its evaluations may be slow, so the page asks for less.
     this.dear = !info.cheap;
+    this.emulator = info.build.emulator;
+    // An emulator's held-out runs limit the confidence, and leave too little for a band that holds everywhere at once.
+    this.confidences = CONFIDENCES.filter((value) => value <= (this.emulator?.max_confidence ?? 1));
+    this.band = { simultaneous: !this.emulator };
     this.outputs = scalars(info.outputs);
     // The parameters that are no constants.
     this.free = Object.keys(info.parameters).filter((name) => info.parameters[name].min < info.parameters[name].max);
@@ -111,9 +115,9 @@ export class Query {
     return this.dear || this.statistic in LEVELS;
   }
 
-  /** A moment has a proved interval only if the output has bounds, and a CVaR never has one. */
+  /** A moment has a proved interval only if the output has bounds, and a CVaR never has one. An emulator proves nothing. */
   provable(statistic) {
-    return statistic in LEVELS ? statistic !== "cvar" : Boolean(this.about.bounds);
+    return !this.emulator && (statistic in LEVELS ? statistic !== "cvar" : Boolean(this.about.bounds));
   }
 
   /** The options of any request about a statistic of the chosen output. */
@@ -128,7 +132,7 @@ export class Query {
   }
 
   get accuracy() {
-    const confidence = state.choice("confidence", CONFIDENCES, "0.95");
+    const confidence = state.choice("confidence", this.confidences, "0.95");
     const tolerance = state.choice("rel_tol", TOLERANCES);
     return { ...(confidence !== "0.95" && { confidence: Number(confidence) }), ...(tolerance && { rel_tol: Number(tolerance) }) };
   }

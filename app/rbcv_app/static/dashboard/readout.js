@@ -64,8 +64,8 @@ export function caveats({ unseen_probability: unseen, left_out_probability: left
 }
 
 export function badge(certified, converged, guarantee, doubt = "Not certified") {
-  if (!certified) return element("span", { class: "badge bad" }, `⚠ ${doubt}`);
-  const status = guarantee === "proved" ? "✓ Proved" : "✓ Certified";
+  if (!certified) return element("span", { class: "badge bad" }, `⚠ ${guarantee === "emulated" ? "Emulated: " : ""}${doubt}`);
+  const status = { proved: "✓ Proved", emulated: "≈ Emulated" }[guarantee] ?? "✓ Certified";
   return element("span", { class: `badge ${converged ? "good" : "warn"}` }, converged ? status : `${status}, tolerance not met`);
 }
 

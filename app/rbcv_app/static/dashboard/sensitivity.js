@@ -71,10 +71,10 @@ export const sensitivityView = {
         const cell = (index) => `${plusMinus(index)}${index.certified ? "" : " (not certified)"}`;
         const about = [
           "First order: what an input causes alone. Total: alone or together with others.",
-          `Each whisker is a ${percent(rows[0][1].first.interval.confidence)} confidence interval, from ${found.samples.toLocaleString("en")} model runs in all.`,
+          `Each whisker is a ${percent(rows[0][1].first.interval.confidence)} confidence interval, from ${query.emulator ? "the emulator" : `${found.samples.toLocaleString("en")} model runs in all`}.`,
           drawn.length < rows.length ? `The plot shows the ${drawn.length} largest.` : "",
         ];
-        heading.replaceChildren(element("h2", {}, title), badge(found.certified, found.converged));
+        heading.replaceChildren(element("h2", {}, title), badge(found.certified, found.converged, found.guarantee));
         notes.replaceChildren(
           element("p", { class: "muted" }, about.join(" ")),
           ...caveats(found),

@@ -68,7 +68,7 @@ export const surfaceView = {
     const request = (options) => {
       const count = (query.dear ? [9, 5] : query.slow ? [33, 9] : [41, 24])[chosen().length - 1];
       const rough = query.statistic === "probability" && !query.accuracy.rel_tol && state.get("guarantee") !== "proved" && ROUGH;
-      return query.request("surface", { simultaneous: true, ...rough, ...options }, Object.fromEntries(chosen().map((name) => [name, count])));
+      return query.request("surface", { ...query.band, ...rough, ...options }, Object.fromEntries(chosen().map((name) => [name, count])));
     };
     const options = names.map((name) => [name, name]);
     const save = () => download(request({ format: "csv" }), `${query.info.name}-surface.csv`).catch(failed);
