@@ -1,0 +1,1 @@
+"""The widths, times and coverage of emulators."""
