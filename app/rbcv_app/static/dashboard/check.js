@@ -1,10 +1,13 @@
 // Checks an emulated estimate or field against a few runs of the real model, which wait for a button.
 
 import { json } from "./api.js";
+import { LEVELS } from "./query.js";
 import { badge, caveats, plusMinus, table, warnings } from "./readout.js";
 
 const { element } = rbcvPlots;
-const RUNS = 32;
+
+/** The option that checks the chosen statistic. A tail takes more runs than a moment. */
+export const checkRuns = (query) => ({ runs: query.statistic in LEVELS ? 256 : 32 });
 
 /** An answer, or each entry of a field, as an estimate with its interval. */
 const entriesOf = (reply) =>
@@ -39,17 +42,16 @@ export function mountCheck(parent, query) {
     if (asked === current) outcome.replaceChildren(...parts);
     button.disabled = false;
   }
-  const button = element("button", { type: "button", click: check }, `Check with ${RUNS} runs`);
+  const button = element("button", { type: "button", click: check });
   const about = element("span", { class: "muted" }, "Runs of the real model give an ordinary interval at these very parameters.");
   const card = element("section", { class: "card result", hidden: true }, element("div", { class: "row" }, about, button), outcome);
   parent.append(card);
   return (reply, request) => {
     card.hidden = false;
+    button.textContent = `Check with ${checkRuns(query).runs} runs`;
     if (JSON.stringify(request) === JSON.stringify(current?.request)) return;
     // A result that does not belong to the settings on the screen must not stay in sight.
     current = { reply, request };
     outcome.replaceChildren();
   };
 }
-
-export const CHECKED = { runs: RUNS };

@@ -1,7 +1,7 @@
 // The estimate at one point, its error budget and its cost; or the field of an array output.
 
 import { json } from "./api.js";
-import { CHECKED, mountCheck } from "./check.js";
+import { checkRuns, mountCheck } from "./check.js";
 import { mountField } from "./field.js";
 import { reach, showAnswer, titleOf } from "./readout.js";
 
@@ -50,7 +50,7 @@ function mountScalar(parent, query) {
 
   return async (announce) => {
     const request = announce(query.request("expectation"));
-    const checking = query.request("expectation", CHECKED);
+    const checking = query.request("expectation", checkRuns(query));
     const { unit, about: { description } } = query;
     // The gain over plain sampling needs the output's spread, which may overflow where the mean does not.
     const compared = query.statistic === "mean" && !query.dear && !query.emulator;

@@ -2,7 +2,7 @@
 
 import { download, json } from "./api.js";
 import { bandTraces, showBand } from "./band.js";
-import { CHECKED, mountCheck } from "./check.js";
+import { checkRuns, mountCheck } from "./check.js";
 import { titleOf } from "./readout.js";
 
 const { axis, draw, element } = rbcvPlots;
@@ -18,7 +18,7 @@ export function mountField(parent, query, { failed }) {
   const offerCheck = mountCheck(parent, query);
 
   return async (announce) => {
-    const [{ unit }, checking] = [query, request(CHECKED)];
+    const [{ unit }, checking] = [query, request(checkRuns(query))];
     const field = await json(announce(request()));
     return () => {
       const title = titleOf(field);
