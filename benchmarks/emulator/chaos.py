@@ -16,7 +16,7 @@ from benchmarks.timing import heading, row
 from rbcv_core.records import Floats
 
 _POINTS = 128
-_BASES = list(itertools.product((1.0, 0.7), (0.5, 2)))  # the norm that orders the terms; terms for each run
+_BASES = list(itertools.product((1.0, 0.7), (0.5, 1.5, 4)))  # the norm that orders the terms; terms for each run
 
 
 def _chaos_means(case: Case, runs: int, seed: int, units: Floats) -> list[Floats]:
