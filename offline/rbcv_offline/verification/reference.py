@@ -69,8 +69,8 @@ def _moments(integrand: OutputIntegrand, samples: int, seed: int, *, widen: bool
     for replicate in range(REPLICATES):
         draws = streams.sobol(Key(seed, Stream.VERIFY, None, 1, replicate), count, dimension, widen=widen)
         both = np.hstack([values(draws.points), polynomial.at_points(draws.points[:, : len(polynomial.bends)])])
-        mean = np.average(both, 0, draws.weights)
-        moments[replicate] = mean, np.average((both - mean) ** 2, 0, draws.weights)
+        centre = np.average(both, 0, draws.weights)
+        moments[replicate] = centre, np.average((both - centre) ** 2, 0, draws.weights)
     moments[:, 1] += moments[:, 0].var(axis=0)
     errors = moments[..., 1] - [polynomial.coefficients[0, 0], (polynomial.coefficients[1:] ** 2).sum()]
     means, variances = (
