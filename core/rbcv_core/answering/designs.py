@@ -19,6 +19,8 @@ from rbcv_core.records import Floats
 from rbcv_core.variables.laws import FARTHEST
 from rbcv_core.variables.space import Space
 
+_GUIDED_WIDTH = 2.0  # over the root of `runs`: the relative half-width of a probability that an emulator guides
+
 
 class Box:
     """Maps the unit cube onto the ranges of the chosen parameters, each on its own scale."""
@@ -98,7 +100,7 @@ class Column(NamedTuple):
     sign: int
     limit: float | None = None
 
-    def as_quantile(self) -> "Column":
+    def as_quantile(self, runs: int | None) -> "Column":
         """P(y > t) <= p is the same limit as quantile(y, 1 - p) <= t, and likewise for the other sides.
 
         Away from the limit a probability is flat at 0 or 1, while the quantile still points to it. The level leaves
@@ -109,6 +111,8 @@ class Column(NamedTuple):
             return self
         rarer = min(limit, 1 - limit)
         tolerance = max(options.abs_tol or 0.0, (options.rel_tol or 0.0) * limit) or PROBABILITY_TOLERANCE * rarer
+        if runs:
+            tolerance = max(tolerance, _GUIDED_WIDTH * rarer / runs**0.5)
         if rarer < 2 * RAREST_TAIL:
             return self
         aim, upper = limit - sign * min(2 * tolerance, rarer / 2), options.below is None
@@ -140,7 +144,7 @@ class Design:
         self._stated = [Column(self.objective, 1 if key.startswith("min") else -1)]
         for criterion, constraint in zip(self.constraints, request.subject_to, strict=True):
             self._stated += [Column(criterion, *limit) for limit in constraint.limits]
-        self.columns = [column.as_quantile() for column in self._stated]
+        self.columns = [column.as_quantile(request.runs) for column in self._stated]
         self.samples = 0
         self.failure: EvaluationError | None = None  # the first
 

@@ -249,8 +249,7 @@ class _Query:
 
         @functools.cache
         def prepared() -> Preparation:
-            found = Preparation(risks.question(self.row, output.entries, event, self.options.seed), searching)
-            found.try_out()
+            found = risks.prepared(risks.question(self.row, output.entries, event, self.options.seed), searching)
             self.spent += found.spent
             return found
 

@@ -96,6 +96,11 @@ class _Search:
         return found
 
 
+def _within(answer: Estimate, asked: Constraint) -> bool:
+    ends = answer.interval.lower, answer.interval.upper
+    return all(sign * (end - limit) <= 0 for sign, limit in asked.limits for end in ends)
+
+
 def _checked(
     design: Design, fresh: Answerer, row: Floats, criterion: Criterion, asked: Constraint, **options: Any
 ) -> ConstraintAnswer:
@@ -106,8 +111,7 @@ def _checked(
     if 0 < room / 2 < seen.interval.half_width:
         options |= {"rel_tol": None, "abs_tol": room / 2}
     answer = criterion.answer(fresh, row, **options)
-    ends = answer.interval.lower, answer.interval.upper
-    met = answer.certified and all(sign * (end - limit) <= 0 for sign, limit in asked.limits for end in ends)
+    met = answer.certified and _within(answer, asked)
     return ConstraintAnswer(**dict(answer), at_most=asked.at_most, at_least=asked.at_least, met=met)
 
 
@@ -142,9 +146,11 @@ def find_optimum(model: Answerer, request: OptimumRequest) -> Optimum:
         if isinstance(failure, DeadlineError):
             search.cut_short = "the deadline"
             break
-        if failure or (optimiser.wary and not all(answer.certified for answer in answers)):
+        # An emulator's own tails are certified nowhere, so another point would do no better.
+        doubted = any(not answer.certified and answer.guarantee != "emulated" for answer in answers)
+        if failure or (optimiser.wary and doubted):
             optimiser.avoided.append((point, radius))
-        elif all(answer.met for answer in answers[1:]) or (optimiser.seen.values[place, 1:] > 0).any():
+        elif all(map(_within, answers[1:], request.subject_to)) or (optimiser.seen.values[place, 1:] > 0).any():
             break
     if failure and not answers:
         raise failure

@@ -108,7 +108,7 @@ class Conditional:
 
 
 class EmulatedModel(Model):
-    """The polynomials as a model. Their error at a single draw has no bound."""
+    """The polynomials as an exact model. `Emulated` says what its answers are worth for the real one."""
 
     polynomials: dict[str, Polynomial]
 
@@ -119,10 +119,6 @@ class EmulatedModel(Model):
     @cached_property
     def conditionals(self) -> dict[str, Conditional]:
         return {name: Conditional(each, self.space.parameter_count) for name, each in self.polynomials.items()}
-
-    @property
-    def why_unbounded(self) -> str:
-        return "an emulator stands in for it, which is not calibrated for this question (give `runs`)"
 
     def table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Floats:
         unit, wanted = self.space.to_unit(parameters), [self.by_label[label] for label in entries]
@@ -137,10 +133,6 @@ class EmulatedModel(Model):
             x = np.hstack([own, coordinates(whole.bends[unit.shape[1] :], draws)])
             values[:, columns] = whole.replaced(coefficients=whole.coefficients[:, places])(x)
         return self.finite(values, entries, parameters, draws)
-
-    def bounded_table(self, entries: Entries, parameters: Floats, draws: Floats, size: int) -> Bounded:
-        values = self.table(entries, parameters, draws, size)
-        return Bounded(values, np.full_like(values, np.inf))
 
 
 class CorrectedModel(Model):
