@@ -16,6 +16,7 @@ from rbcv_offline.prepared import PreparedModel
 
 # The held-out runs are too few to show how heavy the errors' tails are, so a factor is never below this.
 _LEAST_FACTOR = 1.5
+_FOR_A_SQUARE = 1.5  # A variance's error is the run's times the output's deviation, which has heavier tails still.
 _DIRECT_SAMPLES = 1024  # of the real model, in a first round that has no control
 NOISE = 1e-6  # of an output's size: a smaller spread may be the fit's round-off
 
@@ -51,6 +52,11 @@ def empty_bank(
         replicate_samples=0,
         first=Plan(method="direct", samples=0, coarse=size, fine=size),
         direct_samples=_DIRECT_SAMPLES,
-        calibrations={statistic.name: calibration for statistic in STATISTICS.values()},
+        calibrations={
+            statistic.name: calibration.replaced(
+                correction=Multiplier(factors=(factors * _FOR_A_SQUARE ** (statistic.power - 1)).tolist())
+            )
+            for statistic in STATISTICS.values()
+        },
     )
     return OutputBank(entries=list(model.by_label), bank=bank, sources=held.parameters[:0], source_entries=[])
