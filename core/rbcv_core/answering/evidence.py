@@ -8,7 +8,7 @@ import numpy as np
 from rbcv_core.answering.undefined import undefined_share
 from rbcv_core.contract.answers import Interval
 from rbcv_core.estimation.caveats import shortfall
-from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.estimator import estimate
 from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.inference.evidence import EvidenceIntegrand, LogEvidence
@@ -21,7 +21,7 @@ _MOST_LEFT_OUT = 1e-2  # of the evidence: it is known only roughly, so it may wi
 
 def without_data(confidence: float) -> dict[str, Any]:
     """The fields of an `Estimate` that is exactly 0."""
-    fields = Estimates(np.zeros((len(Numbers._fields), 1, 1)), {}).fields(0, 0, confidence)
+    fields = Estimates.blank(1, 1).fields(0, 0, confidence)
     return fields | {"certified": True, "converged": True, "variance_reduction": 1.0}
 
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import Options, StatisticOptions
-from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.estimates import Estimates
 from rbcv_core.estimation.integrands import OutputIntegrand
 from rbcv_core.estimation.task import Goal, Task
 from rbcv_core.models.base import Entries
@@ -62,7 +62,7 @@ class Risks:
 
     def estimates(self, rows: Floats, entries: Entries, statistic: RiskStatistic, options: Options) -> Estimates:
         """Of entries of one output, at each row of parameters."""
-        found = Estimates(np.empty((len(Numbers._fields), len(rows), len(entries))), {})
+        found = Estimates.blank(len(rows), len(entries))
         for point, row in enumerate(rows[:, None]):
             found.put([point], self._at(row, entries, statistic, options))
         return found
@@ -106,7 +106,7 @@ class Risks:
 
     def _at(self, row: Floats, entries: Entries, statistic: RiskStatistic, options: Options) -> Estimates:
         goal = risk_goal(statistic, options, self.bundle.defaults)
-        found, spent = Estimates(np.zeros((len(Numbers._fields), 1, len(entries))), {}), 0
+        found, spent = Estimates.blank(1, len(entries)), 0
         supports = self.supports(row, entries)
         open_cases = self._settled(found, row, entries, supports, statistic)
         groups = [[case] for case in open_cases]
