@@ -103,7 +103,9 @@ def test_runs_give_an_ordinary_interval_from_so_many_runs(folder, model):
     before, indices = calls(folder), model.sensitivity(POINT, runs=128, **SURE)
     assert calls(folder) - before == 128
     assert 1 / 12 / variance(**POINT) in indices.indices["u"].first.interval
-    assert math.exp(1 / 32) in model.expectation(POINT, gradient=True, runs=1280, **SURE).gradient["p"].interval
+    before, answer = calls(folder), model.expectation(POINT, gradient=True, runs=1280, rel_tol=1e-9, **SURE)
+    assert calls(folder) - before == answer.samples <= 1280
+    assert math.exp(1 / 32) in answer.gradient["p"].interval
 
 
 def test_runs_correct_a_poor_emulator(build):
@@ -118,7 +120,7 @@ def test_runs_correct_a_poor_emulator(build):
 def test_a_larger_build_reuses_the_runs_but_not_another_models(tmp_path):
     rbcv.build(simulator(tmp_path, 150), tmp_path / "store", jobs=1)
     again = rbcv.build(simulator(tmp_path, 300), tmp_path / "store", jobs=1)
-    assert calls(tmp_path) <= 300 + 9  # The second build repeats the checks of the model.
+    assert calls(tmp_path) <= 300 + 9 + 15  # The second build repeats the checks of the model, and some runs.
     fresh = rbcv.build(simulator(tmp_path, 300), tmp_path / "other", jobs=1)
     assert again.expectation(POINT).interval == fresh.expectation(POINT).interval
 
@@ -199,3 +201,35 @@ def test_runs_that_miss_a_jump_which_the_build_saw_still_cover_it(build):
     exact = math.sqrt(9 * 0.02 * 0.98 + 1.5**2 / 4)
     answers = [model.expectation({"p": 1.5}, statistic="std", runs=32, seed=seed) for seed in range(30)]
     assert sum(answer.certified and exact in answer.interval for answer in answers) >= 24
+
+
+def test_runs_are_not_reused_after_a_file_that_the_model_reads_has_changed(tmp_path):
+    spec, data = simulator(tmp_path, 100), tmp_path / "load.txt"
+    source = f"def model(p, q, x, u):\n    return p + float(open({str(data)!r}).read()) * max(u - 0.95, 0)\n"
+    (tmp_path / "code" / "slow.py").write_text(source)
+    for load in (0, 400):
+        data.write_text(str(load))
+        model = rbcv.build(spec, tmp_path / "store", jobs=1)
+    assert "no run is reused" in model.info.build.notes[-1]
+    assert 2 + 400 * 0.05**2 / 2 in model.expectation(POINT).interval
+
+
+def test_an_event_that_few_held_out_groups_met_still_counts(build):
+    random = dict.fromkeys("uv", RANDOM["u"])
+    model = build(emulated(formula("p + u + where(abs(v - 0.4) < 0.004, 5, 0)", random=random), 2000))
+    band = 25 * 0.008 * 0.992
+    answer = model.expectation({"p": 1.5}, statistic="std")
+    assert answer.certified
+    assert math.sqrt(1 / 12 + band) in answer.interval
+    assert band / (1 / 12 + band) in model.sensitivity({"p": 1.5}).indices["v"].total.interval
+
+
+def test_a_ripple_that_the_emulator_lacks_leaves_the_mean_but_no_derivative(build):
+    answer = build(emulated(formula("p + w / 10 + sin(300 * p) / 1000"), 300)).expectation({"p": 1.5}, gradient=True)
+    assert answer.certified
+    assert not answer.gradient["p"].certified
+
+
+def test_neither_an_offset_nor_a_tiny_scale_hides_a_spread(build):
+    assert not build(emulated(formula("1e11 + p + exp(2.5 * w)"), 300)).expectation({"p": 1}, statistic="std").certified
+    assert 1.5e-170 in build(emulated(formula("1e-170 * p * w"), 100)).expectation({"p": 1.5}, statistic="std").interval

@@ -22,6 +22,9 @@ def emulated_gradient(
     statistics: EmulatedStatistics, gradients: Gradients, options: OutputOptions, answer: Answer, row: Floats
 ) -> dict[str, Derivative]:
     found, goal = {}, goal_of(options, statistics.defaults)
+    failed = ["not certified: the statistic itself is not"] * (not answer.certified)
+    if statistics.emulator.rough[statistics.model.by_label[answer.output].column]:
+        failed.append(f"not certified: the output varies with the parameters more finely than is resolved; {REMEDY}")
     for label, _, column in gradients.entries:
         low, high = gradients.ends[:, [column] * len(_STEPS)]
         stencils = Stencils.around(row, np.full(len(_STEPS), column), _STEPS * (high - low), low, high)
@@ -37,12 +40,12 @@ def emulated_gradient(
         found[label] = Derivative(
             estimate=slope,
             interval=Interval(lower=slope - reach, upper=slope + reach, confidence=options.confidence),
-            certified=answer.certified,
+            certified=not failed,
             converged=not warnings,
             unseen_probability=answer.unseen_probability,
             error_budget=ErrorBudget(sampling=0.0, bank=0.0, surrogate=errors[best]),
             estimated_step_error=step_errors[best],
             step=stencils.steps[best],
-            warnings=warnings + ["not certified: the statistic itself is not"] * (not answer.certified),
+            warnings=failed + warnings,
         )
     return found

@@ -22,7 +22,7 @@ from rbcv_core.records import EPSILON, Flags, Floats
 from rbcv_core.storage.bundle import QueryDefaults
 
 _ROUND_OFF = 1024 * EPSILON  # of a value: a sum of some hundred terms
-_POOLED_FACTOR = 2.0  # on Student's quantile, for the heavy tails of what a polynomial leaves
+_POOLED_FACTOR = 2.0  # for the heavy tails of what a polynomial leaves, which a sample understates
 _AT_AN_END = 4.0  # A corner of two ranges then has three times the width. benchmarks/emulator measures its coverage.
 _MOST_IN_TAIL = {1: 0.5, 2: 0.25}  # of the variance, for a mean and for a second moment
 REMEDY = "the emulator is the limit: give `runs`, or build with more emulator.runs"
@@ -60,7 +60,7 @@ class EmulatedStatistics:
             reach = scales * self._mean_error(columns, options.confidence) + _ROUND_OFF * np.abs(means)
             return means, means - reach, means + reach
         stds, power = conditional.stds(unit, places), 2 if options.statistic == "variance" else 1
-        reach = scales * self._error(self.emulator.spread_errors, options.confidence)[columns] + _ROUND_OFF * stds
+        reach = scales * self._spread_error(columns, options.confidence) + _ROUND_OFF * stds
         reach *= self.model.space.dimension > 0
         return stds**power, np.maximum(stds - reach, 0.0) ** power, (stds + reach) ** power
 
@@ -72,11 +72,13 @@ class EmulatedStatistics:
     def sobol_indices(self, row: Floats, entry: str, groups: Flags, goal: Goal) -> Estimates | None:
         """None if the variance may be zero."""
         polynomial = self.polynomial(row, entry)
+        size = float(np.abs(polynomial.coefficients).max()) or 1.0  # so that no square underflows
+        polynomial = polynomial.replaced(coefficients=polynomial.coefficients / size)
         parts = np.sqrt(np.ravel([polynomial.partial_variances(group) for group in groups]))[None]
         std = float(np.linalg.norm(polynomial.coefficients[1:]))
         output, _, column = self.model.by_label[entry]
-        reach = self._error(self.emulator.spread_errors, goal.confidence)[column]
-        reach *= self._scales(output, self.model.space.to_unit(row)).item()
+        reach = self._spread_error([column], goal.confidence).item()
+        reach *= self._scales(output, self.model.space.to_unit(row)).item() / size
         if (reach := reach + _ROUND_OFF * np.linalg.norm(polynomial.coefficients)) >= std:
             return None
         # An index is the squared sine of an angle, which an error of this length turns by at most this much.
@@ -106,12 +108,21 @@ class EmulatedStatistics:
         return np.asarray(errors[rank])
 
     def _mean_error(self, columns: list[int], confidence: float) -> Floats:
-        """Without parameters all groups are at the query's own point, so they make one sample."""
-        if self.model.space.parameter_count:
-            return self._error(self.emulator.mean_errors, confidence)[columns]
+        """A quantile of the groups drops an event that few of them met, so all groups also count as one sample.
+
+        Without parameters that is enough, since they are all at the query's own point.
+        """
         count, spread = len(self.emulator.held_out.values), self.emulator.run_spreads[0, columns]
         student = -special.stdtrit(count - 1, (1 - confidence) / 2)
-        return np.asarray(self.emulator.pooled_errors[columns] + _POOLED_FACTOR * student * spread / np.sqrt(count))
+        pooled = self.emulator.pooled_errors[columns] + _POOLED_FACTOR * student * spread / np.sqrt(count)
+        if not self.model.space.parameter_count:
+            return np.asarray(pooled)
+        return np.asarray(np.maximum(self._error(self.emulator.mean_errors, confidence)[columns], pooled))
+
+    def _spread_error(self, columns: list[int], confidence: float) -> Floats:
+        """Likewise."""
+        pooled = _POOLED_FACTOR * self.emulator.run_spreads[0, columns]
+        return np.asarray(np.maximum(self._error(self.emulator.spread_errors, confidence)[columns], pooled))
 
     def _estimates(self, value: Floats, lower: Floats, upper: Floats, goal: Goal) -> Estimates:
         table = np.zeros((len(Numbers._fields), *value.shape))

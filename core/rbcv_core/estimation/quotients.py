@@ -101,6 +101,10 @@ class Quotients:
         """A surrogate's coarse level is the line through two nodes. The estimator corrects it as it does the size."""
         if len(self.model.sizes) == 1 or self.centre is not self.output:
             return self.evaluate(points, size).values
+        if self.model.free_size is not None:  # An emulator spares no run, and is the better control at every node.
+            nodes = self._at(self.stencils.rows)
+            values = in_batches(lambda part: nodes.approximate(part, size), points, self._batch)
+            return values.reshape(len(points), -1, NODES)
         offsets, pair = self.stencils.offsets, self._at(self.stencils.rows[:, -2:])
         values = in_batches(lambda part: pair.approximate(part, size), points, self._batch).reshape(len(points), -1, 2)
         self.spared += len(points) * self.cases * (NODES - 2)

@@ -55,6 +55,7 @@ class Emulator(Record):
     # Shape (2, all entries), over all groups: the spread of one run's error in the mean, and in the variance.
     run_spreads: Array
     tail_shares: Array  # (all entries,): how much of the variance lies where held-out runs seldom fall
+    rough: Array  # (all entries,): whether the mean varies with the parameters in a way that more runs did not resolve
     identity: str = ""  # of the external model that made the runs
 
     @property
@@ -99,7 +100,7 @@ class Conditional:
 
     def stds(self, unit: Floats, places: list[int]) -> Floats:
         pieces = np.array_split(unit, 1 + len(unit) * len(self._own) * len(places) // _BATCH_NUMBERS)
-        return np.concatenate([np.linalg.norm(self._coefficients(part, places)[1:], axis=0) for part in pieces])
+        return np.concatenate([np.hypot.reduce(self._coefficients(part, places)[1:], initial=0) for part in pieces])
 
     def at(self, unit: Floats, places: list[int]) -> Polynomial:
         """At one row."""
@@ -140,7 +141,7 @@ class CorrectedModel(Model):
 
     emulated: EmulatedModel
     real: Model
-    emulator: Emulator | None = None
+    emulator: Emulator
 
     @property
     def widths(self) -> Mapping[str, int]:
@@ -170,8 +171,6 @@ class CorrectedModel(Model):
 
     def run_spreads(self, entries: Entries, rows: Floats, power: int) -> Floats:
         """For each row's entries: how one run's correction of the mean or variance scattered on the held-out runs."""
-        if self.emulator is None:
-            return np.zeros(len(rows) * len(entries))
         wanted = [self.by_label[label] for label in entries]
         scales = scales_at(self.emulator.log_scales[wanted[0].output], self.space.to_unit(rows))
         return np.ravel(scales**power * self.emulator.run_spreads[power - 1, [entry.column for entry in wanted]])

@@ -1,5 +1,8 @@
 """Where an emulator's runs are made. A larger design begins with a smaller one, so a rebuild pays only for the rest."""
 
+import math
+from typing import cast
+
 import numpy as np
 from scipy import special
 
@@ -11,8 +14,10 @@ from rbcv_core.variables.laws import FARTHEST
 from rbcv_core.variables.space import Space
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples
+from rbcv_offline.external.dispatch import Dispatched
 
 _PIECES, _RUNS_A_JOB = 50, 8  # Progress is shown after each piece, and the jobs then wait for each other.
+_REPEATED_SHARE, _MOST_REPEATED = 0.1, 32  # of the runs that are to be reused
 _REACH = 4.5  # standard deviations. A simulator may fail farther out, where the fit has little to gain.
 _OFF_THE_END = 1e-12  # of a parameter's range, where its normal score would be infinite
 
@@ -40,21 +45,52 @@ def held_out_design(space: Space, groups: int, group_runs: int, context: BuildCo
 
 def run(model: Model, samples: Samples, earlier: list[Emulator], label: str, context: BuildContext) -> Bounded:
     """Every entry at each sample. Runs that an earlier emulator of this very model holds are not made again."""
-    known = {
-        np.append(parameters, draws).tobytes(): values
-        for emulator in earlier
-        for runs in (emulator.fitted, emulator.held_out)
-        for parameters, draws, values in zip(runs.parameters, runs.draws, runs.values, strict=True)
-    }
     entries, keys = tuple(model.by_label), [row.tobytes() for row in np.hstack(samples)]
-    found = Bounded(*np.zeros((2, len(keys), len(entries))))
-    missing = [place for place, key in enumerate(keys) if key not in known]
-    for place in set(range(len(keys))).difference(missing):
-        found.values[place] = known[keys[place]]
+    found, done = Bounded(*np.zeros((2, len(keys), len(entries)))), np.zeros(len(keys), dtype=bool)
+
+    def make(places: list[int]) -> None:
+        found.values[places], found.bounds[places] = model.bounded_table(
+            entries, *samples.take(places), max(model.sizes)
+        )
+        done[places] = True
+
+    if known := _known(earlier, keys):
+        places, values = np.array(list(known)), np.array(list(known.values()))
+        # A model may read files that no checksum covers, so some of its runs are repeated first.
+        tried = _extremes(np.hstack([np.hstack(samples)[places], values]))
+        make(places[tried].tolist())
+        if cast(Dispatched, model).model.disagreement(values[tried], found.values[places[tried]]):
+            context.notes.append("The model now gives other values than for an earlier version, so no run is reused.")
+        else:
+            found.values[places], done[places] = values, True
+            context.notes.append(
+                f"{len(places):,} runs of an earlier version are reused; {len(tried)} were repeated, and agree. "
+                "To make all anew, build under another name or into another store."
+            )
+    missing = np.flatnonzero(~done).tolist()
     step = max(_RUNS_A_JOB * context.jobs, len(missing) // _PIECES)
     for start in range(0, len(missing), step):
         context.progress(label, start, len(missing))
-        part = missing[start : start + step]
-        found.values[part], found.bounds[part] = model.bounded_table(entries, *samples.take(part), max(model.sizes))
-        context.progress(label, start + len(part), len(missing))
+        make(missing[start : start + step])
+        context.progress(label, min(start + step, len(missing)), len(missing))
     return found
+
+
+def _known(earlier: list[Emulator], keys: list[bytes]) -> dict[int, Floats]:
+    """By place among the keys, from the newest version that has any. For an older one the model may have differed."""
+    for emulator in reversed(earlier):
+        held = {
+            np.append(parameters, draws).tobytes(): values
+            for runs in (emulator.fitted, emulator.held_out)
+            for parameters, draws, values in zip(runs.parameters, runs.draws, runs.values, strict=True)
+        }
+        if known := {place: held[key] for place, key in enumerate(keys) if key in held}:
+            return known
+    return {}
+
+
+def _extremes(table: Floats) -> list[int]:
+    """Some rows: those at which a column is least or greatest, and then evenly spaced ones."""
+    count = min(_MOST_REPEATED, math.ceil(_REPEATED_SHARE * len(table)))
+    ends = np.column_stack([table.argmax(axis=0), table.argmin(axis=0)]).ravel().tolist()
+    return list(dict.fromkeys([*ends, *range(0, len(table), len(table) // count)]))[:count]

@@ -15,13 +15,13 @@ from rbcv_core.models.base import Model
 from rbcv_core.models.emulator import GROUP_RUNS, Conditional, EmulatedModel, Emulator, Runs, group_count, scales_at
 from rbcv_core.models.polynomial import Polynomial, law_bends
 from rbcv_core.models.polynomial_fit import fit_polynomial
-from rbcv_core.records import Floats
+from rbcv_core.records import Flags, Floats
 from rbcv_core.sampling.streams import Draws
 from rbcv_core.storage.bundle import OutputBank
 from rbcv_offline.context import BuildContext
 from rbcv_offline.designs import Samples
 from rbcv_offline.emulation.design import fitting_design, held_out_design, run
-from rbcv_offline.emulation.sampling import NOISE, empty_bank
+from rbcv_offline.emulation.sampling import empty_bank, noise_in
 from rbcv_offline.external.dispatch import identity
 from rbcv_offline.prepared import PreparedModel
 
@@ -29,6 +29,7 @@ _MOST_TERMS = 1000  # A fit then takes up to a minute.
 _SCALE_TERMS, _SCALE_ERROR, _SCALE_ENTRIES = 12, 0.1, 32  # A scale need only be rough.
 _LEAST_SCALE = 0.25  # of the mean one. Where an output hardly varies, its mean still has an error.
 _FEW_RUNS = 1.25  # The spread of three normal values is below their law's by this factor about half of the time.
+_CLEARLY = 2.0  # times, for two root mean squares of 20 values or more to differ
 _FAR = 1e-3  # the probability of the draws that count as far: the held-out runs seldom have one
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 1)  # of the runs, from which the report shows the error
 
@@ -78,10 +79,19 @@ def emulate(prepared: PreparedModel, runs: int, context: BuildContext) -> Emulat
         run_spreads=np.array([_rms(np.vstack(term), axis=0) for term in (own, own * (2 * deviations + own))]),
         pooled_errors=np.abs(errors.mean(axis=(0, 1))) + bounds.mean(axis=(0, 1)),
         tail_shares=_tail_shares(fits[count], log_scales, samples, points.weights, values[:count]),
+        rough=_rough(errors, own, bounds, residuals[-2] / scales) & (_rms(residuals[-1], axis=0) > noise_in(values)),
         identity=name,
     )
     bank = empty_bank(prepared, held, values[count:], residuals[-1] / scales, context)
     return Emulation(emulator, fits[count], bank, _history(emulator, fits, residuals))
+
+
+def _rough(errors: Floats, own: Floats, bounds: Floats, earlier: Floats) -> Flags:
+    """Where a group's runs share an error that neither their scatter nor a tolerance explains, and that the fit to
+    half of the runs had too. The mean then has a ripple, a step or a kink, whose slope no value shows."""
+    shared, before = (_rms(part.reshape(errors.shape).mean(axis=1), axis=0) for part in (errors, earlier))
+    explained = _rms(np.vstack(own), axis=0) / math.sqrt(errors.shape[1]) + _rms(np.vstack(bounds), axis=0)
+    return np.asarray((shared > _CLEARLY * explained) & (_CLEARLY * shared > before))
 
 
 def _rms(values: Floats, axis: int | None = None) -> Floats:
@@ -132,7 +142,7 @@ def _tail_shares(
         return np.zeros(values.shape[1])
     means, scales = _means_and_scales(model, log_scales, samples.parameters)
     sizes = np.abs(values - means) / scales
-    varies = sizes.max(axis=0) > NOISE * np.abs(values).max(axis=0)
+    varies = sizes.max(axis=0) > noise_in(values)
     squares = weights[:, None] * (sizes / np.where(varies, sizes.max(axis=0), np.inf)) ** 2
     far = np.abs(samples.draws).max(axis=1) > -special.ndtri(_FAR / 2 / dimension)
     return np.asarray(np.maximum(squares[far].sum(axis=0), squares.max(axis=0)) / (squares.sum(axis=0) + ~varies))

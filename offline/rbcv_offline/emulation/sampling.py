@@ -6,7 +6,7 @@ from rbcv_core.contract.requests import LEAST_RUNS
 from rbcv_core.estimation.bank import Bank, Calibration, Controls, Plan
 from rbcv_core.estimation.intervals import CALIBRATED_RISKS, LARGEST_FACTOR, Multiplier, spread_along
 from rbcv_core.estimation.statistics import STATISTICS
-from rbcv_core.records import Floats
+from rbcv_core.records import EPSILON, Floats
 from rbcv_core.sampling.streams import Draws, Stream
 from rbcv_core.storage.bundle import OutputBank
 from rbcv_offline.bank.calibration import heaviest, resamples
@@ -18,7 +18,12 @@ from rbcv_offline.prepared import PreparedModel
 _LEAST_FACTOR = 1.5
 _FOR_A_SQUARE = 1.5  # A variance's error is the run's times the output's deviation, which has heavier tails still.
 _DIRECT_SAMPLES = 1024  # of the real model, in a first round that has no control
-NOISE = 1e-6  # of an output's size: a smaller spread may be the fit's round-off
+_FIT_NOISE, _ROUND_OFF = 1e-6, 64 * EPSILON  # of an output's range, and of its size
+
+
+def noise_in(values: Floats) -> Floats:
+    """For each entry: the error below which a fit shows only round-off."""
+    return np.asarray(_FIT_NOISE * np.ptp(values, axis=0) + _ROUND_OFF * np.abs(values).max(axis=0))
 
 
 def empty_bank(
@@ -27,7 +32,7 @@ def empty_bank(
     """With the factor that a t interval of the emulator's errors needs, if they are like the held-out ones."""
     model, (count, entries) = prepared.model, values.shape
     picks, along = resamples(context.key(Stream.CALIBRATION).generator(), count, LEAST_RUNS), np.ones((entries, 1))
-    noise = NOISE * np.abs(values).max(axis=0)
+    noise = noise_in(values)
     factors = np.clip(heaviest(residuals[..., None], along, noise, picks, np.inf)[1], _LEAST_FACTOR, LARGEST_FACTOR)
     calibration = Calibration(
         residual=Multiplier(factors=[1.0] * len(CALIBRATED_RISKS)),
