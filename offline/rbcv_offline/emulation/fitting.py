@@ -90,7 +90,8 @@ def _rough(errors: Floats, own: Floats, bounds: Floats, earlier: Floats) -> Flag
     """Where a group's runs share an error that neither their scatter nor a tolerance explains, and that the fit to
     half of the runs had too. The mean then has a ripple, a step or a kink, whose slope no value shows."""
     shared, before = (_rms(part.reshape(errors.shape).mean(axis=1), axis=0) for part in (errors, earlier))
-    explained = _rms(np.vstack(own), axis=0) / math.sqrt(errors.shape[1]) + _rms(np.vstack(bounds), axis=0)
+    scatter, stated = (_rms(part.reshape(earlier.shape), axis=0) for part in (own, bounds))
+    explained = scatter / math.sqrt(errors.shape[1]) + stated
     return np.asarray((shared > _CLEARLY * explained) & (_CLEARLY * shared > before))
 
 
