@@ -1,6 +1,9 @@
 import fcntl
 import os
 
+# Two workers already fill two cores, and BLAS threads that wait for each other would spin. Before numpy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 
 import rbcv
@@ -34,6 +37,12 @@ def stored(store):
 @pytest.fixture
 def build(tmp_path):
     return lambda spec, **options: rbcv.build(spec, tmp_path / "store", **{"jobs": 1, **options})
+
+
+@pytest.fixture
+def unsharpened(monkeypatch):
+    """Banks without their polynomial, whose own error is then the largest, and within direct sampling's reach."""
+    monkeypatch.setattr("rbcv_offline.bank.training.fit_controls", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

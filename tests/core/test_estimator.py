@@ -12,14 +12,15 @@ POINT = {"k2": 2, "biot": 0.5}
 FIN = next(case for case in reference("fin")["moments"] if (case["k2"], case["statistic"]) == (2, "mean"))
 
 
-def test_a_tolerance_is_met_by_spending_more(stored):
-    fin = stored("fin")
-    default = fin.expectation(POINT)
-    tighter = fin.expectation(POINT, abs_tol=0.7 * default.interval.half_width)
+@pytest.mark.usefixtures("unsharpened")
+def test_a_tolerance_is_met_by_spending_more(build):
+    model = build(formula("sin(p * w / 3) + w * w / 9"))
+    default = model.expectation({"p": 1.5}, confidence=0.9999)
+    tighter = model.expectation({"p": 1.5}, abs_tol=0.3 * default.interval.half_width, confidence=0.9999)
     assert (default.method, tighter.method, tighter.converged) == ("bank", "direct", True)
-    assert tighter.interval.half_width <= 0.7 * default.interval.half_width
-    assert agrees(tighter, FIN["value"], FIN["std_error"])
-    assert fin.expectation(POINT, rel_tol=1e-4) == default
+    assert tighter.interval.half_width <= 0.3 * default.interval.half_width
+    assert 1 / 9 in tighter.interval
+    assert model.expectation({"p": 1.5}, rel_tol=0.1, confidence=0.9999) == default
 
 
 def test_a_small_residual_budget_is_spent_on_the_bank(build):

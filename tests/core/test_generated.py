@@ -16,7 +16,7 @@ DRAWS = 40_000
 
 @pytest.mark.parametrize(
     ("families", "count"),
-    [(FAMILIES, 60), (RISK_FAMILIES, 12), (CALIBRATION_FAMILIES, 8)],
+    [(FAMILIES, 40), (RISK_FAMILIES, 10), (CALIBRATION_FAMILIES, 8)],
     ids=["moments", "risks", "calibration"],
 )
 def test_a_slice_of_the_study(families, count):

@@ -159,6 +159,7 @@ def test_a_jump_in_a_narrow_part_of_the_range(build, tmp_path, read):
         check(build(spec, seed=seed).expectation({"p": 0.99375}, **SURE), 5.0625, 0.05)
 
 
+@pytest.mark.usefixtures("unsharpened")
 def test_a_black_box_says_what_it_may_have_missed(build, tmp_path):
     """n plain draws miss an event of probability -log(risk) / n with that risk. Widened ones miss a likelier one."""
     model = build(hidden(tmp_path, formula("", random=NORMALS), "def f(p, z): return np.sin(p * z[:, 0] / 3)"))

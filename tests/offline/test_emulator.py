@@ -95,7 +95,7 @@ def test_runs_give_an_ordinary_interval_from_so_many_runs(folder, model):
         assert calls(folder) - before == answer.samples == 32
         assert (answer.guarantee, answer.certified) == ("calibrated", True)
         assert value in answer.interval
-        assert answer.interval.half_width < 0.01 * value
+        assert answer.interval.half_width < 1e-3 * value
         assert answer.unseen_probability == pytest.approx(1 - 1e-4 ** (1 / 32))
     surface = model.surface({"p": [1, 3]}, {"q": 0.5}, runs=32, **SURE)
     assert surface.samples == 64
@@ -233,3 +233,19 @@ def test_a_ripple_that_the_emulator_lacks_leaves_the_mean_but_no_derivative(buil
 def test_neither_an_offset_nor_a_tiny_scale_hides_a_spread(build):
     assert not build(emulated(formula("1e11 + p + exp(2.5 * w)"), 300)).expectation({"p": 1}, statistic="std").certified
     assert 1.5e-170 in build(emulated(formula("1e-170 * p * w"), 100)).expectation({"p": 1.5}, statistic="std").interval
+
+
+def test_runs_lose_nothing_of_an_exact_emulator(build):
+    model = build(emulated(formula("p * w * w"), 100))
+    for statistic, value in (("mean", 1.5), ("variance", 4.5)):
+        answer = model.expectation({"p": 1.5}, statistic=statistic, runs=32, **SURE)
+        assert value in answer.interval
+        assert answer.interval.half_width < 1e-8
+
+
+def test_a_poor_emulator_guides_no_quantile(build):
+    answer = build(emulated(formula("sin(50 * w) + p / 9"), 100)).expectation(
+        {"p": 1.5}, statistic="quantile", level=0.9, runs=128
+    )
+    assert not answer.certified
+    assert "over half" in answer.warnings[0]

@@ -51,6 +51,7 @@ def test_the_computed_posterior_reference_is_right():
     assert check.reference_error < 1e-4
 
 
+@pytest.mark.usefixtures("unsharpened")
 def test_intervals_that_are_too_narrow_fail(monkeypatch):
     monkeypatch.setattr(Widths, "total", property(lambda self: self.random / 3 + self.round_off))
     assert not rbcv.verify(formula("exp(p * w / 2)"), rebuilds=30, requests=[{"parameters": {"p": 1.5}}], jobs=1).passed

@@ -24,6 +24,8 @@ from rbcv_core.models.emulator import CorrectedModel, EmulatedModel
 from rbcv_core.records import Flags, Floats
 from rbcv_core.storage.bundle import Bundle, QueryDefaults
 
+_POOR = 0.5  # of an output's spread: the error on the held-out runs
+_TOO_POOR = "not certified: the emulator's error is over half of the output's spread; build with more emulator.runs"
 _FREE_SAMPLES = 8192  # of the polynomial in a first round, as for any cheap model
 
 
@@ -118,7 +120,13 @@ class Emulated(Answerer):
         return self._doubted(found, entries, options)
 
     def _doubted(self, found: Estimates, entries: Entries, options: OutputOptions) -> Estimates:
-        """A CVaR is a mean too."""
+        """A CVaR is a mean too. Guided by a poor emulator, only the runs that miss the tail would pass their checks."""
+        history, output = self.stored.build.emulator, self.model.by_label[entries[0]].output
+        guided = options.runs and options.level and options.guarantee != "proved"
+        if guided and history and history.errors[output][-1] > _POOR:
+            found.numbers.certified[:] = 0
+            for place in np.ndindex(found.table.shape[1], found.table.shape[2]):
+                found.warnings.setdefault(place, []).insert(0, _TOO_POOR)
         if options.guarantee == "proved" or (options.is_risk and not (options.statistic == "cvar" and options.runs)):
             return found
         return self.statistics.doubted(found, entries, "mean" if options.is_risk else options.statistic)

@@ -70,6 +70,9 @@ class Optimiser:
         """The usable points: those with c + margins <= 0 by f, then the others by how far they are from that."""
         values = self.seen.values
         violation = ((values + margins).clip(0) / self._spread)[:, 1:].sum(axis=1)
+        if (least := violation[self.usable()].min(initial=np.inf)) > 0:  # Round-off must not choose among equals.
+            blur = _PRECISION * np.median((self.noise() / self._spread)[:, 1:].sum(axis=1))
+            violation = np.maximum(violation, least + blur)
         order = np.lexsort((values[:, 0], violation))
         return list(order[self.usable()[order]].tolist())
 

@@ -73,7 +73,7 @@ class Calibration(Record):
     worst_residual: Array  # the largest ratio of the residual's standard deviation to the integrand's
     worst_skewness: Array  # of the integrand itself
     widest_range: Array  # of the values of one query
-    bank_factor: float = 1.0  # Widens the bank's part. Only bundles of format 1 have another.
+    bank_factor: float = 1.0  # Widens the bank's part: for a black box's far tails, and in bundles of format 1.
 
     def of(self, entries: Integers) -> "Calibration":
         return self.replaced(**{name: value[entries] for name, value in self if isinstance(value, np.ndarray)})

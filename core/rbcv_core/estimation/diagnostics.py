@@ -7,15 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.estimation.intervals import Tails
-from rbcv_core.estimation.summary import Round
+from rbcv_core.estimation.summary import MINOR, Round
 from rbcv_core.estimation.task import Task
 from rbcv_core.records import Flags
 
 LEAST_REDUCTION = 4.0  # of the variance: below it, the controls do not repay their fit
 MOST_UNREACHED = 1e-3  # of the integrand's spread: about the half-width of a first direct round
-_QUIET_RESIDUAL = 1e-7  # Relative to the integrand, a residual below this may be round-off.
-_UNLIKE = 10.0  # times the worst residual of the held-out queries
-_MINOR = 0.1  # A residual whose width is this share of the others' cannot make the interval miss.
 _LEAST_CONTRIBUTORS = 16  # With fewer, the sample's variance is off by a factor of 2 too often.
 # Hill's estimate of an index of 0.5, where the variance ends, scatters up to here. Bounded spikes look like a power law
 # too, but then no single one carries that share of the variance.
@@ -76,12 +73,10 @@ def _controls_reduce_the_variance(task: Task, round: Round) -> Failure:
 
 
 def _residual_is_like_the_calibration(task: Task, round: Round) -> Failure:
-    """In its size; and in how many draws carry it: a few, and one in 32 more, but never over a quarter."""
-    count, widths = round.plan.samples, round.widths
-    usual = (task.calibration.worst_residual + _QUIET_RESIDUAL) * round.plain
-    failing = (round.measures.std > _UNLIKE * usual) | (round.measures.contributors < min(4 + count / 32, count / 4))
+    """Or else too small to matter."""
+    widths, failing = round.widths, round.unlike
     if np.count_nonzero(failing):
-        failing &= (widths.sampling > _MINOR * widths._replace(sampling=0 * usual).total) & ~round.constant
+        failing = failing & (widths.sampling > MINOR * widths._replace(sampling=0 * round.plain).total)
     return Failure(failing, "the query's residual is unlike those on which the bank was calibrated")
 
 
@@ -123,7 +118,7 @@ def _variance_is_finite(task: Task, round: Round) -> Failure | None:
 
 
 def _above_round_off(round: Round) -> Flags:
-    return (round.widths.sampling > _MINOR * round.widths.round_off) & ~round.constant
+    return (round.widths.sampling > MINOR * round.widths.round_off) & ~round.constant
 
 
 _ALWAYS = (_bounds_are_proved, _linearisation_holds, _samples_differ)

@@ -26,6 +26,9 @@ from rbcv_core.records import EPSILON, Flags, Floats
 
 _LEAST_SPREAD = 1e-16  # relative: a smaller residual is round-off
 _EQUAL = 2 * EPSILON  # Values that spread more, relative to their size, differ by several units in the last place.
+_QUIET_RESIDUAL = 1e-7  # Relative to the integrand, a residual below this may be round-off.
+_UNLIKE = 10.0  # times the worst residual of the held-out queries
+MINOR = 0.1  # A residual whose width is this share of the others' cannot make the interval miss.
 _TINY = 1e-300
 _NO_TERM = np.empty((0, 0, 0))
 
@@ -44,6 +47,7 @@ class Round(NamedTuple):
     measures: Measures
     variance_reduction: Floats
     constant: Flags  # The samples' spread is below the statistic's round-off.
+    unlike: Flags  # The bank's residual is unlike those on which it was calibrated.
     equal: Flags  # They were all equal, and nothing that was read says that they must be.
     unresolved: Flags | None  # The statistic's linearisation does not hold. None if it is linear.
     tails: Tails | None  # of a direct round
@@ -72,6 +76,10 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
         calibration.heavy_tailed * calibration.worst_residual if with_bank and calibration.any_heavy_tailed else zero
     )
     found = measure(parts, terms.bounds, gradient, risk, factors, heavy * plain)
+    unlike = _unlike(task, plan, found, plain) & ~constant if with_bank else np.zeros(len(means), dtype=bool)
+    if np.count_nonzero(unlike):  # The polynomial's gain is then given up, as far as that makes the residual minor.
+        wider = np.minimum(task.bank.sharpening * found.bank, 2 * found.sampling / MINOR)
+        found = found._replace(bank=np.where(unlike, np.maximum(found.bank, wider), found.bank))
     if plan.corrections and task.integrand.model.free_size is not None:
         found = found._replace(correction=np.maximum(found.correction, _as_held_out(task, plan, risk)))
     unreached = _unreached(task, plan, terms, means, gradient) if task.rare.witnesses else zero
@@ -107,8 +115,27 @@ def summarise(task: Task, plan: Plan, terms: Terms, risk: float) -> Round:
         value, half_width, *rest = (np.where(exact, 0.0, part) for part in (value, half_width, *widths))
         widths = Widths(*rest)
     return Round(
-        plan, risk, means, value, half_width, widths, plain, found, reduction, constant, equal, unresolved, shape
+        plan,
+        risk,
+        means,
+        value,
+        half_width,
+        widths,
+        plain,
+        found,
+        reduction,
+        constant,
+        unlike,
+        equal,
+        unresolved,
+        shape,
     )
+
+
+def _unlike(task: Task, plan: Plan, found: Measures, plain: Floats) -> Flags:
+    """In its size; or in how many draws carry it: a few, and one in 32 more, but never over a quarter."""
+    usual, count = (task.calibration.worst_residual + _QUIET_RESIDUAL) * plain, plan.samples
+    return (found.std > _UNLIKE * usual) | (found.contributors < min(4 + count / 32, count / 4))
 
 
 def _as_held_out(task: Task, plan: Plan, risk: float) -> Floats | float:

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rbcv_core.estimation.bank import Plan
-from rbcv_core.estimation.integrands import in_batches
+from rbcv_core.estimation.integrands import OutputIntegrand, in_batches
 from rbcv_core.estimation.intervals import spread_along
 from rbcv_core.estimation.planning import replicate_size
 from rbcv_core.estimation.statistics import Statistic, combined
 from rbcv_core.estimation.task import Task
+from rbcv_core.models.emulator import CorrectedModel
 from rbcv_core.records import Floats
 from rbcv_core.sampling.streams import Stream
 from rbcv_core.sampling.survey import where_defined
@@ -119,6 +120,8 @@ def _direct(task: Task, plan: Plan, stage: int) -> Terms:
     if leading.size:
         deviations = _without_linear_part(deviations, leading, weights, statistic.gradient(centre), size)
     main = centre + _replicate_means(deviations, weights, size)
+    if isinstance(integrand, OutputIntegrand) and isinstance(model := integrand.model, CorrectedModel):
+        main[:] = model.exact_moments(integrand.entries, integrand.parameters, origin)[:, : statistic.power]
     return Terms(main, correction, None, bounds, origin, moments, weights, deviations)
 
 

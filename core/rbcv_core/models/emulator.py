@@ -169,6 +169,13 @@ class CorrectedModel(Model):
     def domain(self) -> Domain:
         return self.real.domain
 
+    def exact_moments(self, entries: Entries, rows: Floats, origin: Floats) -> Floats:
+        """Shape (rows * entries, 2): the emulator's means of y - origin and of its square."""
+        wanted, unit = [self.by_label[label] for label in entries], self.space.to_unit(rows)
+        conditional, places = self.emulated.conditionals[wanted[0].output], [entry.place for entry in wanted]
+        means = conditional.means(unit, places).reshape(-1, 1) - origin
+        return np.hstack([means, means**2 + conditional.stds(unit, places).reshape(-1, 1) ** 2])
+
     def run_spreads(self, entries: Entries, rows: Floats, power: int) -> Floats:
         """For each row's entries: how one run's correction of the mean or variance scattered on the held-out runs."""
         wanted = [self.by_label[label] for label in entries]

@@ -25,7 +25,7 @@ from rbcv_offline.bank.calibration import NEGLIGIBLE_RESIDUAL, Evidence, Pool, c
 from rbcv_offline.bank.family import Family, TrainingValues, coarse_size, training_values
 from rbcv_offline.bank.means import fit_controls, polynomial_error, sampled_products, sharpened
 from rbcv_offline.bank.selection import Selection, Source, choose_fit, nested_variances, select, summarise
-from rbcv_offline.bank.steepness import SCOUTED_QUERIES, tails_allow_controls
+from rbcv_offline.bank.steepness import SCOUTED_QUERIES, factor_for_tails
 from rbcv_offline.context import BuildContext
 from rbcv_offline.spec.settings import BankSettings
 
@@ -183,8 +183,11 @@ class _Trainer:
         queries, spent = [*(scouted or family.training[:SCOUTED_QUERIES]), family.held_out[0]], 0
         for statistic in family.statistics:
             if (usable := calibrations[statistic.name].use_controls).any():
-                allowed, runs = tails_allow_controls(bank, chosen.sources, queries, statistic, key, spare)
-                calibrations[statistic.name] = calibrations[statistic.name].replaced(use_controls=usable & allowed)
+                factor, runs = factor_for_tails(bank, chosen.sources, queries, statistic, key, spare)
+                # That may take back what the polynomial gained, but no more.
+                allowed = factor <= bank.sharpening
+                changes = {"use_controls": usable & allowed, "bank_factor": factor if allowed else 1.0}
+                calibrations[statistic.name] = calibrations[statistic.name].replaced(**changes)
                 spent += runs
         return bank.replaced(calibrations=calibrations), spent
 

@@ -81,6 +81,8 @@ class Spec(Strict):
 
     @model_validator(mode="after")
     def _within_the_runs(self) -> Self:
+        if self.emulator and not self.space.dimension + self.space.parameter_count:
+            raise invalid("needs a random input or a parameter that varies", "emulator")
         if self.emulator and self.inference and self.inference.likelihood:
             raise invalid("takes runs of its own, so it cannot go with an emulator", "inference.likelihood")
         return self
