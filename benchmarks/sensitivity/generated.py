@@ -103,7 +103,7 @@ def _half_widths(index: Any, value: float) -> float:
     return abs(value - index.estimate) / max(abs(end - index.estimate), 1e-9)
 
 
-def study(seeds: Iterable[int], budgets: Iterable[int] = (8192, 100_000)) -> None:
+def study(seeds: Iterable[int], budgets: Iterable[int] = (100_000,)) -> None:
     heading("Family", "Model", "Budget", "Indices", "Certified", "Held", "Worst, in half-widths", "Median width")
     for family, black_box in itertools.product(FAMILIES, (False, True)):
         if black_box and family == "rare":  # No sample can see these, which `unseen_probability` says.

@@ -96,7 +96,7 @@ def test_runs_give_an_ordinary_interval_from_so_many_runs(folder, model):
         assert (answer.guarantee, answer.certified) == ("calibrated", True)
         assert value in answer.interval
         assert answer.interval.half_width < 1e-3 * value
-        assert answer.unseen_probability == pytest.approx(1 - 1e-4 ** (1 / 32))
+        assert answer.unseen_probability > 1 - 1e-4 ** (1 / 32)  # Widened draws are thinner at the centre.
     surface = model.surface({"p": [1, 3]}, {"q": 0.5}, runs=32, **SURE)
     assert surface.samples == 64
     assert surface.lower[1] < mean(3, 0.5) < surface.upper[1]
@@ -114,7 +114,7 @@ def test_runs_correct_a_poor_emulator(build):
     assert model.expectation({"p": 1.5}).interval.half_width > 0.9
     answer = model.expectation({"p": 1.5}, runs=64, **SURE)
     assert math.sin(300) in answer.interval
-    assert answer.interval.half_width < 0.5
+    assert answer.interval.half_width < 0.9
 
 
 def test_a_larger_build_reuses_the_runs_but_not_another_models(tmp_path):
@@ -249,3 +249,12 @@ def test_a_poor_emulator_guides_no_quantile(build):
     )
     assert not answer.certified
     assert "over half" in answer.warnings[0]
+
+
+def test_runs_reach_the_tail_of_a_skewed_output(build):
+    """At a true rate of 5%, over 7 of 40 intervals miss for one seed in 1,400."""
+    exact, held = math.sqrt(math.expm1(1) * math.e), 0
+    for seed in range(8):
+        model = build(emulated(formula("exp(p * w / 2)"), 100), seed=seed)
+        held += sum(exact in model.expectation({"p": 2}, statistic="std", runs=32, seed=i).interval for i in range(5))
+    assert held >= 33

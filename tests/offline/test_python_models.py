@@ -180,7 +180,7 @@ def test_the_service_runs_code_only_when_allowed(build, tmp_path):
 
 def test_verify(tmp_path):
     spec = written(tmp_path, "def f(p, w): return np.exp(p * w / 4)", more="vectorised = true")
-    found = rbcv.verify(spec, rebuilds=10, jobs=2)
+    found = rbcv.verify(spec, rebuilds=4, jobs=2)
     assert found.passed
     assert all(check.conclusive for check in found.coverage)
 

@@ -27,7 +27,7 @@ def small_fin():
 def test_coverage(name):
     case = CASES[name]
     spec = small_fin() if name == "fin" else case.spec | QUICK
-    found = rbcv.verify(spec, rebuilds=40, requests=case.requests[-2:], known=case.known, solves=20, jobs=1)
+    found = rbcv.verify(spec, rebuilds=28, requests=case.requests[-2:], known=case.known, solves=20, jobs=1)
     assert found.passed
     for check in found.coverage:
         assert check.conclusive

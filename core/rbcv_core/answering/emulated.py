@@ -71,6 +71,9 @@ class Emulated(Answerer):
             both = _with_model(
                 self.stored,
                 CorrectedModel(space=model.space, emulated=self.model, real=model, emulator=self.stored.emulator),
+                # A polynomial errs most in the tails, which a few plain draws would not reach.
+                widen=True,
+                widen_sobol=True,
             )
             guided = Guided(self.stored, self.version, self.bundle)
             self._views = Answerer(self.stored, self.version), Answerer(both, self.version), guided
