@@ -25,7 +25,7 @@ from rbcv_core.records import Flags, Floats
 from rbcv_core.storage.bundle import Bundle, QueryDefaults
 
 _POOR = 0.5  # of an output's spread: the error on the held-out runs
-_TOO_POOR = "not certified: the emulator's error is over half of the output's spread; build with more emulator.runs"
+_TOO_POOR = "the emulator's error is over half of the output's spread; build with more emulator.runs"
 _FREE_SAMPLES = 8192  # of the polynomial in a first round, as for any cheap model
 
 
@@ -127,9 +127,7 @@ class Emulated(Answerer):
         history, output = self.stored.build.emulator, self.model.by_label[entries[0]].output
         guided = options.runs and options.level and options.guarantee != "proved"
         if guided and history and history.errors[output][-1] > _POOR:
-            found.numbers.certified[:] = 0
-            for place in np.ndindex(found.table.shape[1], found.table.shape[2]):
-                found.warnings.setdefault(place, []).insert(0, _TOO_POOR)
+            found.uncertify(range(found.table.shape[2]), _TOO_POOR)
         if options.guarantee == "proved" or (options.is_risk and not (options.statistic == "cvar" and options.runs)):
             return found
         return self.statistics.doubted(found, entries, "mean" if options.is_risk else options.statistic)

@@ -6,13 +6,13 @@ those are lengths of projections.
 """
 
 import numpy as np
-from scipy import special
 
 from rbcv_core.answering.estimates import goal_of
 from rbcv_core.contract.requests import OutputOptions
 from rbcv_core.errors import QueryError
 from rbcv_core.estimation.caveats import shortfall
-from rbcv_core.estimation.estimates import Estimates, Numbers
+from rbcv_core.estimation.estimates import Estimates
+from rbcv_core.estimation.intervals import quantile_terms
 from rbcv_core.estimation.statistics import STATISTICS
 from rbcv_core.estimation.task import Goal
 from rbcv_core.models.base import Entries
@@ -44,10 +44,8 @@ class EmulatedStatistics:
         shares = self.emulator.tail_shares[[self.model.by_label[label].column for label in entries]]
         shares, limit = np.resize(shares, found.table.shape[2]), _MOST_IN_TAIL[STATISTICS[statistic].power]
         for case in np.flatnonzero(shares > limit).tolist():
-            found.numbers.certified[:, case] = 0
             reason = f"a few extreme runs of the build carry {shares[case]:.0%} of the variance, which may be infinite"
-            for point in range(found.table.shape[1]):
-                found.warnings.setdefault((point, case), []).insert(0, f"not certified: {reason}")
+            found.uncertify([case], reason)
         return found
 
     def intervals(self, rows: Floats, entries: Entries, options: OutputOptions) -> tuple[Floats, Floats, Floats]:
@@ -113,7 +111,7 @@ class EmulatedStatistics:
         Without parameters that is enough, since they are all at the query's own point.
         """
         count, spread = len(self.emulator.held_out.values), self.emulator.run_spreads[0, columns]
-        student = -special.stdtrit(count - 1, (1 - confidence) / 2)
+        student = quantile_terms(1 - confidence, count)[0]
         pooled = self.emulator.pooled_errors[columns] + _POOLED_FACTOR * student * spread / np.sqrt(count)
         if not self.model.space.parameter_count:
             return np.asarray(pooled)
@@ -125,11 +123,13 @@ class EmulatedStatistics:
         return np.asarray(np.maximum(self._error(self.emulator.spread_errors, confidence)[columns], pooled))
 
     def _estimates(self, value: Floats, lower: Floats, upper: Floats, goal: Goal) -> Estimates:
-        table = np.zeros((len(Numbers._fields), *value.shape))
-        numbers, reach, wanted = Numbers(*table), np.maximum(upper - value, value - lower), goal.tolerances(value)
-        table[:4] = value, lower, upper, np.ones(value.shape)
-        numbers.converged[:] = wanted is None or reach <= wanted
-        numbers.surrogate[:], numbers.variance_reduction[:] = reach, 1.0
+        found, wanted = Estimates.blank(*value.shape), goal.tolerances(value)
+        numbers, reach = found.numbers, np.maximum(upper - value, value - lower)
+        numbers.estimate[:], numbers.lower[:], numbers.upper[:], numbers.surrogate[:] = value, lower, upper, reach
+        numbers.certified[:] = numbers.converged[:] = numbers.variance_reduction[:] = 1.0
         numbers.unseen_probability[:] = self.unseen_probability(goal)
-        missed = zip(*np.nonzero(numbers.converged == 0), strict=True) if wanted is not None else ()
-        return Estimates(table, {(int(i), int(j)): [shortfall(reach[i, j], wanted[i, j], REMEDY)] for i, j in missed})  # type: ignore[index]
+        if wanted is not None:
+            numbers.converged[:] = reach <= wanted
+            for point, entry in np.argwhere(numbers.converged == 0).tolist():
+                found.warnings[point, entry] = [shortfall(reach[point, entry], wanted[point, entry], REMEDY)]
+        return found

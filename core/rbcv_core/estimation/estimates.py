@@ -1,7 +1,7 @@
 """What an estimator gives: one statistic of several entries, at several points."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -58,6 +58,12 @@ class Estimates:
         for key in itertools.product(points, range(self.table.shape[2])) if self.warnings else ():
             self.warnings.pop(key, None)
         self._merge(other, lambda point, entry: (points[point], entry))
+
+    def uncertify(self, entries: Iterable[int], reason: str) -> None:
+        """At every point, with the reason as the first warning."""
+        for place in itertools.product(range(self.table.shape[1]), entries):
+            self.numbers.certified[place] = 0
+            self.warnings.setdefault(place, []).insert(0, f"not certified: {reason}")
 
     def put_entries(self, entries: list[int], other: "Estimates") -> None:
         """Fills these entries with the other's."""
